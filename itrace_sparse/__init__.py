@@ -1,0 +1,25 @@
+"""I-TRACE: matrix-free trust-region minimisation for millions of variables.
+
+The names in `__all__` are the public interface. The submodules are not part of it.
+"""
+
+from .api import itrace, minimize, solve
+from .linalg.amg import AMG
+from .linalg.metric import Metric
+from .parameters import Parameters
+from .problem import Problem
+from .status import EvaluationError, Status
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AMG",
+    "EvaluationError",
+    "Metric",
+    "Parameters",
+    "Problem",
+    "Status",
+    "itrace",
+    "minimize",
+    "solve",
+]

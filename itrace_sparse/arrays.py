@@ -1,0 +1,71 @@
+"""Conversion of what users hand us into the arrays the kernels expect."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Vector: TypeAlias = NDArray[np.float64]
+
+EPS = float(np.finfo(np.float64).eps)
+
+
+def real_array(value: Any, name: str) -> NDArray[Any]:
+    array = np.asarray(value)
+    if array.dtype.kind in "fiub":
+        return array
+    if array.dtype.kind == "c":
+        raise TypeError(
+            f"{name} is complex, but must be real. Treat real and imaginary parts as separate entries."
+        )
+    try:
+        if value is not None and array.dtype.kind == "O":
+            return array.astype(np.float64)
+    except (TypeError, ValueError):
+        pass
+    raise TypeError(f"{name} must hold real numbers, but is {type(value).__name__} ({array.dtype}).")
+
+
+def as_vector(value: Any, size: int, name: str) -> Vector:
+    """View `value` as a contiguous float64 vector. The result may share memory with it."""
+    array = real_array(value, name)
+    if array.shape != (size,):
+        if array.size != size or max(array.shape, default=1) != size:
+            raise ValueError(f"{name} has shape {array.shape}, but a vector of length {size} was expected.")
+        array = array.reshape(size)
+    # A read-only array would make numba compile every kernel a second time.
+    return np.ascontiguousarray(array, dtype=np.float64) if array.flags.writeable else array.astype(float)
+
+
+def as_scalar(value: Any, name: str) -> float:
+    if isinstance(value, float):
+        return float(value)
+    array = real_array(value, name)
+    if array.size != 1:
+        raise ValueError(
+            f"{name} has shape {array.shape}, but one number was expected. "
+            "For a vector of residuals, use least_squares."
+        )
+    return float(array.item())
+
+
+def as_start(x0: Any, *, may_be_empty: bool = False) -> Vector:
+    """A private copy of the starting point."""
+    if x0 is None:
+        raise ValueError("x0 is missing. Pass it, or give the problem an x0 attribute.")
+    array = np.atleast_1d(real_array(x0, "x0"))
+    if array.ndim != 1:
+        raise ValueError(f"x0 has shape {array.shape}, but must be one-dimensional. Pass x0.ravel().")
+    if array.size == 0 and not may_be_empty:
+        raise ValueError("x0 is empty, but must have at least one entry.")
+    if not np.isfinite(array).all():
+        raise ValueError(f"x0[{np.argmin(np.isfinite(array))}] is NaN or infinite, but x0 must be finite.")
+    return array.astype(np.float64)
+
+
+def precision_of(value: Any) -> float:
+    """The unit roundoff of a user's output: float32 results carry float32 noise."""
+    dtype = getattr(value, "dtype", None)
+    if isinstance(dtype, np.dtype) and dtype.kind in "fc" and dtype.itemsize <= 8 and dtype != np.float64:
+        return float(np.finfo(dtype).eps)
+    return EPS

@@ -1,0 +1,1 @@
+"""Vector kernels, sparse products, metrics and preconditioners."""

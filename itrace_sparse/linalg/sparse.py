@@ -1,0 +1,82 @@
+"""Compressed sparse rows in the form that the kernels read, with threaded products."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+from ..arrays import Vector
+from .jit import jit
+from .threads import Team
+
+
+class Rows(NamedTuple):
+    """CSR arrays. Unsigned indices spare numba its test for negative ones."""
+
+    starts: NDArray[Any]
+    columns: NDArray[Any]
+    values: NDArray[Any]
+
+    @classmethod
+    def of(cls, matrix: Any) -> "Rows":
+        """A view of a scipy CSR matrix."""
+        starts, columns = (np.ascontiguousarray(index) for index in (matrix.indptr, matrix.indices))
+        return cls(
+            starts.view(f"u{starts.itemsize}"),
+            columns.view(f"u{columns.itemsize}"),
+            np.ascontiguousarray(matrix.data),
+        )
+
+    @property
+    def size(self) -> int:
+        return len(self.starts) - 1
+
+    def multiply(self, team: Team, u: Vector, out: Vector, *, add: bool = False) -> None:
+        team.run(_multiply, self.size, *self, u, out, add, work=len(self.values))
+
+
+@jit
+def _multiply(
+    start: int, stop: int, starts: Any, columns: Any, values: Any, u: Vector, out: Vector, add: bool
+) -> None:
+    firsts, lasts, outs = starts[start:stop], starts[start + 1 : stop + 1], out[start:stop]
+    for i in range(outs.size):
+        total = outs[i] if add else 0.0
+        k, last = np.uint64(firsts[i]), np.uint64(lasts[i])
+        while k < last:  # LLVM's unrolling of a for loop costs more than it gains on short rows
+            total += values[k] * u[columns[k]]
+            k += np.uint64(1)
+        outs[i] = total
+
+
+def as_csr(matrix: Any, name: str) -> Any:
+    """A float64 CSR array, which may share memory with `matrix`."""
+    if not (scipy.sparse.issparse(matrix) or isinstance(matrix, np.ndarray)) or matrix.ndim != 2:
+        raise TypeError(f"{name} must be a sparse matrix or a 2-D array, but is {type(matrix).__name__}.")
+    if matrix.dtype.kind == "c":
+        raise TypeError(f"{name} is complex, but must be real.")
+    return scipy.sparse.csr_array(matrix, dtype=np.float64)
+
+
+def as_symmetric_csr(matrix: Any, size: int | None, name: str) -> Any:
+    """Like `as_csr`, without duplicate entries, and checked for shape and (on a sample) symmetry."""
+    matrix = as_csr(matrix, name)
+    size = matrix.shape[0] if size is None else size
+    if matrix.shape != (size, size):
+        raise ValueError(f"{name} has shape {matrix.shape}, but {(size, size)} was expected.")
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    if matrix.nnz:
+        sample = np.random.default_rng(0).integers(matrix.nnz, size=1000).astype(matrix.indptr.dtype)
+        rows = np.searchsorted(matrix.indptr, sample, side="right") - 1
+        entries = matrix.data[sample]
+        mirrored = matrix[matrix.indices[sample], rows]
+        with np.errstate(invalid="ignore"):
+            if np.abs(entries - mirrored).max() > 1e-6 * np.abs(entries).max():
+                raise ValueError(
+                    f"{name} is not symmetric. Eliminate boundary conditions from rows and columns alike, "
+                    "or pass (A + A.T) / 2."
+                )
+    return matrix

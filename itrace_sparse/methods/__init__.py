@@ -1,0 +1,1 @@
+"""Step computation: I-TRACE and its relatives."""

@@ -1,0 +1,114 @@
+"""What the methods share: their units, and growing the subspace until a step is accurate enough."""
+
+import math
+from abc import ABC, abstractmethod
+from collections import Counter
+
+from ..arrays import EPS
+from ..parameters import Parameters
+from ..state import State
+from ..subspaces.base import Solution, Subspace
+from .trials import Judge, Trial
+
+# The units are taken afresh after the gradient has fallen this far, but only so many times,
+# so that in the end the constants are fixed, as the complexity bound requires.
+_RECALIBRATION_DROP = 1e-10
+_MOST_CALIBRATIONS = 8
+_LONGEST_UNIT = 1e20
+
+_LOOSEST_FORCING = 0.1
+_SHARE_OF_TOLERANCE = 0.5
+_WITHIN_REACH = 10.0
+_STAGNATION = 0.5
+
+
+class Method(ABC):
+    """One iteration is `begin`, `propose`, `search` and `update`, on a subspace that has been started."""
+
+    def __init__(self, parameters: Parameters, subspace: Subspace) -> None:
+        self.parameters = parameters
+        self.subspace = subspace
+        self.events: Counter[str] = Counter()  # of the current iteration
+
+    def begin(self, state: State, stretch: float, extent: float, tolerance: float) -> None:
+        """`stretch` converts old lengths to new ones, and `extent` is ‖x‖."""
+        self.events.clear()
+        self._residual_floor = _SHARE_OF_TOLERANCE * tolerance
+        gradient_norm = self.subspace.gradient_norm
+        if stretch != 1:
+            state.radius *= stretch
+            state.cap *= stretch
+            state.sigma /= stretch * stretch * stretch
+            if self.parameters.scale_free:
+                state.length_unit *= stretch
+                state.gradient_unit /= stretch
+        first = state.calibrations == 0
+        fallen = gradient_norm < _RECALIBRATION_DROP * state.gradient_unit and self.parameters.scale_free
+        if first or (fallen and state.calibrations < _MOST_CALIBRATIONS):
+            length, usual = self.subspace.cauchy_length(), max(extent, 1.0)
+            if not 0 < length <= _LONGEST_UNIT * usual:  # no curvature to speak of
+                length = usual
+            if self.parameters.scale_free:
+                state.length_unit, state.gradient_unit = length, gradient_norm
+            state.calibrations += 1
+            self._calibrate(state, length, first)
+        if first:
+            state.forcing_reference = gradient_norm
+        state.forcing_reference /= stretch
+        self._forcing = math.inf
+        if self.parameters.forcing_power is not None:
+            fall = min(1.0, gradient_norm / state.forcing_reference)
+            self._forcing = min(_LOOSEST_FORCING, fall**self.parameters.forcing_power)
+            if self._forcing * state.optimality < _WITHIN_REACH * tolerance and self.parameters.scale_free:
+                self._forcing = 0.0  # a few more products finish the run, and save an iteration
+
+    @abstractmethod
+    def _calibrate(self, state: State, cauchy_length: float, first: bool) -> None:
+        """Set the state that depends on the units, which have just been taken."""
+
+    @abstractmethod
+    def _solve(self, state: State) -> Solution:
+        """Solve the method's subproblem on the subspace as it is."""
+
+    @abstractmethod
+    def _meets_paper_test(self, state: State, solution: Solution, residual: float) -> bool: ...
+
+    @abstractmethod
+    def search(self, state: State, solution: Solution, judge: Judge) -> Trial:
+        """Find an acceptable step, beginning with `solution`. The trial returned has its gradient."""
+
+    @abstractmethod
+    def update(self, state: State, trial: Trial) -> None:
+        """Prepare the next iteration's radius or weight."""
+
+    def propose(self, state: State) -> Solution:
+        """Algorithm 1 (TLTR): grow the subspace until the solution on it is accurate enough."""
+        solution, gain = self._solve(state), 1.0
+        while not self.is_accurate(state, solution, gain):
+            before = solution.predicted_decrease
+            self.subspace.grow(solution)
+            solution = self._solve(state)
+            after = solution.predicted_decrease
+            gain = 1 - before / after if after > 0 else 0.0
+        return solution
+
+    def is_accurate(self, state: State, solution: Solution, gain: float = 1.0) -> bool:
+        """`gain` is the share of the predicted decrease that the last vector brought."""
+        subspace = self.subspace
+        if subspace.exhausted:
+            return True
+        residual = subspace.residual(solution)
+        if residual.norm <= EPS * subspace.gradient_norm:
+            return True
+        if self.parameters.scale_free and residual.tested <= self._residual_floor:
+            return True
+        forced = residual.norm <= self._forcing * subspace.gradient_norm
+        if self.parameters.scale_free and solution.multiplier > 0:
+            # A step to the boundary ends no run, so it need only collect most of the model's decrease.
+            forced = forced or gain * subspace.steps <= _STAGNATION
+        return forced and self._meets_paper_test(state, solution, residual.norm)
+
+
+def sigma_unit(state: State) -> float:
+    """The unit of f / length³, in which η, σ and ξ₁ are all measured."""
+    return min(max(state.gradient_unit / state.length_unit / state.length_unit, 1e-250), 1e250)

@@ -1,0 +1,39 @@
+"""All that the solver carries from one iteration to the next."""
+
+import math
+from dataclasses import dataclass
+
+from .arrays import Vector
+
+
+@dataclass(slots=True, kw_only=True)
+class State:
+    """Vectors are replaced, never changed in place, so a shallow copy is a snapshot."""
+
+    x: Vector
+    value: float
+    gradient: Vector
+    optimality: float  # the norm that the stopping test takes of the gradient
+    iteration: int = 0
+
+    start_value: float = math.nan
+    start_optimality: float = math.nan
+    start_extent: float = 0.0  # the largest entry of x₀
+
+    # The method. Lengths are in the norm of steps.
+    radius: float = math.nan  # δ
+    cap: float = math.inf  # Δ
+    sigma: float = math.nan  # σ
+    multiplier: float = 0.0  # λ of the last step
+    length_unit: float = 1.0
+    gradient_unit: float = 1.0
+    calibrations: int = 0  # how often the units were taken
+    forcing_reference: float = 1.0  # the first gradient, dual to the norm of steps
+
+    # Rounding.
+    lowest_value: float = math.inf
+    noise: float = 0.0  # measured in f, where it exceeds the precision of its type
+    progress_mark: float = math.inf  # the optimality when progress was last made
+    idle_steps: int = 0
+    last_step: bool = False  # the step to x was a negligible Newton step
+    first_extent: float = 0.0  # the largest entry of the first iterate

@@ -1,0 +1,1 @@
+"""The subspaces in which subproblems are solved."""

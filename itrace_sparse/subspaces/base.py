@@ -1,0 +1,120 @@
+"""What the methods know of a subspace: small projected subproblems, a residual, and a way back."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from ..arrays import Vector
+from . import tridiagonal
+
+
+@dataclass(slots=True)
+class Solution:
+    """A solution t of (T + λI) t = −Qᵀg, in the coordinates of the subspace as it then was."""
+
+    coefficients: Vector
+    multiplier: float
+    norm: float
+    slope: float  # gᵀs
+
+    @property
+    def predicted_decrease(self) -> float:
+        return 0.5 * (self.multiplier * self.norm * self.norm - self.slope)
+
+    @property
+    def sigma(self) -> float:
+        """The ratio λ / ‖t‖ that I-TRACE keeps bounded."""
+        return self.multiplier / self.norm if self.norm > 0 else math.inf
+
+
+class Residual(NamedTuple):
+    """Norms of r = g + (H + λM) s."""
+
+    norm: float  # dual to the norm of steps: the paper's μ
+    tested: float  # in the norm of the stopping test
+
+
+class Subspace(ABC):
+    """A basis Q, orthonormal in the norm of steps, on which the Hessian is a tridiagonal matrix T."""
+
+    diagonal: Vector
+    off_diagonal: Vector
+    gradient: Vector  # Qᵀg
+    gradient_norm: float  # of the whole gradient, dual to the norm of steps
+    steps: int  # vectors added since the start
+    exhausted: bool  # whether growing can no longer reduce a residual
+
+    def __init__(self) -> None:
+        self._guess = 0.0
+        self._lifted: tuple[Solution, Vector] | None = None
+
+    def start(self, x: Vector, gradient: Vector, multiplier: float) -> float:
+        """Begin afresh at x, expecting about this multiplier.
+
+        Returns the factor by which lengths have grown, where a rebuilt preconditioner changed the norm.
+        """
+        self._guess, self._lifted = 0.0, None
+        return self._start(x, gradient, multiplier)
+
+    @abstractmethod
+    def _start(self, x: Vector, gradient: Vector, multiplier: float) -> float: ...
+
+    @abstractmethod
+    def grow(self, solution: Solution) -> None:
+        """Add one vector, to reduce this solution's residual. Earlier solutions become invalid."""
+
+    @abstractmethod
+    def residual(self, solution: Solution) -> Residual: ...
+
+    @abstractmethod
+    def _lift(self, solution: Solution) -> Vector: ...
+
+    def lift(self, solution: Solution) -> Vector:
+        """The step s = Q t. The caller must not change it."""
+        if self._lifted is None or self._lifted[0] is not solution:
+            self._lifted = None
+            self._lifted = (solution, self._lift(solution))
+        return self._lifted[1]
+
+    def solve_trust_region(self, radius: float) -> Solution:
+        """The paper's S(δ)."""
+        return self._solve_secular(radius, 0.0)
+
+    def solve_cubic(self, sigma: float) -> Solution:
+        """The solution with λ / ‖t‖ = sigma, which minimises the model plus sigma ‖t‖³ / 3."""
+        return self._solve_secular(0.0, sigma)
+
+    def _solve_secular(self, radius: float, weight: float) -> Solution:
+        t = np.empty(len(self.diagonal))
+        self._guess, norm, slope = tridiagonal.solve_secular(
+            self.diagonal, self.off_diagonal, self.gradient, radius, weight, self._guess, t
+        )
+        return Solution(t, self._guess, norm, slope)
+
+    def solve_regularized(self, multiplier: float) -> Solution:
+        """The paper's R(λ). Its norm is infinite where T + λI is not positive definite."""
+        t = np.zeros(len(self.diagonal))
+        norm, slope = tridiagonal.solve_regularized(
+            self.diagonal, self.off_diagonal, self.gradient, multiplier, t
+        )
+        return Solution(t, multiplier, norm, slope)
+
+    def shifted_norm_reaches(self, multiplier: float, bound: float) -> bool:
+        """Whether ‖T + λI‖ ≥ bound, for a positive semidefinite T + λI."""
+        pivots = np.empty(len(self.diagonal))
+        return not tridiagonal.factor(-self.diagonal, self.off_diagonal, bound - multiplier, pivots)
+
+    def cauchy_length(self) -> float:
+        """The length of the Newton step along the projected gradient, whatever the sign of the curvature."""
+        slope = float(scipy.linalg.norm(self.gradient))
+        if slope == 0:
+            return math.inf
+        u = self.gradient / slope
+        curvature = abs(
+            float(self.diagonal @ (u * u) + 2 * self.off_diagonal[: len(u) - 1] @ (u[1:] * u[:-1]))
+        )
+        return slope / curvature if curvature > 0 else math.inf

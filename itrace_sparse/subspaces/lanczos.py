@@ -1,0 +1,225 @@
+"""The Krylov subspace of the gradient, built by the (preconditioned) Lanczos process.
+
+With M the matrix of the step norm, the basis is M-orthonormal and only M⁻¹ is applied. Vectors are
+stored as they are computed, with their norms beside them, which saves a pass over memory per step:
+the basis vector q_j is primal[j] / norms[j], and M q_j is dual[j] / norms[j].
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from ..arrays import EPS, Vector
+from ..boundary import Boundary
+from ..linalg.preconditioners import Preconditioner
+from ..status import Status, Stop
+from . import tridiagonal
+from .base import Residual, Solution, Subspace
+from .basis import Basis
+
+_BREAKDOWN = 8 * EPS
+_MOST_STEPS = 100_000
+# Symmetry is checked on the first few steps only, as it reads one more vector.
+_SYMMETRY_STEPS = 8
+# "auto" reorthogonalises while the basis holds at most this many numbers.
+_CHEAP_BASIS = 2**21
+
+
+@dataclass(slots=True)
+class _NewtonRecurrence:
+    """The Newton step, updated as in conjugate gradients once the basis is no longer kept."""
+
+    step: Vector
+    direction: Vector
+    pivot: float  # the last of T = LDLᵀ
+    forward: float  # the last entry of −L⁻¹Qᵀg
+
+
+class Lanczos(Subspace):
+    def __init__(
+        self,
+        boundary: Boundary,
+        inverse_norm: Preconditioner | None,
+        *,
+        tested_in_step_norm: bool,
+        reorthogonalize: bool | Literal["auto"],
+        max_memory: int,
+    ) -> None:
+        super().__init__()
+        self._boundary = boundary
+        self._space = space = boundary.space
+        self._inverse_norm = inverse_norm
+        self._tested_in_step_norm = tested_in_step_norm
+        # Rounding delays convergence beyond n steps unless the basis is kept orthogonal.
+        self._most_steps = min(10 * space.dimension + 20, _MOST_STEPS)
+        bytes_per_step = 8 * space.largest_slice * (1 if inverse_norm is None else 2)
+        self._capacity = min(max(max_memory // bytes_per_step, 2), self._most_steps + 1)
+        self._primal = Basis(space.size, self._capacity)
+        self._dual = self._primal if inverse_norm is None else Basis(space.size, self._capacity)
+        cheap_steps = _CHEAP_BASIS // space.dimension if space.dimension**2 <= 2**28 else 0
+        wanted = cheap_steps if reorthogonalize == "auto" else self._capacity * reorthogonalize
+        self._orthogonal_steps = min(wanted, self._capacity)
+        self._diagonal, self._off_diagonal, self._norms = (np.empty(self._most_steps + 1) for _ in range(3))
+        self._gradient = np.zeros(self._most_steps + 1)
+
+    def _start(self, x: Vector, gradient: Vector, multiplier: float) -> float:
+        norm_before = None
+        if self._inverse_norm is not None and self._inverse_norm.wants_rebuild(x, 0.0):
+            norm_before = self._load(gradient) if self._inverse_norm.built else None
+            self._inverse_norm.rebuild(x, 0.0)
+        self.gradient_norm = self._gradient[0] = self._load(gradient)
+        self.steps = 0
+        self._recipes: list[tuple[float, float, float]] = []
+        self._newton: _NewtonRecurrence | None = None
+        self._scale = 0.0  # a lower bound on ‖T‖
+        self._extend()
+        # Exact where the norm changed by a constant factor.
+        return 1.0 if norm_before is None else norm_before / self.gradient_norm
+
+    def _load(self, gradient: Vector) -> float:
+        """Make the gradient the first vector, and return its dual norm."""
+        length = self._space.norm(gradient)
+        self._space.scale(self._dual.vector(0), 1 / length, gradient)
+        self._norms[0] = norm = 1.0 if self._inverse_norm is None else self._measure(0)[1]
+        return length * norm
+
+    def _measure(self, j: int) -> tuple[float, float]:
+        """Complete vector j from its dual. Returns the dual's Euclidean and M⁻¹ norms."""
+        dual, primal = self._dual.vector(j), self._primal.vector(j)
+        if self._inverse_norm is None:
+            length = self._space.norm(dual)
+            return length, length
+        self._inverse_norm.apply(dual, primal)
+        length, square, _ = self._space.dots(dual, primal, primal)
+        if 0 < square < math.inf:
+            return length, math.sqrt(square)
+        if length <= _BREAKDOWN:
+            return length, 0.0
+        raise Stop(Status.BAD_PRECONDITIONER, self._inverse_norm.role)
+
+    def grow(self, solution: Solution) -> None:
+        if solution.multiplier > 0:
+            self._newton = None
+        elif self.steps == self._capacity:
+            self._newton = self._begin_newton(solution)
+        self._extend()
+        if self._newton is not None:
+            self._advance_newton(self._newton)
+
+    def _extend(self) -> None:
+        """Lines 3 to 12 of Algorithm 1: one more row of T, and the next vector."""
+        j, space = self.steps, self._space
+        before = max(j - 1, 0)
+        norm, norm_before = float(self._norms[j]), float(self._norms[before])
+        coupling = float(self._off_diagonal[before]) if j else 0.0
+        vector = self._primal.vector(j)
+        product = self._boundary.product(vector)
+        check = 0 < j <= _SYMMETRY_STEPS and self._boundary.symmetric and coupling > 1e-6 * self._scale
+        length, along, mirrored = space.dots(
+            product, vector, self._primal.vector(before) if check else vector
+        )
+        if not math.isfinite(length):
+            raise Stop(Status.BAD_HESSIAN, "product is not finite")
+        self._diagonal[j] = theta = along / norm / norm
+        self._scale = max(self._scale, abs(theta), coupling)
+        if check and abs(mirrored / norm / norm_before - coupling) > 0.1 * self._scale:
+            culprit = "" if self._inverse_norm is None else f"or the {self._inverse_norm.role} "
+            raise Stop(Status.BAD_HESSIAN, f"{culprit}is not symmetric")
+
+        shrink = 1 / length if length > 1e-300 else 1.0  # keeps the stored vectors near unit length
+        self._recipes.append((shrink, -theta * shrink, -coupling * shrink * norm / norm_before))
+        self._recur(j, product)
+        del product
+        if j < self._orthogonal_steps:
+            self._reorthogonalize(j + 1)
+        if self._inverse_norm is None and j >= self._orthogonal_steps:
+            next_length = next_norm = space.three_term_norm()
+        else:
+            next_length, next_norm = self._measure(j + 1)
+
+        self.steps = j + 1
+        complete = self.steps == space.dimension and j < self._orthogonal_steps
+        if next_length <= _BREAKDOWN or complete:
+            next_length = next_norm = 0.0
+        self.exhausted = next_norm == 0 or self.steps == self._most_steps
+        self._norms[j + 1] = next_norm
+        self._off_diagonal[j] = coupling = next_norm / (shrink * norm)
+        self._next = Residual(
+            coupling, coupling if self._tested_in_step_norm else next_length / (shrink * norm)
+        )
+        self.diagonal = self._diagonal[: j + 1]
+        self.off_diagonal = self._off_diagonal[: j + 1]
+        self.gradient = self._gradient[: j + 1]
+
+    def _recur(self, j: int, product: Vector, replay: bool = False) -> None:
+        a, b, c = self._recipes[j]
+        dual = self._dual.vector
+        self._space.three_term(
+            dual(j + 1, replay), a, product, b, dual(j, replay), c, dual(max(j - 1, 0), replay)
+        )
+
+    def _reorthogonalize(self, count: int, replay: bool = False) -> None:
+        dual = self._dual.vector(count, replay)
+        overlaps = self._space.project(self._primal.first(count), dual)
+        norms = self._norms[:count]
+        self._space.accumulate(dual, overlaps / (-norms * norms), self._dual.first(count))
+
+    def residual(self, solution: Solution) -> Residual:
+        last = abs(solution.coefficients.item(-1))
+        return Residual(self._next.norm * last, self._next.tested * last)
+
+    def _lift(self, solution: Solution) -> Vector:
+        if self._newton is not None and solution.multiplier == 0:
+            return self._newton.step
+        return self._combine(solution.coefficients)
+
+    def _combine(self, coefficients: Vector) -> Vector:
+        weights = coefficients / self._norms[: self.steps]
+        stored = min(self.steps, self._capacity)
+        step = self._space.zeros()
+        self._space.accumulate(step, weights, self._primal.first(stored))
+        if self.steps > stored:
+            # A contracted step has a tail below rounding, which is not worth any products.
+            magnitudes = np.abs(coefficients)
+            needed = np.flatnonzero(magnitudes >= EPS * magnitudes.max())[-1] + 1
+            for j in range(stored, needed):
+                self._space.accumulate(step, weights[j : j + 1], [self._regenerate(j)[np.newaxis]])
+        return step
+
+    def _regenerate(self, j: int) -> Vector:
+        """Compute vector j again from the two before it."""
+        self._recur(j - 1, self._boundary.product(self._primal.vector(j - 1, replay=True)), replay=True)
+        if j <= self._orthogonal_steps:
+            self._reorthogonalize(j, replay=True)
+        primal = self._primal.vector(j, replay=True)
+        if self._inverse_norm is not None:
+            self._inverse_norm.apply(self._dual.vector(j, replay=True), primal)
+        return primal
+
+    def _begin_newton(self, solution: Solution) -> _NewtonRecurrence | None:
+        pivots = np.empty(self.steps)
+        if not tridiagonal.factor(self.diagonal, self.off_diagonal, 0.0, pivots):
+            return None
+        factors = -self.off_diagonal[:-1] / pivots[:-1]
+        direction = np.append(np.cumprod(factors[::-1])[::-1], 1.0)  # the last column of L⁻ᵀ
+        pivot = float(pivots[-1])
+        forward = pivot * float(solution.coefficients[-1])
+        return _NewtonRecurrence(
+            self._combine(solution.coefficients), self._combine(direction), pivot, forward
+        )
+
+    def _advance_newton(self, newton: _NewtonRecurrence) -> None:
+        j = self.steps - 1
+        coupling = float(self._off_diagonal[j - 1])
+        factor = coupling / newton.pivot
+        newton.pivot = float(self._diagonal[j]) - coupling * factor
+        if not newton.pivot > 0:
+            self._newton = None
+            return
+        newton.forward *= -factor
+        unit, vector = 1 / float(self._norms[j]), self._primal.vector(j)
+        self._space.advance(
+            newton.step, newton.direction, unit, vector, -factor, newton.forward / newton.pivot
+        )

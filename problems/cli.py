@@ -1,0 +1,35 @@
+"""The `itrace-sparse` command."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+
+import itrace_sparse as its
+
+from . import solve_command
+from .gallery import GALLERY
+
+
+def _list(arguments: argparse.Namespace) -> int:
+    print(f"{'name':<18} {'grid':<8} problem")
+    for name, entry in GALLERY.items():
+        print(f"{name:<18} {f'{entry.default_grid}^{entry.dimension}':<8} {entry.summary}")
+    return 0
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Returns 0 on success, 1 if a solve failed, and 2 if the request was refused."""
+    parser = argparse.ArgumentParser(prog="itrace-sparse", description="Run I-TRACE on test problems.")
+    parser.add_argument("--version", action="version", version=its.__version__)
+    commands = parser.add_subparsers(dest="command", required=True)
+    commands.add_parser("list", help="list the gallery").set_defaults(run=_list)
+    solve_command.configure(commands.add_parser("solve", help="solve a gallery problem"))
+    arguments = parser.parse_args(argv)
+    try:
+        return int(arguments.run(arguments))
+    except (ValueError, MemoryError, ImportError, OSError) as error:
+        print(f"itrace-sparse: {error or 'out of memory: choose a smaller grid'}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("\nitrace-sparse: interrupted", file=sys.stderr)
+        return 130

@@ -1,0 +1,57 @@
+"""The problems by name, each sized by one number."""
+
+import difflib
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+from .grid import Grid
+from .memory import require_memory
+from .reaction import Combustion, DoubleWell
+
+
+@dataclass(frozen=True)
+class Entry:
+    summary: str
+    build: Callable[[int], Any]
+    dimension: int  # the power of the grid that memory grows with
+    bytes_per_node: int  # at the peak of a default solve
+    default_grid: int
+    least_grid: int = 1
+
+
+GALLERY = {
+    "combustion": Entry("solid fuel ignition (Bratu)", lambda m: Combustion(Grid(m)), 2, 650, 256),
+    "combustion-3d": Entry("the same in a cube", lambda m: Combustion(Grid(m, 3)), 3, 700, 40),
+    "double-well": Entry("phase field, indefinite at the start", lambda m: DoubleWell(Grid(m)), 2, 800, 256),
+    "double-well-3d": Entry("the same in a cube", lambda m: DoubleWell(Grid(m, 3)), 3, 850, 40),
+}
+
+
+def names() -> list[str]:
+    """The names that `load` takes."""
+    return list(GALLERY)
+
+
+def entry(name: str) -> Entry:
+    if name not in GALLERY:
+        nearest = difflib.get_close_matches(name, GALLERY, n=1)
+        hint = f"Did you mean {nearest[0]!r}? " if nearest else ""
+        raise ValueError(f"There is no problem {name!r}. {hint}The problems are {', '.join(GALLERY)}.")
+    return GALLERY[name]
+
+
+def load(name: str, grid: int | None = None) -> Any:
+    """A gallery problem with `grid` nodes along each axis, ready for `itrace_sparse.solve`.
+
+    Raises MemoryError at once where a solve would not fit in memory.
+    """
+    found = entry(name)
+    grid = found.default_grid if grid is None else grid
+    if not isinstance(grid, Integral) or grid < found.least_grid:
+        raise ValueError(
+            f"The grid of {name} must be a whole number from {found.least_grid} up, not {grid!r}."
+        )
+    require_memory(name, int(grid), found.dimension, found.bytes_per_node)
+    return found.build(int(grid))

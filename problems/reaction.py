@@ -1,0 +1,81 @@
+"""Energies ½uᵀKu + Σ cell · W(u), whose minimisers solve −Δu + W′(u) = 0."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property, reduce
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+import itrace_sparse as its
+from itrace_sparse.arrays import Vector
+
+from .grid import Grid, symmetric_operator
+
+
+class ReactionEnergy(ABC):
+    x0: Vector
+
+    def __init__(self, grid: Grid) -> None:
+        self.grid = grid
+
+    @abstractmethod
+    def potential(self, u: Vector) -> Vector:
+        """W(u)."""
+
+    @abstractmethod
+    def slope(self, u: Vector) -> Vector:
+        """W′(u)."""
+
+    @abstractmethod
+    def curvature(self, u: Vector) -> Vector:
+        """W″(u)."""
+
+    @cached_property
+    def preconditioner(self) -> its.AMG:
+        return its.AMG(self.grid.stiffness)
+
+    def fun(self, u: Vector) -> float:
+        with np.errstate(over="ignore", invalid="ignore"):  # the solver rejects a value that overflows
+            return float((0.5 * u * self.grid.apply_stiffness(u) + self.grid.cell * self.potential(u)).sum())
+
+    def jac(self, u: Vector) -> Vector:
+        return self.grid.apply_stiffness(u) + self.grid.cell * self.slope(u)
+
+    def hess(self, u: Vector) -> LinearOperator:
+        diagonal = self.grid.cell * self.curvature(u)
+        return symmetric_operator(u.size, lambda v: self.grid.apply_stiffness(v, diagonal))
+
+    def picture(self, u: Vector) -> Vector:
+        return self.grid.picture(u)
+
+
+class Combustion(ReactionEnergy):
+    """Solid fuel ignition (Bratu), W = −5eᵘ. The energy is unbounded below; its local minimiser is wanted."""
+
+    def __init__(self, grid: Grid) -> None:
+        super().__init__(grid)
+        distance = reduce(np.minimum, (np.minimum(axis, 1 - axis) for axis in grid.axes))
+        self.x0 = grid.flatten(5 / 6 * np.sqrt(distance))
+
+    def potential(self, u: Vector) -> Vector:
+        return -5 * np.exp(u)
+
+    slope = curvature = potential
+
+
+class DoubleWell(ReactionEnergy):
+    """A tilted phase field, W = 100(u² − 1)² − 20xu. The Hessian is indefinite at the start."""
+
+    def __init__(self, grid: Grid) -> None:
+        super().__init__(grid)
+        self.x0 = 0.05 * grid.bump()
+        self._tilt = grid.flatten(20 * grid.axes[0])
+
+    def potential(self, u: Vector) -> Vector:
+        return 100 * np.square(u * u - 1) - self._tilt * u
+
+    def slope(self, u: Vector) -> Vector:
+        return 400 * u * (u * u - 1) - self._tilt
+
+    def curvature(self, u: Vector) -> Vector:
+        return 1200 * u * u - 400
