@@ -4,10 +4,12 @@ The names in `__all__` are the public interface. The submodules are not part of 
 """
 
 from .api import itrace, minimize, solve
+from .derivative_check import check_derivatives
 from .linalg.amg import AMG
 from .linalg.metric import Metric
 from .parameters import Parameters
 from .problem import Problem
+from .reduced import ReducedProblem
 from .status import EvaluationError, Status
 
 __version__ = "0.1.0"
@@ -18,7 +20,9 @@ __all__ = [
     "Metric",
     "Parameters",
     "Problem",
+    "ReducedProblem",
     "Status",
+    "check_derivatives",
     "itrace",
     "minimize",
     "solve",

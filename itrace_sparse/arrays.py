@@ -49,17 +49,17 @@ def as_scalar(value: Any, name: str) -> float:
     return float(array.item())
 
 
-def as_start(x0: Any, *, may_be_empty: bool = False) -> Vector:
+def as_start(x0: Any, *, name: str = "x0", may_be_empty: bool = False) -> Vector:
     """A private copy of the starting point."""
     if x0 is None:
-        raise ValueError("x0 is missing. Pass it, or give the problem an x0 attribute.")
-    array = np.atleast_1d(real_array(x0, "x0"))
+        raise ValueError(f"{name} is missing. Pass it, or give the problem an x0 attribute.")
+    array = np.atleast_1d(real_array(x0, name))
     if array.ndim != 1:
-        raise ValueError(f"x0 has shape {array.shape}, but must be one-dimensional. Pass x0.ravel().")
+        raise ValueError(f"{name} has shape {array.shape}, but must be a vector. Pass {name}.ravel().")
     if array.size == 0 and not may_be_empty:
-        raise ValueError("x0 is empty, but must have at least one entry.")
+        raise ValueError(f"{name} is empty, but must have at least one entry.")
     if not np.isfinite(array).all():
-        raise ValueError(f"x0[{np.argmin(np.isfinite(array))}] is NaN or infinite, but x0 must be finite.")
+        raise ValueError(f"{name}[{np.argmin(np.isfinite(array))}] is NaN or infinite, but must be finite.")
     return array.astype(np.float64)
 
 

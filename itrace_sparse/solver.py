@@ -23,6 +23,7 @@ from .status import SUCCESSES, Status, Stop
 from .stopping import Stopping
 from .subspaces.base import Subspace
 from .subspaces.lanczos import Lanczos
+from .subspaces.shifted import ShiftedSubspace
 
 
 class Solver:
@@ -55,6 +56,10 @@ class Solver:
 
     def make_subspace(self, has_metric: bool) -> Subspace:
         options = self.options
+        if has_metric and self.preconditioner is not None:
+            return ShiftedSubspace(
+                self.boundary, self.metric, self.preconditioner, max_memory=options["max_memory"]
+            )
         return Lanczos(
             self.boundary,
             self.preconditioner or (None if self.metric.euclidean else MetricInverse(self.metric)),

@@ -6,9 +6,14 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
+from .burgers import Burgers
+from .control import Control
+from .ginzburg_landau import GinzburgLandau
 from .grid import Grid
+from .inversion import Inversion
 from .memory import require_memory
-from .reaction import Combustion, DoubleWell
+from .minimal_surface import MinimalSurface
+from .reaction import Combustion, DoubleWell, Torsion
 
 
 @dataclass(frozen=True)
@@ -26,6 +31,19 @@ GALLERY = {
     "combustion-3d": Entry("the same in a cube", lambda m: Combustion(Grid(m, 3)), 3, 700, 40),
     "double-well": Entry("phase field, indefinite at the start", lambda m: DoubleWell(Grid(m)), 2, 800, 256),
     "double-well-3d": Entry("the same in a cube", lambda m: DoubleWell(Grid(m, 3)), 3, 850, 40),
+    "torsion": Entry("MINPACK-2 torsion of a bar, quadratic", lambda m: Torsion(Grid(m)), 2, 650, 256),
+    "minimal-surface": Entry(
+        "MINPACK-2 surface on Enneper's boundary", lambda m: MinimalSurface(m, m), 2, 900, 256
+    ),
+    "ginzburg-landau": Entry(
+        "vortices in a superconductor, singular", lambda m: GinzburgLandau(Grid(m)), 2, 2000, 128
+    ),
+    "control": Entry("control of -Laplace(y) + y^3 = u", lambda m: Control(Grid(m)).reduced(), 2, 900, 256),
+    "control-3d": Entry("the same in a cube", lambda m: Control(Grid(m, 3)).reduced(), 3, 900, 40),
+    "inversion": Entry(
+        "log-conductivity from noisy point data", lambda m: Inversion(Grid(m)).reduced(), 2, 1500, 128, 2
+    ),
+    "burgers": Entry("initial state of viscous Burgers flow", lambda m: Burgers(m).reduced(), 2, 150, 256, 4),
 }
 
 

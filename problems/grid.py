@@ -1,7 +1,7 @@
 """Uniform grids on the unit square and cube, with zero boundary values."""
 
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Iterable
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -28,24 +28,63 @@ class Grid:
         """The nodal vector of an expression in `axes`."""
         return np.broadcast_to(field, self.shape).flatten()
 
-    def bump(self) -> Vector:
-        """The product of sin πx along the axes: the Laplacian's lowest mode."""
-        return self.flatten(
-            np.prod(np.broadcast_arrays(*[np.sin(np.pi * axis) for axis in self.axes]), axis=0)
-        )
+    def mode(self, *waves: int) -> Vector:
+        """The product of sin kπx along the axes, an eigenvector of K. Wave numbers not given are 1."""
+        factors = (np.sin(k * np.pi * axis) for k, axis in zip((*waves, 1, 1, 1), self.axes, strict=False))
+        return self.flatten(reduce(np.multiply, factors))
+
+    def distance_to_boundary(self) -> Vector:
+        return self.flatten(reduce(np.minimum, (np.minimum(axis, 1 - axis) for axis in self.axes)))
+
+    def lumped_mass(self) -> Vector:
+        """The weights of the L² inner product."""
+        return np.full(self.size, self.cell)
 
     @cached_property
     def stiffness(self) -> Any:
         """K, for which ½uᵀKu approximates ½∫|∇u|². In 2-D it is the five-point matrix (4, −1)."""
-        weight = self.cell / self.spacing**2
-        offsets, bands = [0], [np.full(self.size, 2 * self.dimension * weight)]
-        for axis in range(self.dimension if self.side > 1 else 0):
-            stride = self.side**axis
-            band = np.full((self.size // (stride * self.side), self.side, stride), -weight)
-            band[:, -1] = 0
-            offsets += [stride, -stride]
-            bands += [band.ravel()[:-stride]] * 2
+        return self.diffusion(np.ones(self.size))
+
+    def free_stiffness(self) -> Any:
+        """K for free (Neumann) boundary values."""
+        return self.stiffness - scipy.sparse.diags_array(self.stiffness.sum(axis=1))
+
+    def diffusion(self, conductivity: Vector) -> Any:
+        """The matrix of −div(conductivity ∇u). An edge has the mean conductivity of its interior ends."""
+        offsets, bands = [0], [np.zeros(self.size)]
+        for axis, edges in enumerate(self.edge_means(conductivity * self.cell / self.spacing**2)):
+            before, after = _ends(edges, axis)
+            bands[0] += (before + after).ravel()
+            if self.side > 1:
+                stride, band = self.side ** (self.dimension - 1 - axis), -after
+                np.moveaxis(band, axis, 0)[-1] = 0
+                offsets += [stride, -stride]
+                bands += [band.ravel()[:-stride]] * 2
         return scipy.sparse.diags_array(bands, offsets=offsets, format="csr")
+
+    def differences(self, u: Vector) -> list[Vector]:
+        """Along each axis, the change of u over every edge, those to the boundary included."""
+        return [
+            np.diff(u.reshape(self.shape), axis=axis, prepend=0, append=0) for axis in range(self.dimension)
+        ]
+
+    def differences_adjoint(self, fluxes: Iterable[Vector]) -> Vector:
+        return -reduce(np.add, (np.diff(flux, axis=axis) for axis, flux in enumerate(fluxes))).ravel()
+
+    def edge_means(self, u: Vector) -> list[Vector]:
+        means = []
+        for axis in range(self.dimension):
+            widths = [(int(axis == other),) * 2 for other in range(self.dimension)]
+            means.append(0.5 * np.add(*_ends(np.pad(u.reshape(self.shape), widths, mode="edge"), axis)))
+        return means
+
+    def edge_means_adjoint(self, edge_values: Iterable[Vector]) -> Vector:
+        total = np.zeros(self.shape)
+        for axis, edges in enumerate(edge_values):
+            total += np.add(*_ends(edges, axis))
+            for end in (0, -1):  # a boundary edge belongs wholly to its one interior node
+                np.moveaxis(total, axis, 0)[end] += np.moveaxis(edges, axis, 0)[end]
+        return 0.5 * total.ravel()
 
     def apply_stiffness(self, u: Vector, diagonal: Vector | None = None) -> Vector:
         """(K + diag(diagonal)) u, without the matrix."""
@@ -59,6 +98,12 @@ class Grid:
         """The field as an image: in 3-D, its middle slice."""
         field = u.reshape(self.shape)
         return field if self.dimension == 2 else field[:, :, self.side // 2]
+
+
+def _ends(array: Vector, axis: int) -> tuple[Vector, Vector]:
+    """The array without its last slice along an axis, and without its first."""
+    leading = (slice(None),) * axis
+    return array[(*leading, slice(-1))], array[(*leading, slice(1, None))]
 
 
 def symmetric_operator(size: int, product: Callable[[Vector], Vector]) -> LinearOperator:

@@ -1,7 +1,7 @@
 """Energies ½uᵀKu + Σ cell · W(u), whose minimisers solve −Δu + W′(u) = 0."""
 
 from abc import ABC, abstractmethod
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
@@ -17,6 +17,7 @@ class ReactionEnergy(ABC):
 
     def __init__(self, grid: Grid) -> None:
         self.grid = grid
+        self.metric = grid.lumped_mass()
 
     @abstractmethod
     def potential(self, u: Vector) -> Vector:
@@ -54,8 +55,7 @@ class Combustion(ReactionEnergy):
 
     def __init__(self, grid: Grid) -> None:
         super().__init__(grid)
-        distance = reduce(np.minimum, (np.minimum(axis, 1 - axis) for axis in grid.axes))
-        self.x0 = grid.flatten(5 / 6 * np.sqrt(distance))
+        self.x0 = 5 / 6 * np.sqrt(grid.distance_to_boundary())
 
     def potential(self, u: Vector) -> Vector:
         return -5 * np.exp(u)
@@ -68,7 +68,7 @@ class DoubleWell(ReactionEnergy):
 
     def __init__(self, grid: Grid) -> None:
         super().__init__(grid)
-        self.x0 = 0.05 * grid.bump()
+        self.x0 = 0.05 * grid.mode()
         self._tilt = grid.flatten(20 * grid.axes[0])
 
     def potential(self, u: Vector) -> Vector:
@@ -79,3 +79,20 @@ class DoubleWell(ReactionEnergy):
 
     def curvature(self, u: Vector) -> Vector:
         return 1200 * u * u - 400
+
+
+class Torsion(ReactionEnergy):
+    """MINPACK-2's elastic-plastic torsion without its bounds, W = −5u."""
+
+    def __init__(self, grid: Grid) -> None:
+        super().__init__(grid)
+        self.x0 = grid.distance_to_boundary()
+
+    def potential(self, u: Vector) -> Vector:
+        return -5 * u
+
+    def slope(self, u: Vector) -> Vector:
+        return np.full_like(u, -5.0)
+
+    def curvature(self, u: Vector) -> Vector:
+        return np.zeros_like(u)

@@ -30,6 +30,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--threads", type=int, help="the most threads")
     add("--paper", type=int, choices=(1, 2, 3), help="use the paper's constants, in this setting")
     add("--no-preconditioner", action="store_true", help="leave out the problem's preconditioner")
+    add("--no-metric", action="store_true", help="leave out the problem's metric")
     add("--quiet", action="store_true", help="show no progress")
     add("--json", action="store_true", help="print the summary as JSON, and progress on standard error")
     add("--plot", type=Path, metavar="FILE", help="draw the solution and the convergence")
@@ -41,6 +42,8 @@ def _options(arguments: argparse.Namespace) -> dict[str, Any]:
         options["parameters"] = its.Parameters.paper(arguments.paper)
     if arguments.no_preconditioner:
         options["preconditioner"] = None
+    if arguments.no_metric:
+        options["metric"] = None
     return options | {"verbose": not arguments.quiet}
 
 
@@ -60,6 +63,7 @@ def run(arguments: argparse.Namespace) -> int:
         "status": result.status.name,
         "message": result.message,
         **{name: result[name] for name in ("fun", "optimality", "nit", "nfev", "njev", "nhev")},
+        **({"pde_solves": problem.solves.total} if hasattr(problem, "solves") else {}),
         "seconds": time.perf_counter() - started,
     }
     print(_as_json(summary) if arguments.json else _as_text(summary, with_message=arguments.quiet))
@@ -82,4 +86,5 @@ def _as_text(summary: dict[str, Any], with_message: bool) -> str:
         "f = {fun:.11g}, gradient norm {optimality:.2e}\n"
         "{nit} iterations, {nfev} values, {njev} gradients, {nhev} Hessian products"
     )
+    lines += ", {pde_solves} PDE solves" if "pde_solves" in summary else ""
     return (lines + "\n{message}" if with_message else lines).format(**summary)

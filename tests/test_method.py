@@ -6,7 +6,7 @@ from collections import Counter
 
 import numpy as np
 import pytest
-from helpers import problem, quartic, rosenbrock, separable
+from helpers import problem, quadratic, quartic, rosenbrock, separable
 
 import itrace_problems
 import itrace_sparse as its
@@ -130,11 +130,11 @@ def test_the_cap_limits_steps_and_grows():
     assert its.solve(far, parameters=UNCAPPED, gtol=1e-5).nit == 1
 
 
-def test_the_paper_evaluates_f_before_it_grows_the_subspace():
-    case = itrace_problems.load("combustion", 128)
-    options = {"preconditioner": None, "metric": None, "rtol": 1e-6}
-    assert its.solve(case, parameters=PAPER[1], **options).history["searches"].max() > 1
-    default = its.solve(case, **options)
+def test_only_the_paper_evaluates_f_at_an_inaccurate_step():
+    case = quadratic(np.diag(np.geomspace(1, 1e4, 40)), np.full(40, 30.0))
+    paper = its.solve(case, parameters=PAPER[0], rtol=1e-6)
+    assert paper.history["searches"].max() > 1
+    default = its.solve(case, rtol=1e-6)
     assert default.nfev == default.nit + 1
 
 

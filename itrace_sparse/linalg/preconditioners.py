@@ -93,11 +93,13 @@ class _UserOperator(Preconditioner):
     def __init__(self, space: VectorSpace, operator: Any) -> None:
         super().__init__(space)
         adapter = Adapter(space, "the preconditioner")
-        if callable(operator) and not hasattr(operator, "matvec"):
+        self._update = getattr(operator, "update", None) if not is_matrix(operator) else None
+        if self._update is not None:  # each update may bind a new matvec
+            self._product = adapter.function(lambda residual: operator.matvec(residual))
+        elif callable(operator) and not hasattr(operator, "matvec"):
             self._product = adapter.function(operator)
         else:
             self._product = adapter.product(adapter.normalise(operator))
-        self._update = None if is_matrix(operator) else getattr(operator, "update", None)
         self.follows_x = self.follows_multiplier = self._update is not None
 
     def _build(self, x: Vector, multiplier: float) -> None:

@@ -11,6 +11,13 @@ import scipy.linalg
 from ..arrays import Vector
 from . import tridiagonal
 
+ASYMMETRY = 0.1  # relative to ‖T‖. Less is left to pass: inexact PDE solves cause some.
+
+
+def most_steps(dimension: int) -> int:
+    """Rounding can delay convergence well beyond n steps."""
+    return min(10 * dimension + 20, 100_000)
+
 
 @dataclass(slots=True)
 class Solution:

@@ -16,15 +16,15 @@ from ..boundary import Boundary
 from ..linalg.preconditioners import Preconditioner
 from ..status import Status, Stop
 from . import tridiagonal
-from .base import Residual, Solution, Subspace
+from .base import ASYMMETRY, Residual, Solution, Subspace, most_steps
 from .basis import Basis
 
 _BREAKDOWN = 8 * EPS
-_MOST_STEPS = 100_000
-# Symmetry is checked on the first few steps only, as it reads one more vector.
-_SYMMETRY_STEPS = 8
-# "auto" reorthogonalises while the basis holds at most this many numbers.
-_CHEAP_BASIS = 2**21
+# "auto" reorthogonalises a small problem while its basis holds at most this many numbers.
+_SMALL_PROBLEM, _CHEAP_BASIS = 2**14, 2**21
+# A large one is watched for an early loss of orthogonality. That marks eigenvalues far from the rest,
+# which Lanczos would find over and over, so it starts reorthogonalisation for a limited number of steps.
+_WATCHED_STEPS, _LOSS, _RESCUED_STEPS = 30, 1e-11, 256
 
 
 @dataclass(slots=True)
@@ -52,15 +52,16 @@ class Lanczos(Subspace):
         self._space = space = boundary.space
         self._inverse_norm = inverse_norm
         self._tested_in_step_norm = tested_in_step_norm
-        # Rounding delays convergence beyond n steps unless the basis is kept orthogonal.
-        self._most_steps = min(10 * space.dimension + 20, _MOST_STEPS)
+        self._most_steps = most_steps(space.dimension)
         bytes_per_step = 8 * space.largest_slice * (1 if inverse_norm is None else 2)
         self._capacity = min(max(max_memory // bytes_per_step, 2), self._most_steps + 1)
         self._primal = Basis(space.size, self._capacity)
         self._dual = self._primal if inverse_norm is None else Basis(space.size, self._capacity)
-        cheap_steps = _CHEAP_BASIS // space.dimension if space.dimension**2 <= 2**28 else 0
-        wanted = cheap_steps if reorthogonalize == "auto" else self._capacity * reorthogonalize
-        self._orthogonal_steps = min(wanted, self._capacity)
+        self._automatic = reorthogonalize == "auto"
+        cheap_steps = _CHEAP_BASIS // space.dimension if space.dimension <= _SMALL_PROBLEM else 0
+        self._usual_orthogonal_steps = min(
+            cheap_steps if self._automatic else self._capacity * bool(reorthogonalize), self._capacity
+        )
         self._diagonal, self._off_diagonal, self._norms = (np.empty(self._most_steps + 1) for _ in range(3))
         self._gradient = np.zeros(self._most_steps + 1)
 
@@ -74,6 +75,8 @@ class Lanczos(Subspace):
         self._recipes: list[tuple[float, float, float]] = []
         self._newton: _NewtonRecurrence | None = None
         self._scale = 0.0  # a lower bound on ‖T‖
+        self._orthogonal_steps = self._usual_orthogonal_steps
+        self._watching = True
         self._extend()
         # Exact where the norm changed by a constant factor.
         return 1.0 if norm_before is None else norm_before / self.gradient_norm
@@ -116,17 +119,14 @@ class Lanczos(Subspace):
         coupling = float(self._off_diagonal[before]) if j else 0.0
         vector = self._primal.vector(j)
         product = self._boundary.product(vector)
-        check = 0 < j <= _SYMMETRY_STEPS and self._boundary.symmetric and coupling > 1e-6 * self._scale
-        length, along, mirrored = space.dots(
-            product, vector, self._primal.vector(before) if check else vector
-        )
+        watch = self._watching and 0 < j <= _WATCHED_STEPS
+        length, along, across = space.dots(product, vector, self._primal.vector(0) if watch else vector)
         if not math.isfinite(length):
             raise Stop(Status.BAD_HESSIAN, "product is not finite")
         self._diagonal[j] = theta = along / norm / norm
         self._scale = max(self._scale, abs(theta), coupling)
-        if check and abs(mirrored / norm / norm_before - coupling) > 0.1 * self._scale:
-            culprit = "" if self._inverse_norm is None else f"or the {self._inverse_norm.role} "
-            raise Stop(Status.BAD_HESSIAN, f"{culprit}is not symmetric")
+        if watch:
+            self._watch(j, across / norm / float(self._norms[0]), coupling)
 
         shrink = 1 / length if length > 1e-300 else 1.0  # keeps the stored vectors near unit length
         self._recipes.append((shrink, -theta * shrink, -coupling * shrink * norm / norm_before))
@@ -152,6 +152,17 @@ class Lanczos(Subspace):
         self.diagonal = self._diagonal[: j + 1]
         self.off_diagonal = self._off_diagonal[: j + 1]
         self.gradient = self._gradient[: j + 1]
+
+    def _watch(self, j: int, entry: float, coupling: float) -> None:
+        """Compare q₀ᵀH q_j with T. They part at once for an asymmetric H, and by degrees through rounding."""
+        defect = abs(entry - (coupling if j == 1 else 0.0)) / self._scale
+        if defect > ASYMMETRY and self._boundary.symmetric and coupling > 1e-6 * self._scale:
+            culprit = "" if self._inverse_norm is None else f"or the {self._inverse_norm.role} "
+            raise Stop(Status.BAD_HESSIAN, f"{culprit}is not symmetric")
+        if defect > _LOSS:
+            self._watching = False
+            if self._automatic and j < self._capacity:
+                self._orthogonal_steps = max(self._orthogonal_steps, min(_RESCUED_STEPS, self._capacity))
 
     def _recur(self, j: int, product: Vector, replay: bool = False) -> None:
         a, b, c = self._recipes[j]

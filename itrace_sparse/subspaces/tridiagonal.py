@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import EPS, Vector
 from ..linalg.jit import jit
 
-_RADIUS_TOLERANCE = 1e-11
+_RADIUS_TOLERANCE = 1e-12
 _MOST_TRIALS = 400
 
 
