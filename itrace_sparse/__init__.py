@@ -5,6 +5,7 @@ The names in `__all__` are the public interface. The submodules are not part of 
 
 from .api import itrace, minimize, solve
 from .derivative_check import check_derivatives
+from .fitting.api import least_squares
 from .linalg.amg import AMG
 from .linalg.metric import Metric
 from .parameters import Parameters
@@ -24,6 +25,7 @@ __all__ = [
     "Status",
     "check_derivatives",
     "itrace",
+    "least_squares",
     "minimize",
     "solve",
 ]

@@ -13,6 +13,7 @@ from .linalg.metric import InnerProduct, inner_product
 from .linalg.preconditioners import MetricInverse, Preconditioner, preconditioner_for
 from .linalg.space import VectorSpace
 from .linalg.threads import Team
+from .methods.arc import CubicRegularization
 from .methods.base import Method, sigma_unit
 from .methods.itrace import ITrace
 from .methods.trials import Judge, Stalled, Trial
@@ -22,6 +23,7 @@ from .state import State
 from .status import SUCCESSES, Status, Stop
 from .stopping import Stopping
 from .subspaces.base import Subspace
+from .subspaces.exact import ExactSubspace
 from .subspaces.lanczos import Lanczos
 from .subspaces.shifted import ShiftedSubspace
 
@@ -40,8 +42,7 @@ class Solver:
         self.metric = self.make_metric(metric)
         preconditioner = _option_or_attribute(options["preconditioner"], problem, "preconditioner")
         self.preconditioner = self.make_preconditioner(preconditioner)
-        self.subspace = self.make_subspace(has_metric=metric is not None)
-        self.method: Method = ITrace(options["parameters"], self.subspace)
+        self._has_metric = metric is not None
         self.stopping = self.make_stopping()
         self.history = History()
         self.iterates: list[Vector] | None = None  # set it to a list to collect them
@@ -56,6 +57,9 @@ class Solver:
 
     def make_subspace(self, has_metric: bool) -> Subspace:
         options = self.options
+        if options["method"] == "trace":
+            self.preconditioner = None
+            return ExactSubspace(self.boundary, self.metric)
         if has_metric and self.preconditioner is not None:
             return ShiftedSubspace(
                 self.boundary, self.metric, self.preconditioner, max_memory=options["max_memory"]
@@ -82,7 +86,7 @@ class Solver:
             self.space.team.close()
         if self._table:
             self._table.write(str(ending))
-        result = self.report()
+        result = self.final_report()
         result.update(success=ending.status in SUCCESSES, status=ending.status, message=str(ending))
         result.history = self.history.columns()
         return result
@@ -95,7 +99,8 @@ class Solver:
         if state.iteration >= (self.options["maxiter"] or 0):
             raise Stop(Status.MAX_ITERATIONS)
         stretch = subspace.start(state.x, state.gradient, state.multiplier)
-        method.begin(state, stretch, self.space.norm(state.x), stopping.tolerance(state))
+        tolerances = stopping.tolerance(state), stopping.residual_tolerance(state, subspace)
+        method.begin(state, stretch, self.space.norm(state.x), *tolerances)
         solution, size = method.propose(state), subspace.steps
         if success := stopping.at_step(state, subspace, solution):
             return success
@@ -111,7 +116,7 @@ class Solver:
         return None
 
     def _begin(self) -> None:
-        state, boundary, options = self.state, self.boundary, self.options
+        state, boundary = self.state, self.boundary
         value = boundary.value(state.x)
         if value == math.inf:
             raise Stop(Status.NOT_FINITE, f"At x0, fun {boundary.failure or 'is not finite'}")
@@ -121,10 +126,19 @@ class Solver:
             raise Stop(Status.NOT_FINITE, f"At x0, the gradient (jac) {boundary.failure or 'is not finite'}")
         state.optimality = state.start_optimality = self.arrive(state.x, state.gradient)
         state.start_extent = self.space.max_norm(state.x)
+        # Only now, since the choice for least squares depends on the first Jacobian.
+        self.subspace = self.make_subspace(self._has_metric)
+        kind = CubicRegularization if self.options["method"] == "arc" else ITrace
+        self.method: Method = kind(self.options["parameters"], self.subspace)
         self._record({})
+        self.limit()
+
+    def limit(self) -> None:
+        """Start the budgets. The first value and gradient are always allowed."""
+        options = self.options
         limits = (options["maxfev"], options["maxhev"], options["max_time"])
         values, products, seconds = (math.inf if limit is None else limit for limit in limits)
-        boundary.budget = Budget(values, products, self._started + seconds)
+        self.boundary.budget = Budget(values, products, self._started + seconds)
 
     def arrive(self, x: Vector, gradient: Vector) -> float:
         """Make x the current point, and return its optimality."""
@@ -164,9 +178,8 @@ class Solver:
             self.space.everywhere(True)  # a request to stop reaches every rank
 
     def _record(self, step: dict[str, float]) -> None:
-        state, boundary = self.state, self.boundary
-        row = step | {"fun": state.value, "optimality": state.optimality}
-        row.update(nfev=boundary.nfev, njev=boundary.njev, nhev=boundary.nhev)
+        state = self.state
+        row = step | self.counts() | {"fun": state.value, "optimality": state.optimality}
         row["time"] = time.perf_counter() - self._started
         self.history.rows.append(row)
         if self.iterates is not None:
@@ -174,19 +187,23 @@ class Solver:
         if self._table:
             self._table.row(state.iteration, row)
 
+    def counts(self) -> dict[str, int]:
+        return {"nfev": self.boundary.nfev, "njev": self.boundary.njev, "nhev": self.boundary.nhev}
+
     def report(self) -> OptimizeResult:
         """The current point, in arrays that the user may keep or change."""
-        state, boundary = self.state, self.boundary
+        state = self.state
         return OptimizeResult(
             x=state.x.copy(),
             fun=state.value,
             jac=state.gradient.copy(),
             optimality=state.optimality,
             nit=state.iteration,
-            nfev=boundary.nfev,
-            njev=boundary.njev,
-            nhev=boundary.nhev,
+            **self.counts(),
         )
+
+    def final_report(self) -> OptimizeResult:
+        return self.report()
 
 
 def _option_or_attribute(option: Any, problem: Any, name: str) -> Any:

@@ -36,4 +36,5 @@ class State:
     progress_mark: float = math.inf  # the optimality when progress was last made
     idle_steps: int = 0
     last_step: bool = False  # the step to x was a negligible Newton step
+    small_change: bool = False  # the step to x met the ftol or xtol of least squares
     first_extent: float = 0.0  # the largest entry of the first iterate

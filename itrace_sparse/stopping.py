@@ -39,6 +39,10 @@ class Stopping:
         """The optimality that ends the run by itself."""
         return max(self._gtol, self._rtol * state.start_optimality)
 
+    def residual_tolerance(self, state: State, subspace: Subspace) -> float:
+        """The tested norm of a subproblem's residual at which the next gradient should pass."""
+        return self.tolerance(state)
+
     def at_point(self, state: State) -> Stop | None:
         """The success that the gradient, or the step that led here, shows."""
         if state.optimality <= self.tolerance(state):

@@ -30,10 +30,12 @@ class Method(ABC):
         self.subspace = subspace
         self.events: Counter[str] = Counter()  # of the current iteration
 
-    def begin(self, state: State, stretch: float, extent: float, tolerance: float) -> None:
+    def begin(
+        self, state: State, stretch: float, extent: float, tolerance: float, residual_tolerance: float
+    ) -> None:
         """`stretch` converts old lengths to new ones, and `extent` is ‖x‖."""
         self.events.clear()
-        self._residual_floor = _SHARE_OF_TOLERANCE * tolerance
+        self._residual_floor = _SHARE_OF_TOLERANCE * residual_tolerance
         gradient_norm = self.subspace.gradient_norm
         if stretch != 1:
             state.radius *= stretch
@@ -80,6 +82,11 @@ class Method(ABC):
     @abstractmethod
     def update(self, state: State, trial: Trial) -> None:
         """Prepare the next iteration's radius or weight."""
+
+    def _meets_quadratic_test(self, state: State, solution: Solution, residual: float) -> bool:
+        return (
+            residual <= self.parameters.quadratic_residual * sigma_unit(state) * solution.norm * solution.norm
+        )
 
     def propose(self, state: State) -> Solution:
         """Algorithm 1 (TLTR): grow the subspace until the solution on it is accurate enough."""

@@ -9,12 +9,12 @@ from ..parameters import Parameters
 from ..subspaces.base import Solution, Subspace
 from .trials import Stalled, Trial
 
-_LEAST_RATIO = 1e-4
+LEAST_RATIO = 1e-4
 _SHORTEST_CUT, _LONGEST_CUT = 0.1, 0.5
 # S(δ) is solved to rounding, so λ/‖t‖ may exceed by a hair the σ that it equals in theory.
 _SIGMA_SLACK = 1 + 1e-8
 # Doubling λ crosses the whole floating-point range in fewer trials.
-_MOST_TRIALS = 2200
+MOST_TRIALS = 2200
 
 
 @dataclass(slots=True)
@@ -38,7 +38,7 @@ class FindDecreaseStep:
 
     def run(self, search: Search, is_worth_evaluating: Callable[[Solution], bool]) -> Search:
         """Search until a step is accepted, or until one comes up that needs a larger subspace first."""
-        for _ in range(_MOST_TRIALS):
+        for _ in range(MOST_TRIALS):
             solution = search.solution
             trial = self.evaluate(solution)
             if not self._decreases_enough(trial):
@@ -58,7 +58,7 @@ class FindDecreaseStep:
     def _decreases_enough(self, trial: Trial) -> bool:
         norm = trial.solution.norm
         cubic = trial.decrease / norm / norm / norm >= self.parameters.cubic_decrease * self.unit
-        return cubic and (not self.parameters.scale_free or trial.ratio >= _LEAST_RATIO)
+        return cubic and (not self.parameters.scale_free or trial.ratio >= LEAST_RATIO)
 
     def _contract(self, search: Search, trial: Trial) -> tuple[Solution, float]:
         """The next solution and its radius."""

@@ -24,7 +24,7 @@ class ITrace(Method):
 
     def _meets_paper_test(self, state: State, solution: Solution, residual: float) -> bool:
         parameters, subspace = self.parameters, self.subspace
-        if residual <= parameters.quadratic_residual * sigma_unit(state) * solution.norm * solution.norm:
+        if self._meets_quadratic_test(state, solution, residual):
             return True
         shortness = min(1.0, solution.norm / state.length_unit)
         if not 0 < residual <= parameters.relative_residual * shortness * subspace.gradient_norm:

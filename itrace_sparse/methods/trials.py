@@ -24,6 +24,7 @@ class Stalled(Exception):
 @dataclass(slots=True)
 class Trial:
     solution: Solution
+    length: float  # Euclidean
     x: Vector
     value: float
     decrease: float  # −inf where f or its gradient failed
@@ -53,7 +54,7 @@ class Judge:
         self._refuse_vanishing(solution, step, length)
         x = state.x + step
         value = self._boundary.value(x)
-        trial = Trial(solution, x, value, state.value - value)
+        trial = Trial(solution, length, x, value, state.value - value)
         predicted = solution.predicted_decrease
         self._listen_for_noise(length, abs(trial.decrease - predicted))
         rounding = _ROUNDOFFS * self._boundary.value_precision * abs(state.value)
