@@ -39,11 +39,13 @@ class History:
     def __init__(self) -> None:
         self.rows: list[dict[str, float]] = []
 
-    def columns(self) -> dict[str, Any]:
-        measures = {name: np.array([row.get(name, math.nan) for row in self.rows]) for name in MEASURES}
-        return measures | {
-            name: np.array([row.get(name, 0) for row in self.rows], dtype=int) for name in COUNTS
-        }
+    def restore(self, columns: dict[str, Any]) -> None:
+        self.rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+    def columns(self, count: int | None = None) -> dict[str, Any]:
+        rows = self.rows[:count]
+        measures = {name: np.array([row.get(name, math.nan) for row in rows]) for name in MEASURES}
+        return measures | {name: np.array([row.get(name, 0) for row in rows], dtype=int) for name in COUNTS}
 
 
 class Table:
@@ -78,9 +80,8 @@ class Table:
 class Callback:
     """Calls back in either of scipy's forms."""
 
-    def __init__(self, function: Callable[..., Any], boundary: Boundary) -> None:
+    def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
-        self._space = boundary.space
         try:
             self._takes_result = set(inspect.signature(function).parameters) == {"intermediate_result"}
         except (TypeError, ValueError, NameError):  # a builtin, or annotations that do not resolve
@@ -93,6 +94,4 @@ class Callback:
             else:
                 self._function(result.x)
         except StopIteration:
-            self._space.interrupt(Stop(Status.CALLBACK_STOP))
-        except Exception as error:
-            self._space.interrupt(error)
+            raise Stop(Status.CALLBACK_STOP) from None

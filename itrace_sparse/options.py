@@ -3,6 +3,7 @@
 import difflib
 import inspect
 import math
+import os
 import textwrap
 from collections.abc import Callable, Iterable, Mapping
 from numbers import Real
@@ -34,13 +35,20 @@ class SharedOptions(TypedDict, total=False):
         Whether to keep the Lanczos basis orthogonal. "auto" does so where it is cheap.
     max_memory : int
         Bytes for the basis. Beyond them, some products are computed twice.
+    second_order : bool
+        At a stationary point, look for negative curvature and follow it. The result gains `min_curvature`.
     callback : callable, optional
         Called after each step as ``callback(x)`` or ``callback(intermediate_result)``.
         It may raise StopIteration.
     verbose : bool
         Print a table of the iterations.
+    checkpoint : path, optional
+        A file that is written as the run goes, and that the run resumes from if it exists.
+    comm : mpi4py communicator, optional
+        Every vector is this rank's slice, and `fun` returns the global value.
     threads : int, optional
-        The most threads that the kernels use. By default OMP_NUM_THREADS, or the cores, up to 8.
+        The most threads that the kernels use. By default OMP_NUM_THREADS, or the cores, up to 8;
+        with `comm`, one.
     """
 
     gtol: float | None
@@ -56,6 +64,9 @@ class SharedOptions(TypedDict, total=False):
     max_memory: int
     callback: Callable[..., Any] | None
     verbose: bool | int
+    second_order: bool
+    checkpoint: str | os.PathLike[str] | None
+    comm: Any
     threads: int | None
 
 
@@ -74,10 +85,15 @@ DEFAULTS: Mapping[str, Any] = dict.fromkeys(Options.__annotations__) | {
     "reorthogonalize": "auto",
     "max_memory": 2**30,
     "verbose": False,
+    "second_order": False,
 }
 
 _LEAST_COUNTS = {"maxiter": 0, "maxfev": 1, "maxhev": 0, "max_memory": 0, "threads": 1}
-_CHOICES = {"method": ("itrace", "trace", "arc"), "reorthogonalize": (True, False, "auto")}
+_CHOICES = {
+    "method": ("itrace", "trace", "arc"),
+    "reorthogonalize": (True, False, "auto"),
+    "second_order": (True, False),
+}
 _ADVICE = {
     "tol": "Did you mean 'gtol' or 'rtol'?",
     "disp": "Did you mean 'verbose'?",
@@ -160,4 +176,10 @@ def complete(given: Mapping[str, Any], known: Iterable[str] = ()) -> Options:
         raise TypeError("parameters must be a Parameters object, such as Parameters.paper(2).")
     if options["callback"] is not None and not callable(options["callback"]):
         raise TypeError(f"callback must be callable, but is {type(options['callback']).__name__}.")
+    if not isinstance(options["checkpoint"], str | os.PathLike | None):
+        raise TypeError(f"checkpoint must be a file path, not {options['checkpoint']!r}.")
+    if options["comm"] is not None and not hasattr(options["comm"], "Allreduce"):
+        raise TypeError(
+            f"comm must be an mpi4py communicator, such as MPI.COMM_WORLD, not {options['comm']!r}."
+        )
     return cast(Options, options)

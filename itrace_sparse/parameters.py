@@ -31,7 +31,7 @@ class Parameters:
     quadratic_residual, relative_residual, curvature_bound
         ξ₁, ξ₂ and ξ₃ of the residual tests. ξ₂ is also ARC's κ_θ.
     forcing_power
-        Subproblems are also solved to a relative residual of min(0.1, (‖g‖/‖g₀‖) ** forcing_power).
+        Subproblems are also solved to a relative residual of about (‖g‖/‖g₀‖) ** forcing_power.
         The local order of convergence is 1 + forcing_power, up to 2. None turns this off.
 
     Examples

@@ -1,5 +1,7 @@
 """The outer loop that every method, subspace and front door runs."""
 
+import contextlib
+import dataclasses
 import math
 import time
 from typing import Any
@@ -9,12 +11,15 @@ from scipy.optimize import OptimizeResult
 
 from .arrays import Vector, as_start
 from .boundary import Boundary, Budget
+from .checkpoint import Checkpoint, Snapshot
+from .linalg.distributed import DistributedSpace
 from .linalg.metric import InnerProduct, inner_product
 from .linalg.preconditioners import MetricInverse, Preconditioner, preconditioner_for
 from .linalg.space import VectorSpace
 from .linalg.threads import Team
 from .methods.arc import CubicRegularization
 from .methods.base import Method, sigma_unit
+from .methods.curvature import leave_saddle, lowest_curvature
 from .methods.itrace import ITrace
 from .methods.trials import Judge, Stalled, Trial
 from .monitor import Callback, History, Table
@@ -27,27 +32,45 @@ from .subspaces.exact import ExactSubspace
 from .subspaces.lanczos import Lanczos
 from .subspaces.shifted import ShiftedSubspace
 
+_STATE_FIELDS = [field.name for field in dataclasses.fields(State) if field.name != "gradient"]
+
 
 class Solver:
     """One run. `options` must have been completed."""
 
+    kind = "minimisation"
+
     def __init__(self, problem: Any, x0: Any, options: Options) -> None:
         self._started = time.perf_counter()
         self.options = options
-        x = as_start(getattr(problem, "x0", None) if x0 is None else x0)
-        self.space = VectorSpace(x.size, Team(options["threads"]))
-        self.boundary = Boundary(problem, self.space)
+        x0 = getattr(problem, "x0", None) if x0 is None else x0
+        self.space, x = _space_and_start(x0, options["comm"], options["threads"])
         self.state = State(x=x, value=math.nan, gradient=np.full(x.size, math.nan), optimality=math.nan)
         metric = _option_or_attribute(options["metric"], problem, "metric")
-        self.metric = self.make_metric(metric)
         preconditioner = _option_or_attribute(options["preconditioner"], problem, "preconditioner")
-        self.preconditioner = self.make_preconditioner(preconditioner)
         self._has_metric = metric is not None
+        with self.space.together():
+            self.boundary = Boundary(problem, self.space)
+            self.metric = self.make_metric(metric)
+            self.preconditioner = self.make_preconditioner(preconditioner)
         self.stopping = self.make_stopping()
         self.history = History()
         self.iterates: list[Vector] | None = None  # set it to a list to collect them
         self._table = Table(self.boundary) if options["verbose"] and self.space.rank == 0 else None
-        self._callback = options["callback"] and Callback(options["callback"], self.boundary)
+        self._callback = None if options["callback"] is None else Callback(options["callback"])
+        self._checkpoint: Checkpoint | None = None
+        if options["checkpoint"] is not None:
+            identity = {
+                "kind": self.kind,
+                "method": options["method"],
+                "scale_free": options["parameters"].scale_free,
+                "has_metric": self._has_metric,
+                "has_preconditioner": self.preconditioner is not None,
+            }
+            self._checkpoint = Checkpoint(options["checkpoint"], self.space, identity)
+        self._unsaved: Snapshot | None = None
+        self._earlier_seconds = 0.0  # of the runs that this one resumes
+        self._min_curvature = math.nan
 
     def make_metric(self, choice: Any) -> InnerProduct:
         return inner_product(choice, self.space)
@@ -58,7 +81,6 @@ class Solver:
     def make_subspace(self, has_metric: bool) -> Subspace:
         options = self.options
         if options["method"] == "trace":
-            self.preconditioner = None
             return ExactSubspace(self.boundary, self.metric)
         if has_metric and self.preconditioner is not None:
             return ShiftedSubspace(
@@ -77,30 +99,37 @@ class Solver:
 
     def run(self) -> OptimizeResult:
         try:
-            self._begin()
-            while (ending := self._iterate()) is None:
-                pass
-        except Stop as stop:
-            ending = Stop(stop.status, stop.detail)  # without the traceback, which would keep the basis alive
+            ending = self._run_to_end()
+            self._save()
+        except BaseException as error:
+            self._rescue(error)
+            raise
         finally:
             self.space.team.close()
         if self._table:
             self._table.write(str(ending))
         result = self.final_report()
         result.update(success=ending.status in SUCCESSES, status=ending.status, message=str(ending))
-        result.history = self.history.columns()
         return result
+
+    def _run_to_end(self) -> Stop:
+        try:
+            self._begin()
+            while True:  # every pass takes a step, and maxiter bounds those
+                success = self._iterate()
+                if success and not (self.options["second_order"] and self._leave_saddle()):
+                    return success
+        except Stop as stop:
+            return Stop(stop.status, stop.detail)  # without the traceback, which would keep the basis alive
 
     def _iterate(self) -> Stop | None:
         """Take one step, or return the success that makes it needless. Failures are raised."""
         state, stopping, subspace, method = self.state, self.stopping, self.subspace, self.method
         if success := stopping.at_point(state) or stopping.when_idle(state):
             return success
-        if state.iteration >= (self.options["maxiter"] or 0):
-            raise Stop(Status.MAX_ITERATIONS)
+        self._require_iteration()
         stretch = subspace.start(state.x, state.gradient, state.multiplier)
-        tolerances = stopping.tolerance(state), stopping.residual_tolerance(state, subspace)
-        method.begin(state, stretch, self.space.norm(state.x), *tolerances)
+        method.begin(state, stretch, stopping.tolerance(state), stopping.residual_tolerance(state, subspace))
         solution, size = method.propose(state), subspace.steps
         if success := stopping.at_step(state, subspace, solution):
             return success
@@ -115,33 +144,62 @@ class Solver:
         self._accept(trial, step)
         return None
 
+    def _require_iteration(self) -> None:
+        if self.state.iteration >= (self.options["maxiter"] or 0):
+            raise Stop(Status.MAX_ITERATIONS)
+
+    def _leave_saddle(self) -> bool:
+        state = self.state
+        mode = lowest_curvature(state, self.subspace, self.boundary)
+        self._min_curvature = -mode.multiplier
+        trial = leave_saddle(state, self.subspace, self.boundary, mode)
+        if trial is None:
+            return False
+        self._require_iteration()
+        # The scales found on the way to the saddle say little about what lies beyond it.
+        state.calibrations, state.radius, state.last_step, self._min_curvature = 0, math.nan, False, math.nan
+        self._accept(
+            trial, {"step_norm": trial.solution.norm, "multiplier": mode.multiplier, "contractions": 0}
+        )
+        return True
+
     def _begin(self) -> None:
-        state, boundary = self.state, self.boundary
-        value = boundary.value(state.x)
-        if value == math.inf:
-            raise Stop(Status.NOT_FINITE, f"At x0, fun {boundary.failure or 'is not finite'}")
-        state.value = state.start_value = state.lowest_value = value
-        state.gradient = boundary.gradient(state.x)
-        if not math.isfinite(self.space.norm(state.gradient)):
-            raise Stop(Status.NOT_FINITE, f"At x0, the gradient (jac) {boundary.failure or 'is not finite'}")
-        state.optimality = state.start_optimality = self.arrive(state.x, state.gradient)
-        state.start_extent = self.space.max_norm(state.x)
+        state = self.state
+        saved = self._checkpoint and self._checkpoint.read()
+        if saved:
+            self.restore(saved)
+        else:
+            self._evaluate(state.x)
+            state.start_value, state.start_optimality = state.value, state.optimality
+            state.lowest_value, state.start_extent = state.value, self.space.max_norm(state.x)
         # Only now, since the choice for least squares depends on the first Jacobian.
         self.subspace = self.make_subspace(self._has_metric)
         kind = CubicRegularization if self.options["method"] == "arc" else ITrace
-        self.method: Method = kind(self.options["parameters"], self.subspace)
-        self._record({})
+        self.method: Method = kind(self.options["parameters"], self.subspace, self.space)
+        if not saved:
+            self._record({})
         self.limit()
+
+    def _evaluate(self, x: Vector) -> None:
+        """Make x the iterate without a step to it."""
+        state, boundary = self.state, self.boundary
+        if (value := boundary.value(x)) == math.inf:
+            raise Stop(Status.NOT_FINITE, f"At the start, fun {boundary.failure or 'is not finite'}")
+        state.x, state.value, state.gradient = x, value, boundary.gradient(x)
+        if not math.isfinite(self.space.norm(state.gradient)):
+            raise Stop(
+                Status.NOT_FINITE, f"At the start, the gradient (jac) {boundary.failure or 'is not finite'}"
+            )
+        state.optimality = self.arrive(x, state.gradient)
 
     def limit(self) -> None:
         """Start the budgets. The first value and gradient are always allowed."""
-        options = self.options
-        limits = (options["maxfev"], options["maxhev"], options["max_time"])
+        limits = (self.options["maxfev"], self.options["maxhev"], self.options["max_time"])
         values, products, seconds = (math.inf if limit is None else limit for limit in limits)
         self.boundary.budget = Budget(values, products, self._started + seconds)
 
     def arrive(self, x: Vector, gradient: Vector) -> float:
-        """Make x the current point, and return its optimality."""
+        """Make x the point of products, and return its optimality."""
         self.boundary.move_to(x, gradient)
         return self.metric.dual_norm(gradient)
 
@@ -165,7 +223,7 @@ class Solver:
     def _accept(self, trial: Trial, step: dict[str, float]) -> None:
         state, gradient = self.state, trial.gradient
         assert gradient is not None
-        optimality = self.arrive(trial.x, gradient)
+        state.previous_optimality, optimality = state.optimality, self.arrive(trial.x, gradient)
         state.x, state.value, state.gradient, state.optimality = trial.x, trial.value, gradient, optimality
         state.iteration += 1
         state.multiplier = trial.solution.multiplier
@@ -173,19 +231,75 @@ class Solver:
         widening = state.multiplier > 0 and not step["contractions"] and trial.ratio > 0.75
         self.stopping.note_step(state, trial, widening)
         self._record(step)
-        if self._callback:
-            self._callback(self.report())
-            self.space.everywhere(True)  # a request to stop reaches every rank
+        with self.space.together():
+            if self._callback:
+                self._callback(self.report())
 
     def _record(self, step: dict[str, float]) -> None:
         state = self.state
         row = step | self.counts() | {"fun": state.value, "optimality": state.optimality}
-        row["time"] = time.perf_counter() - self._started
+        row["time"] = self._earlier_seconds + time.perf_counter() - self._started
         self.history.rows.append(row)
         if self.iterates is not None:
             self.iterates.append(state.x.copy())
         if self._table:
             self._table.row(state.iteration, row)
+        if self._checkpoint:
+            self._unsaved = self.snapshot()
+            if self._checkpoint.is_due():
+                self._save()
+
+    def snapshot(self) -> Snapshot:
+        """The run between two iterations. It shares its vectors, which are never changed in place."""
+        return {
+            "state": {name: getattr(self.state, name) for name in _STATE_FIELDS},
+            "counts": self.counts(),
+            "preconditioner": self.preconditioner.snapshot() if self.preconditioner else {},
+        }
+
+    def _save(self) -> None:
+        if self._checkpoint and self._unsaved:
+            history = self.history.columns(self._unsaved["state"]["iteration"] + 1)
+            self._checkpoint.write(self._unsaved | {"history": history})
+            self._unsaved = None
+
+    def restore(self, saved: Snapshot) -> None:
+        """Evaluate the problem again, which lets one with state catch up. These calls are not counted."""
+        assert self._checkpoint is not None
+        state, built, boundary = self.state, saved["preconditioner"], self.boundary
+        self.history.restore(saved["history"])
+        self._earlier_seconds = self.history.rows[-1]["time"]
+        if built and self.preconditioner:
+            if "point" in built:
+                self._evaluate(built["point"])
+            self.preconditioner.restore(state.x, built)
+        self._evaluate(saved["state"]["x"])
+        value, optimality = state.value, state.optimality
+        for name, entry in saved["state"].items():
+            setattr(state, name, entry)
+        if value != state.value:
+            if abs(value - state.value) > 1e-3 * abs(state.value) + 1e-9 * abs(state.start_value):
+                raise self._checkpoint.refusal(
+                    f"is from another problem: f was {state.value:g}, and is {value:g}"
+                )
+            # f depends on more than x, so what was concluded from its old values is void.
+            state.value = state.lowest_value = value
+            state.last_step, state.last_decrease, state.last_length = False, math.inf, math.inf
+        state.optimality = optimality
+        boundary.nfev, boundary.njev, boundary.nhev = (
+            saved["counts"][name] for name in ("nfev", "njev", "nhev")
+        )
+
+    def _rescue(self, error: BaseException) -> None:
+        """Keep the last accepted point within the user's reach."""
+        if not self.history.rows or not hasattr(self, "method"):
+            return
+        with contextlib.suppress(AttributeError):  # an exception may be frozen
+            error.partial_result = self.final_report()  # type: ignore[attr-defined]
+            error.add_note("itrace_sparse: the last accepted point is in this exception's partial_result.x.")
+        if not self.space.distributed:  # the other ranks may not be here to take part
+            with contextlib.suppress(OSError):
+                self._save()
 
     def counts(self) -> dict[str, int]:
         return {"nfev": self.boundary.nfev, "njev": self.boundary.njev, "nhev": self.boundary.nhev}
@@ -203,7 +317,21 @@ class Solver:
         )
 
     def final_report(self) -> OptimizeResult:
-        return self.report()
+        result = self.report()
+        result.history = self.history.columns()
+        if self.options["second_order"]:
+            result.min_curvature = self._min_curvature
+        return result
+
+
+def _space_and_start(x0: Any, comm: Any, threads: int | None) -> tuple[VectorSpace, Vector]:
+    if comm is None:
+        x = as_start(x0)
+        return VectorSpace(x.size, Team(threads)), x
+    space = DistributedSpace(len(x0) if hasattr(x0, "__len__") else 1, Team(threads or 1), comm)
+    with space.together():
+        x = as_start(x0, may_be_empty=space.dimension > 0)
+    return space, x
 
 
 def _option_or_attribute(option: Any, problem: Any, name: str) -> Any:

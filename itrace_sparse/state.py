@@ -18,6 +18,7 @@ class State:
 
     start_value: float = math.nan
     start_optimality: float = math.nan
+    previous_optimality: float = math.inf
     start_extent: float = 0.0  # the largest entry of x₀
 
     # The method. Lengths are in the norm of steps.
@@ -28,7 +29,7 @@ class State:
     length_unit: float = 1.0
     gradient_unit: float = 1.0
     calibrations: int = 0  # how often the units were taken
-    forcing_reference: float = 1.0  # the first gradient, dual to the norm of steps
+    steepest: float = 0.0  # the largest gradient so far, dual to the norm of steps
 
     # Rounding.
     lowest_value: float = math.inf
@@ -36,5 +37,6 @@ class State:
     progress_mark: float = math.inf  # the optimality when progress was last made
     idle_steps: int = 0
     last_step: bool = False  # the step to x was a negligible Newton step
-    small_change: bool = False  # the step to x met the ftol or xtol of least squares
+    last_decrease: float = math.inf  # these two are what ftol and xtol test, in least squares
+    last_length: float = math.inf
     first_extent: float = 0.0  # the largest entry of the first iterate

@@ -47,7 +47,7 @@ class Stopping:
         """The success that the gradient, or the step that led here, shows."""
         if state.optimality <= self.tolerance(state):
             return Stop(Status.SUCCESS, "the gradient meets the first-order tolerance")
-        if state.last_step and self._gradient_is_small(state):
+        if self._free_of_units and state.last_step and self._gradient_is_small(state):
             return Stop(Status.SUCCESS, "first-order conditions hold, and the Newton step is negligible")
         return None
 
@@ -104,6 +104,8 @@ class Stopping:
             state.progress_mark, state.idle_steps = state.optimality, 0
         elif not widening:
             state.idle_steps += 1
+        if self._free_of_units and not state.start_optimality:  # the run began at a saddle point
+            state.start_optimality = state.optimality
         if state.iteration == 1:
             state.first_extent = self._space.max_norm(state.x)
 

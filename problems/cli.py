@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import itrace_sparse as its
 
 from . import solve_command
+from .compare import command as compare_command
 from .gallery import GALLERY
 
 
@@ -14,6 +15,8 @@ def _list(arguments: argparse.Namespace) -> int:
     print(f"{'name':<18} {'grid':<8} problem")
     for name, entry in GALLERY.items():
         print(f"{name:<18} {f'{entry.default_grid}^{entry.dimension}':<8} {entry.summary}")
+    print(f"{'bundle-adjustment':<18} {'--file':<8} least squares: cameras and points from a BAL file")
+    print(f"{'nist':<18} {'--file':<8} least squares: a NIST StRD nonlinear regression file")
     return 0
 
 
@@ -24,10 +27,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     commands = parser.add_subparsers(dest="command", required=True)
     commands.add_parser("list", help="list the gallery").set_defaults(run=_list)
     solve_command.configure(commands.add_parser("solve", help="solve a gallery problem"))
+    compare_command.configure(commands.add_parser("compare", help="run solvers side by side"))
     arguments = parser.parse_args(argv)
     try:
         return int(arguments.run(arguments))
-    except (ValueError, MemoryError, ImportError, OSError) as error:
+    except (ValueError, TypeError, MemoryError, ImportError, OSError) as error:
         print(f"itrace-sparse: {error or 'out of memory: choose a smaller grid'}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:

@@ -8,12 +8,14 @@ from typing import Any
 
 from .burgers import Burgers
 from .control import Control
+from .deblur import Deblur
 from .ginzburg_landau import GinzburgLandau
 from .grid import Grid
 from .inversion import Inversion
 from .memory import require_memory
 from .minimal_surface import MinimalSurface
 from .reaction import Combustion, DoubleWell, Torsion
+from .slab import Slab
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class Entry:
     bytes_per_node: int  # at the peak of a default solve
     default_grid: int
     least_grid: int = 1
+    least_squares: bool = False
 
 
 GALLERY = {
@@ -44,12 +47,27 @@ GALLERY = {
         "log-conductivity from noisy point data", lambda m: Inversion(Grid(m)).reduced(), 2, 1500, 128, 2
     ),
     "burgers": Entry("initial state of viscous Burgers flow", lambda m: Burgers(m).reduced(), 2, 150, 256, 4),
+    "deblur": Entry(
+        "least squares: total-variation deblurring", lambda m: Deblur(Grid(m)), 2, 1500, 256, 2, True
+    ),
+}
+
+_DECOMPOSED: dict[str, Callable[[Grid], Any]] = {
+    "combustion": Combustion,
+    "combustion-3d": Combustion,
+    "double-well": DoubleWell,
+    "double-well-3d": DoubleWell,
+    "torsion": Torsion,
 }
 
 
 def names() -> list[str]:
     """The names that `load` takes."""
     return list(GALLERY)
+
+
+def smooth_names() -> list[str]:
+    return [name for name, found in GALLERY.items() if not found.least_squares]
 
 
 def entry(name: str) -> Entry:
@@ -60,9 +78,12 @@ def entry(name: str) -> Entry:
     return GALLERY[name]
 
 
-def load(name: str, grid: int | None = None) -> Any:
+def load(name: str, grid: int | None = None, *, comm: Any = None) -> Any:
     """A gallery problem with `grid` nodes along each axis, ready for `itrace_sparse.solve`.
 
+    A least-squares problem has `residuals`, `jacobian` and `x0` for `itrace_sparse.least_squares` instead.
+
+    With an mpi4py communicator, it is this rank's part, for `solve(problem, comm=comm)`.
     Raises MemoryError at once where a solve would not fit in memory.
     """
     found = entry(name)
@@ -71,5 +92,9 @@ def load(name: str, grid: int | None = None) -> Any:
         raise ValueError(
             f"The grid of {name} must be a whole number from {found.least_grid} up, not {grid!r}."
         )
-    require_memory(name, int(grid), found.dimension, found.bytes_per_node)
-    return found.build(int(grid))
+    if comm is None:
+        require_memory(name, int(grid), found.dimension, found.bytes_per_node)
+        return found.build(int(grid))
+    if name not in _DECOMPOSED:
+        raise ValueError(f"{name} runs in one process only. Under MPI, choose from {', '.join(_DECOMPOSED)}.")
+    return _DECOMPOSED[name](Slab(int(grid), found.dimension, comm))

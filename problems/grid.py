@@ -1,5 +1,6 @@
 """Uniform grids on the unit square and cube, with zero boundary values."""
 
+import math
 from collections.abc import Callable, Iterable
 from functools import cached_property, reduce
 from typing import Any
@@ -15,14 +16,19 @@ from itrace_sparse.linalg.jit import jit_sums
 class Grid:
     """`side` interior nodes along each axis. Vectors list the nodes with the last axis fastest."""
 
-    def __init__(self, side: int, dimension: int = 2) -> None:
+    def __init__(self, side: int, dimension: int = 2, rows: slice = slice(None)) -> None:
+        """`rows` keeps a part of the first axis."""
         self.side, self.dimension = side, dimension
-        self.shape = (side,) * dimension
-        self.size: int = side**dimension
         self.spacing = 1 / (side + 1)
         self.cell: float = self.spacing**dimension  # the volume that belongs to a node
         line = np.arange(1, side + 1) * self.spacing
-        self.axes = np.meshgrid(*[line] * dimension, indexing="ij", sparse=True)
+        self.axes = np.meshgrid(line[rows], *[line] * (dimension - 1), indexing="ij", sparse=True)
+        self.shape = tuple(axis.size for axis in self.axes)
+        self.size = math.prod(self.shape)
+
+    def total(self, terms: Vector) -> float:
+        """The sum over all nodes."""
+        return float(terms.sum())
 
     def flatten(self, field: Any) -> Vector:
         """The nodal vector of an expression in `axes`."""
@@ -55,7 +61,7 @@ class Grid:
         for axis, edges in enumerate(self.edge_means(conductivity * self.cell / self.spacing**2)):
             before, after = _ends(edges, axis)
             bands[0] += (before + after).ravel()
-            if self.side > 1:
+            if self.shape[axis] > 1:
                 stride, band = self.side ** (self.dimension - 1 - axis), -after
                 np.moveaxis(band, axis, 0)[-1] = 0
                 offsets += [stride, -stride]
@@ -88,15 +94,15 @@ class Grid:
 
     def apply_stiffness(self, u: Vector, diagonal: Vector | None = None) -> Vector:
         """(K + diag(diagonal)) u, without the matrix."""
-        shape = (-1, self.side, self.side)
+        shape = (1, 1, *self.shape)[-3:]
         u = np.ascontiguousarray(u, dtype=np.float64).ravel()
         out = np.zeros(self.size) if diagonal is None else diagonal * u
         _add_stencil(u.reshape(shape), 2.0 * self.dimension, self.cell / self.spacing**2, out.reshape(shape))
         return out
 
     def picture(self, u: Vector) -> Vector:
-        """The field as an image: in 3-D, its middle slice."""
-        field = u.reshape(self.shape)
+        """The whole field as an image: in 3-D, its middle slice."""
+        field = u.reshape((self.side,) * self.dimension)
         return field if self.dimension == 2 else field[:, :, self.side // 2]
 
 

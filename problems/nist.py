@@ -81,6 +81,9 @@ class Regression(LeastSquares):
         steps = 1e-30 * np.where(b == 0, 1.0, np.abs(b))
         return np.column_stack([self.residuals(b + 1j * move).imag for move in np.diag(steps)]) / steps
 
+    def picture(self, b: Vector) -> tuple[Vector, Vector, Vector]:
+        return self.predictors[0], self.response, self.response + self.residuals(b)
+
     def digits(self, b: Vector) -> float:
         """The correct digits of the worst parameter, up to the 11 that are certified."""
         return float(np.clip(-np.log10(max(np.abs(b / self.certified - 1).max(), 1e-11)), 0, 11))

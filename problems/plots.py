@@ -24,11 +24,18 @@ def draw_solve(figure: Any, title: str, problem: Any, result: Any) -> None:
     figure.set_size_inches(10, 4.2)
     figure.suptitle(title)
     left, right = figure.subplots(1, 2)
-    image = left.imshow(problem.picture(result.x).T, origin="lower", extent=(0, 1, 0, 1))
-    figure.colorbar(image, ax=left)
+    picture = problem.picture(result.x)
+    if isinstance(picture, tuple):  # data and a fit to them
+        left.plot(picture[0], picture[1], ".", picture[0], picture[2], "x")
+        left.legend(["data", "fit"])
+    else:
+        figure.colorbar(left.imshow(picture.T, origin="lower", extent=(0, 1, 0, 1)), ax=left)
     left.set_title("solution")
     history = result.history
     optimality = np.where(history["optimality"] > 0, history["optimality"], np.nan)
-    right.semilogy(history["nhev"], optimality, "o-")
-    right.set(title="convergence, a dot per iteration", xlabel="Hessian products", ylabel="gradient norm")
+    counts, unit = (
+        (history["nhev"], "Hessian products") if result.nhev else (history["nfev"], "function values")
+    )
+    right.semilogy(counts, optimality, "o-")
+    right.set(title="convergence, a dot per iteration", xlabel=unit, ylabel="gradient norm")
     right.grid(alpha=0.3)

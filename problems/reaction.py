@@ -37,7 +37,9 @@ class ReactionEnergy(ABC):
 
     def fun(self, u: Vector) -> float:
         with np.errstate(over="ignore", invalid="ignore"):  # the solver rejects a value that overflows
-            return float((0.5 * u * self.grid.apply_stiffness(u) + self.grid.cell * self.potential(u)).sum())
+            return self.grid.total(
+                0.5 * u * self.grid.apply_stiffness(u) + self.grid.cell * self.potential(u)
+            )
 
     def jac(self, u: Vector) -> Vector:
         return self.grid.apply_stiffness(u) + self.grid.cell * self.slope(u)

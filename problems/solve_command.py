@@ -4,17 +4,35 @@ import argparse
 import contextlib
 import json
 import math
+import os
 import sys
 import time
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import itrace_sparse as its
+from itrace_sparse.extras import require
 
 from . import gallery, plots
+from .bal import read_bal
+from .nist import read_nist
+from .residuals import LeastSquares
 
 _JSON_VERSION = 1
-_PASSED_ON = ("gtol", "rtol", "maxiter", "max_time", "max_memory", "threads")
+_READERS = {"bundle-adjustment": read_bal, "nist": read_nist}
+_PASSED_ON = (
+    "method",
+    "second_order",
+    "checkpoint",
+    "gtol",
+    "rtol",
+    "maxiter",
+    "max_time",
+    "max_memory",
+    "threads",
+)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -22,6 +40,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("name", metavar="NAME", help="a problem from `itrace-sparse list`")
     add("--grid", type=int, metavar="M", help="nodes along each axis")
+    add("--file", type=Path, help="the data of bundle-adjustment or nist")
+    add("--method", choices=("itrace", "trace", "arc"))
     add("--rtol", type=float, help="stop when the gradient has fallen by this factor")
     add("--gtol", type=float, help="stop when the gradient is this small")
     add("--maxiter", type=int, help="the most iterations")
@@ -31,6 +51,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--paper", type=int, choices=(1, 2, 3), help="use the paper's constants, in this setting")
     add("--no-preconditioner", action="store_true", help="leave out the problem's preconditioner")
     add("--no-metric", action="store_true", help="leave out the problem's metric")
+    add("--second-order", action="store_true", help="leave saddle points")
+    add("--checkpoint", metavar="FILE", help="save the run here, and resume from it")
+    add("--mpi", action="store_true", help="split the grid over MPI ranks, if mpiexec is not detected")
     add("--quiet", action="store_true", help="show no progress")
     add("--json", action="store_true", help="print the summary as JSON, and progress on standard error")
     add("--plot", type=Path, metavar="FILE", help="draw the solution and the convergence")
@@ -47,13 +70,40 @@ def _options(arguments: argparse.Namespace) -> dict[str, Any]:
     return options | {"verbose": not arguments.quiet}
 
 
-def run(arguments: argparse.Namespace) -> int:
+def _communicator(requested: bool) -> Any:
+    launched = any(os.environ.get(name, "1") != "1" for name in ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE"))
+    return require("mpi4py.MPI", "mpi", "Running under mpiexec").COMM_WORLD if requested or launched else None
+
+
+def _load(arguments: argparse.Namespace, comm: Any) -> tuple[Any, int | None]:
+    """The problem and its grid."""
+    if arguments.name in _READERS:
+        if arguments.file is None or arguments.grid is not None:
+            raise ValueError(f"{arguments.name} is read from a file: give --file, and no --grid.")
+        return _READERS[arguments.name](arguments.file), None
     grid = gallery.entry(arguments.name).default_grid if arguments.grid is None else arguments.grid
+    if arguments.file is not None:
+        raise ValueError(f"--file is for {' and '.join(_READERS)}. Size {arguments.name} with --grid.")
+    return gallery.load(arguments.name, grid, comm=comm), grid
+
+
+def run(arguments: argparse.Namespace) -> int:
     figure = arguments.plot and plots.new_figure(arguments.plot)
-    problem = gallery.load(arguments.name, grid)
+    comm = _communicator(arguments.mpi)
+    problem, grid = _load(arguments, comm)
+    options = _options(arguments) | {"comm": comm}
     started = time.perf_counter()
     with contextlib.redirect_stdout(sys.stderr if arguments.json else sys.stdout):
-        result = its.solve(problem, **_options(arguments))
+        if isinstance(problem, LeastSquares):
+            result = its.least_squares(problem.residuals, problem.x0, problem.jacobian, **options)
+        else:
+            result = its.solve(problem, **options)
+    seconds = time.perf_counter() - started
+    if comm is not None:
+        slices = comm.gather(result.x)
+        if comm.rank > 0:
+            return 0 if result.success else 1
+        result.x = np.concatenate(slices)
     summary = {
         "version": _JSON_VERSION,
         "problem": arguments.name,
@@ -62,9 +112,11 @@ def run(arguments: argparse.Namespace) -> int:
         "success": result.success,
         "status": result.status.name,
         "message": result.message,
-        **{name: result[name] for name in ("fun", "optimality", "nit", "nfev", "njev", "nhev")},
+        "fun": result.get("cost", result.fun),
+        **({"correct_digits": problem.digits(result.x)} if hasattr(problem, "digits") else {}),
+        **{name: result[name] for name in ("optimality", "nit", "nfev", "njev", "nhev")},
         **({"pde_solves": problem.solves.total} if hasattr(problem, "solves") else {}),
-        "seconds": time.perf_counter() - started,
+        "seconds": seconds,
     }
     print(_as_json(summary) if arguments.json else _as_text(summary, with_message=arguments.quiet))
     if figure:
@@ -87,4 +139,5 @@ def _as_text(summary: dict[str, Any], with_message: bool) -> str:
         "{nit} iterations, {nfev} values, {njev} gradients, {nhev} Hessian products"
     )
     lines += ", {pde_solves} PDE solves" if "pde_solves" in summary else ""
+    lines += "\n{correct_digits:.1f} correct digits in every parameter" if "correct_digits" in summary else ""
     return (lines + "\n{message}" if with_message else lines).format(**summary)

@@ -4,11 +4,12 @@ from numpy.testing import assert_allclose
 
 import itrace_problems
 import itrace_sparse as its
+from itrace_problems.gallery import smooth_names
 from itrace_problems.grid import Grid
 from itrace_problems.minimal_surface import MinimalSurface
 
 
-@pytest.mark.parametrize("name", itrace_problems.names())
+@pytest.mark.parametrize("name", smooth_names())
 def test_derivatives(name):
     problem = itrace_problems.load(name, 14)
     report = its.check_derivatives(

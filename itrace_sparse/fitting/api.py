@@ -84,6 +84,11 @@ def least_squares(
     """
     given = {name: value for name, value in options.items() if name not in _SCIPY_INTERNALS}
     completed = complete(given | {"method": "itrace" if method in _SCIPY_METHODS else method}, _OWN_KEYWORDS)
+    if completed["comm"] is not None:
+        raise ValueError(
+            "least_squares cannot be used with comm. Use minimize, with the cost ½‖r‖², the gradient Jᵀr "
+            "and the product JᵀJ p."
+        )
     limits = FitLimits(
         None if ftol is None else nonnegative("ftol", ftol),
         None if xtol is None else nonnegative("xtol", xtol),
@@ -103,5 +108,7 @@ def least_squares(
     if isinstance(jacobian, str):
         jacobian = DifferenceJacobian(jacobian, jac_sparsity, diff_step, start)
     curvature = bind(residual_hessian, "residual_hessian", (None, "2-point"))
+    if completed["second_order"]:  # the Gauss-Newton Hessian has no negative curvature to find
+        curvature = curvature or "2-point"
     problem = ResidualProblem(bind(fun, "fun"), jacobian, Loss(loss, f_scale), curvature)
     return FitSolver(problem, start, completed, x_scale, limits).run()

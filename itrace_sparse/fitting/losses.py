@@ -36,11 +36,12 @@ _LOSSES = {"linear": None, "huber": _huber, "soft_l1": _soft_l1, "cauchy": _cauc
 
 
 class Misfit(NamedTuple):
-    """The cost, and its first and (made positive) second derivatives by each residual."""
+    """The cost, and its first and second derivatives by each residual. `weights` are made positive."""
 
     cost: float
     slopes: Vector
     weights: Vector | None  # None stands for ones
+    exact_weights: Vector | None = None
 
 
 class Loss:
@@ -62,5 +63,6 @@ class Loss:
         rho = real_array(self._rho(z.copy()), "The output of loss")
         if rho.shape != (3, z.size):
             raise ValueError(f"loss must return ρ, ρ′ and ρ″ with shape {(3, z.size)}, not {rho.shape}.")
-        weights = np.maximum(rho[1] + 2 * z * rho[2], np.maximum(_LEAST_CURVATURE * rho[1], 1e-300))
-        return Misfit(0.5 * self._scale**2 * float(rho[0].sum()), rho[1] * residuals, weights)
+        exact = rho[1] + 2 * z * rho[2]
+        weights = np.maximum(exact, np.maximum(_LEAST_CURVATURE * rho[1], 1e-300))
+        return Misfit(0.5 * self._scale**2 * float(rho[0].sum()), rho[1] * residuals, weights, exact)

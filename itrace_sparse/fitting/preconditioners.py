@@ -102,6 +102,7 @@ class NormalPreconditioner(Preconditioner):
         self._problem, self._metric, self._kind, self._max_memory = problem, metric, kind, max_memory
         self._structure: Structure | None = None
         self._gram: tuple[Point, Vector] | None = None
+        self._restored_scales: Vector | None = None
         self.factored = False
 
     def _structure_of(self, jacobian: SparseJacobian) -> Structure:
@@ -111,6 +112,16 @@ class NormalPreconditioner(Preconditioner):
 
     def wants_rebuild(self, x: Vector, multiplier: float) -> bool:
         return super().wants_rebuild(x, multiplier) or (not self.factored and self._factorisation_pays())
+
+    def snapshot(self) -> dict[str, Any]:
+        return super().snapshot() | (
+            {"factored": self.factored, "scales": self._scales} if self.built else {}
+        )
+
+    def restore(self, x: Vector, saved: dict[str, Any]) -> None:
+        self.factored, self._restored_scales = saved["factored"], saved["scales"]
+        super().restore(x, saved)
+        self._restored_scales = None
 
     def _factorisation_pays(self) -> bool:
         jacobian = self._problem.current.jacobian
@@ -129,7 +140,8 @@ class NormalPreconditioner(Preconditioner):
                 f"preconditioner={self._kind!r} needs the Jacobian as a matrix. For an operator, pass a "
                 "preconditioner of your own, or AMG(A) with a sparse approximation A of JᵀJ."
             )
-        squares, scales = point.column_squares, self._metric.matrix().diagonal()
+        scales = self._metric.diagonal() if self._restored_scales is None else self._restored_scales
+        squares, self._scales = point.column_squares, scales
         shift = multiplier * scales + np.where(squares > 0, 0.0, scales)
         self._inverse: Apply | None = None
         self.factored = self._factorisation_pays()

@@ -121,7 +121,8 @@ class ResidualProblem:
     def matvec(self, v: Vector) -> Vector:
         self._return_to_current()
         point = self.current
-        product = point.jacobian.normal_product(point.misfit.weights, v)
+        weights = point.misfit.weights if self.curvature is None else point.misfit.exact_weights
+        product = point.jacobian.normal_product(weights, v)
         if self._term is not None:
             product += self._term(v)
         elif self.curvature is not None:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from ..arrays import Vector, as_vector, real_array
+from ..checkpoint import Snapshot
 from ..linalg.metric import InnerProduct, Weights
 from ..linalg.preconditioners import Preconditioner
 from ..options import FROM_PROBLEM, Options
@@ -26,6 +27,9 @@ _LONGEST_MEMORY = 1e12
 
 
 class FitSolver(Solver):
+    kind = "least squares"
+    stopping: FitStopping
+
     def __init__(
         self, problem: ResidualProblem, x0: Vector, options: Options, x_scale: Any, limits: FitLimits
     ) -> None:
@@ -81,6 +85,7 @@ class FitSolver(Solver):
             )
         if automatic and not jacobian.explicit:
             self.preconditioner = None
+        self.stopping.inexact = True
         return super().make_subspace(has_metric=True)
 
     def make_stopping(self) -> Stopping:
@@ -105,7 +110,20 @@ class FitSolver(Solver):
             squares, old = np.minimum(point.column_squares, 1e280), self.metric.weights
             new = squares if first else np.clip(old, squares, _LONGEST_MEMORY * squares)
             self.metric.reweight(np.where(squares > 1e-280, new, old))
+        if first:  # the first step should not change the parameters by more than their own size
+            self.state.radius = max(self.space.dot(x, self.metric.apply(x)), 0.0) ** 0.5 or np.inf
         return self.space.max_norm(gradient)
+
+    def snapshot(self) -> Snapshot:
+        weights = {"weights": self.metric.diagonal()} if self._scaled_by_columns else {}
+        return super().snapshot() | {"metric": weights, "fit": {"values": self.boundary.nfev}}
+
+    def restore(self, saved: Snapshot) -> None:
+        super().restore(saved)
+        if saved["metric"] and self._scaled_by_columns and isinstance(self.metric, Weights):
+            self.metric.reweight(saved["metric"]["weights"])
+        self._problem.nfev, self._problem.njev = saved["counts"]["nfev"], saved["counts"]["njev"]
+        self.boundary.nfev = saved["fit"]["values"]
 
     def counts(self) -> dict[str, int]:
         return {"nfev": self._problem.nfev, "njev": self._problem.njev, "nhev": self.boundary.nhev}
@@ -117,7 +135,7 @@ class FitSolver(Solver):
         return result
 
     def final_report(self) -> OptimizeResult:
-        result = self.report()
+        result = super().final_report()
         if hasattr(self._problem, "current"):
             result.jac = self._problem.current.jacobian.matrix
         result.active_mask = np.zeros(self.space.size, dtype=int)

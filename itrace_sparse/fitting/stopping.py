@@ -1,5 +1,6 @@
 """scipy's ftol and xtol, beside the general stopping tests."""
 
+import math
 from typing import NamedTuple
 
 from ..boundary import Boundary
@@ -9,6 +10,10 @@ from ..status import Status, Stop
 from ..stopping import Stopping
 from ..subspaces.base import Subspace
 
+# Gauss-Newton converges only linearly where residuals stay large. On a large problem, where every
+# iteration is dear, the default test does not wait for such a crawl to make the step negligible.
+_SETTLED_COST = 1e-10
+
 
 class FitLimits(NamedTuple):
     ftol: float | None
@@ -17,6 +22,8 @@ class FitLimits(NamedTuple):
 
 
 class FitStopping(Stopping):
+    inexact = False  # whether subproblems are solved by iteration
+
     def __init__(self, boundary: Boundary, gtol: float | None, rtol: float | None, limits: FitLimits) -> None:
         super().__init__(boundary, gtol, rtol)
         self._ftol, self._xtol = limits.ftol or 0.0, limits.xtol or 0.0
@@ -30,11 +37,16 @@ class FitStopping(Stopping):
         super().note_step(state, trial, widening)
         # A step that is short only because the radius is still small says nothing about the solution.
         trusted = trial.ratio > 0.25 and not widening
-        small_decrease = trial.decrease < self._ftol * state.value
-        small_step = trial.length < self._xtol * (self._xtol + self._space.norm(state.x))
-        state.small_change = trusted and (small_decrease or small_step)
+        state.last_decrease, state.last_length = (
+            (trial.decrease, trial.length) if trusted else (math.inf, math.inf)
+        )
 
     def at_point(self, state: State) -> Stop | None:
-        if state.small_change:
-            return Stop(Status.SUCCESS, "the last step meets ftol or xtol")
+        if state.last_decrease < self._ftol * state.value:
+            return Stop(Status.SUCCESS, "the last step changed the cost by less than ftol")
+        if self._xtol and state.last_length < self._xtol * (self._xtol + self._space.norm(state.x)):
+            return Stop(Status.SUCCESS, "the last step changed x by less than xtol")
+        crawling = self.inexact and self._free_of_units and state.optimality > 0.5 * state.previous_optimality
+        if crawling and state.last_decrease < _SETTLED_COST * state.value and self._gradient_is_small(state):
+            return Stop(Status.SUCCESS, "first-order conditions hold, and the cost has settled to ten digits")
         return super().at_point(state)

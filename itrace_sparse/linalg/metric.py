@@ -59,6 +59,9 @@ class InnerProduct:
         """M, or a sparse stand-in for it, for shifting a preconditioner."""
         return scipy.sparse.eye_array(self.space.size, format="csr")
 
+    def diagonal(self) -> Vector:
+        return self.matrix().diagonal()
+
     def dual_norm(self, r: Vector) -> float:
         length = self.space.norm(r)
         if self.euclidean or not 0 < length < math.inf:
@@ -94,6 +97,9 @@ class Weights(InnerProduct):
 
     def matrix(self) -> Any:
         return scipy.sparse.diags_array(self.weights, format="csr")
+
+    def diagonal(self) -> Vector:
+        return self.weights
 
 
 class _Actions(InnerProduct):

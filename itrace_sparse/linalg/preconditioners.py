@@ -56,12 +56,22 @@ class Preconditioner(ABC):
         return (shifted or (self.follows_x and x is not self.point)) and self.surplus >= self.build_cost
 
     def rebuild(self, x: Vector, multiplier: float) -> None:
-        try:
+        with self.space.together():
             self._build(x, multiplier)
-        except Exception as error:
-            self.space.interrupt(error)
-        self.space.everywhere(True)  # a failure on one rank reaches the others before they go on
         self.point, self.multiplier, self.surplus = x, multiplier, 0
+
+    def snapshot(self) -> dict[str, Any]:
+        """What `restore` needs to build the same operator again."""
+        if self.point is None:
+            return {}
+        return {"multiplier": self.multiplier, "surplus": self.surplus} | (
+            {"point": self.point} if self.follows_x else {}
+        )
+
+    def restore(self, x: Vector, saved: dict[str, Any]) -> None:
+        """x is the saved point, at which the problem has been evaluated, or without one any vector."""
+        self.rebuild(x, saved["multiplier"])
+        self.surplus = saved["surplus"]
 
     def apply(self, residual: Vector, out: Vector) -> None:
         self._applications += 1

@@ -1,6 +1,8 @@
 """Every operation on n-vectors: fused kernels, threads and reductions."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,7 @@ class VectorSpace:
     """Vectors of `size` entries in one process. All sums pass through `total`."""
 
     rank = 0
+    offset = 0  # of this process's first entry in the whole vector
     distributed = False
 
     def __init__(self, size: int, team: Team) -> None:
@@ -39,6 +42,27 @@ class VectorSpace:
         """End the run because of something that this process alone may have seen."""
         raise error
 
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Run local work whose failure on any process ends the run on all. Inside, only `maximum` reduces."""
+        try:
+            yield
+        except Exception as error:
+            self.interrupt(error)
+        self.maximum(0.0)
+
+    def gather(self, u: Vector) -> Vector:
+        """The whole vector, on rank 0."""
+        return u
+
+    def scatter(self, whole: Any) -> Vector:
+        """This process's part of a vector that rank 0 holds."""
+        return whole
+
+    def share(self, message: Any) -> Any:
+        """Rank 0's message, on every rank."""
+        return message
+
     def everywhere(self, condition: bool) -> bool:
         return self.maximum(float(not condition)) == 0
 
@@ -46,8 +70,8 @@ class VectorSpace:
         return np.zeros(self.size)
 
     def random(self, seed: int) -> Vector:
-        """Repeatable entries, uniform on (−1, 1)."""
-        return np.random.default_rng(seed).uniform(-1, 1, self.size)
+        """Repeatable entries, uniform on (−1, 1), however the vector is split."""
+        return np.random.Generator(np.random.PCG64(seed).advance(self.offset)).uniform(-1, 1, self.size)
 
     def _run(self, kernel: Kernel, *arguments: Any, rows: int = 1) -> None:
         if self._chunks == 1:

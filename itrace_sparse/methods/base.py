@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections import Counter
 
 from ..arrays import EPS
+from ..linalg.space import VectorSpace
 from ..parameters import Parameters
 from ..state import State
 from ..subspaces.base import Solution, Subspace
@@ -16,24 +17,24 @@ _RECALIBRATION_DROP = 1e-10
 _MOST_CALIBRATIONS = 8
 _LONGEST_UNIT = 1e20
 
-_LOOSEST_FORCING = 0.1
-_SHARE_OF_TOLERANCE = 0.5
-_WITHIN_REACH = 10.0
-_STAGNATION = 0.5
+_LOOSEST_FORCING = 0.2
+_SHARE_OF_TOLERANCE = 0.8
+_WITHIN_REACH = 30.0
+_RATE_SHARE = 0.5
+_STAGNATION = 0.25
 
 
 class Method(ABC):
     """One iteration is `begin`, `propose`, `search` and `update`, on a subspace that has been started."""
 
-    def __init__(self, parameters: Parameters, subspace: Subspace) -> None:
+    def __init__(self, parameters: Parameters, subspace: Subspace, space: VectorSpace) -> None:
+        self._space = space
         self.parameters = parameters
         self.subspace = subspace
         self.events: Counter[str] = Counter()  # of the current iteration
 
-    def begin(
-        self, state: State, stretch: float, extent: float, tolerance: float, residual_tolerance: float
-    ) -> None:
-        """`stretch` converts old lengths to new ones, and `extent` is ‖x‖."""
+    def begin(self, state: State, stretch: float, tolerance: float, residual_tolerance: float) -> None:
+        """`stretch` converts old lengths to new ones."""
         self.events.clear()
         self._residual_floor = _SHARE_OF_TOLERANCE * residual_tolerance
         gradient_norm = self.subspace.gradient_norm
@@ -47,22 +48,27 @@ class Method(ABC):
         first = state.calibrations == 0
         fallen = gradient_norm < _RECALIBRATION_DROP * state.gradient_unit and self.parameters.scale_free
         if first or (fallen and state.calibrations < _MOST_CALIBRATIONS):
-            length, usual = self.subspace.cauchy_length(), max(extent, 1.0)
+            length, usual = self.subspace.cauchy_length(), max(self._space.norm(state.x), 1.0)
             if not 0 < length <= _LONGEST_UNIT * usual:  # no curvature to speak of
                 length = usual
             if self.parameters.scale_free:
                 state.length_unit, state.gradient_unit = length, gradient_norm
             state.calibrations += 1
             self._calibrate(state, length, first)
-        if first:
-            state.forcing_reference = gradient_norm
-        state.forcing_reference /= stretch
-        self._forcing = math.inf
-        if self.parameters.forcing_power is not None:
-            fall = min(1.0, gradient_norm / state.forcing_reference)
-            self._forcing = min(_LOOSEST_FORCING, fall**self.parameters.forcing_power)
-            if self._forcing * state.optimality < _WITHIN_REACH * tolerance and self.parameters.scale_free:
-                self._forcing = 0.0  # a few more products finish the run, and save an iteration
+        state.steepest = max(state.steepest / stretch, gradient_norm)
+        self._choose_forcing(state, tolerance)
+
+    def _choose_forcing(self, state: State, tolerance: float) -> None:
+        self._forcing, self._far = math.inf, False
+        if (power := self.parameters.forcing_power) is None:
+            return
+        by_fall = (self.subspace.gradient_norm / state.steepest) ** power
+        # While convergence is only linear, as at a singular Hessian, more accuracy would be wasted.
+        by_rate = _RATE_SHARE * min(1.0, state.optimality / state.previous_optimality) ** (1 + power)
+        self._forcing = min(_LOOSEST_FORCING, max(by_fall, by_rate))
+        self._far = by_fall > _LOOSEST_FORCING
+        if self.parameters.scale_free and self._forcing * state.optimality < _WITHIN_REACH * tolerance:
+            self._forcing, self._far = 0.0, False  # a few more products finish the run, and save an iteration
 
     @abstractmethod
     def _calibrate(self, state: State, cauchy_length: float, first: bool) -> None:
@@ -110,8 +116,8 @@ class Method(ABC):
         if self.parameters.scale_free and residual.tested <= self._residual_floor:
             return True
         forced = residual.norm <= self._forcing * subspace.gradient_norm
-        if self.parameters.scale_free and solution.multiplier > 0:
-            # A step to the boundary ends no run, so it need only collect most of the model's decrease.
+        if self.parameters.scale_free and (solution.multiplier > 0 or self._far):
+            # Such a step ends no run, so it need only collect most of the model's decrease (Nash and Sofer).
             forced = forced or gain * subspace.steps <= _STAGNATION
         return forced and self._meets_paper_test(state, solution, residual.norm)
 

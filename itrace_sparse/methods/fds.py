@@ -10,7 +10,7 @@ from ..subspaces.base import Solution, Subspace
 from .trials import Stalled, Trial
 
 LEAST_RATIO = 1e-4
-_SHORTEST_CUT, _LONGEST_CUT = 0.1, 0.5
+_SHORTEST_CUT, _LONGEST_CUT = 0.2, 0.5
 # S(δ) is solved to rounding, so λ/‖t‖ may exceed by a hair the σ that it equals in theory.
 _SIGMA_SLACK = 1 + 1e-8
 # Doubling λ crosses the whole floating-point range in fewer trials.

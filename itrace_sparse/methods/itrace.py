@@ -6,9 +6,9 @@ from .base import Method, sigma_unit
 from .fds import FindDecreaseStep, Search
 from .trials import Judge, Stalled, Trial
 
-_FIRST_RADIUS = 10.0  # in Cauchy lengths
+_FIRST_RADIUS, _LEAST_FIRST_RADIUS = 3.0, 1e-3  # in Cauchy lengths
 _POOR_RATIO, _GOOD_RATIO = 0.25, 0.75
-_LEAST_GROWTH, _MOST_GROWTH = 3.0, 100.0
+_LEAST_GROWTH, _MOST_GROWTH = 2.0, 100.0
 _MOST_FAILED_GRADIENTS = 200
 
 
@@ -17,7 +17,10 @@ class ITrace(Method):
         state.sigma = self.parameters.initial_sigma * sigma_unit(state)
         if first:
             state.cap = self.parameters.initial_cap
-            state.radius = self.parameters.initial_radius or min(_FIRST_RADIUS * cauchy_length, state.cap)
+            radius = _FIRST_RADIUS * cauchy_length
+            if state.radius < radius:  # the front door knows a reason for caution
+                radius = max(state.radius, _LEAST_FIRST_RADIUS * cauchy_length)
+            state.radius = self.parameters.initial_radius or min(radius, state.cap)
 
     def _solve(self, state: State) -> Solution:
         return self.subspace.solve_trust_region(state.radius)

@@ -47,9 +47,9 @@ class Judge:
         self._first_length = math.nan
         self._last: tuple[float, float] | None = None  # length of the last step, and the model's error
 
-    def evaluate(self, solution: Solution) -> Trial:
+    def evaluate(self, solution: Solution, step: Vector | None = None) -> Trial:
         state, space = self._state, self._space
-        step = self._subspace.lift(solution)
+        step = self._subspace.lift(solution) if step is None else step
         length = space.norm(step)
         self._refuse_vanishing(solution, step, length)
         x = state.x + step
@@ -57,14 +57,18 @@ class Judge:
         trial = Trial(solution, length, x, value, state.value - value)
         predicted = solution.predicted_decrease
         self._listen_for_noise(length, abs(trial.decrease - predicted))
-        rounding = _ROUNDOFFS * self._boundary.value_precision * abs(state.value)
-        noise = max(rounding, min(state.noise, self._loudest_noise()))
+        noise = self.noise()
         drowned = max(predicted, abs(trial.decrease)) <= noise and value <= state.lowest_value + noise
         if drowned or trial.decrease == 0:
             trial.judged_by_gradient = True
             if self.differentiate(trial) and trial.gradient is not None:
                 trial.decrease = -0.5 * (solution.slope + space.dot(trial.gradient, step))  # trapezoidal rule
         return trial
+
+    def noise(self) -> float:
+        """A change of f no larger than this means nothing."""
+        rounding = _ROUNDOFFS * self._boundary.value_precision * abs(self._state.value)
+        return max(rounding, min(self._state.noise, self._loudest_noise()))
 
     def differentiate(self, trial: Trial) -> bool:
         """Give the latest trial its gradient. If that is not finite, the trial has failed after all."""

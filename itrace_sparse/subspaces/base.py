@@ -64,8 +64,13 @@ class Subspace(ABC):
 
         Returns the factor by which lengths have grown, where a rebuilt preconditioner changed the norm.
         """
-        self._guess, self._lifted = 0.0, None
+        self._guess, self._lifted, self._seeking_mode = 0.0, None, False
         return self._start(x, gradient, multiplier)
+
+    def start_without_gradient(self, x: Vector, vector: Vector) -> None:
+        """Begin afresh from any vector, to follow `lowest_mode` instead of solving subproblems."""
+        self._lifted, self._seeking_mode = None, True
+        self._start(x, vector, 0.0)
 
     @abstractmethod
     def _start(self, x: Vector, gradient: Vector, multiplier: float) -> float: ...
@@ -109,6 +114,17 @@ class Subspace(ABC):
             self.diagonal, self.off_diagonal, self.gradient, multiplier, t
         )
         return Solution(t, multiplier, norm, slope)
+
+    def lowest_mode(self) -> Solution:
+        """The lowest Ritz vector, which solves (T + λI) t = 0 with −λ its Ritz value."""
+        values, vectors = scipy.linalg.eigh_tridiagonal(
+            self.diagonal, self.off_diagonal[:-1], select="i", select_range=(0, 0)
+        )
+        return Solution(vectors[:, 0].copy(), -float(values[0]), 1.0, 0.0)
+
+    def hessian_norm(self) -> float:
+        """‖T‖, to within a factor of three."""
+        return tridiagonal.spectrum_bounds(self.diagonal, self.off_diagonal)[1]
 
     def shifted_norm_reaches(self, multiplier: float, bound: float) -> bool:
         """Whether ‖T + λI‖ ≥ bound, for a positive semidefinite T + λI."""

@@ -103,7 +103,7 @@ class Lanczos(Subspace):
         raise Stop(Status.BAD_PRECONDITIONER, self._inverse_norm.role)
 
     def grow(self, solution: Solution) -> None:
-        if solution.multiplier > 0:
+        if solution.multiplier > 0 or self._seeking_mode:
             self._newton = None
         elif self.steps == self._capacity:
             self._newton = self._begin_newton(solution)

@@ -37,7 +37,7 @@ class ShiftedSubspace(Subspace):
         self._residual = np.empty(space.size)
 
     def _start(self, x: Vector, gradient: Vector, multiplier: float) -> float:
-        self._x, self._full_gradient = x, gradient
+        self._x, self._full_gradient = x, self._space.zeros() if self._seeking_mode else gradient
         self.gradient_norm = self._metric.dual_norm(gradient)
         self.steps = self._size = self._futile_steps = 0
         self.exhausted = False
@@ -53,12 +53,12 @@ class ShiftedSubspace(Subspace):
         if self._size == self._capacity:
             step = self._restart(step)
         self._previous = step
-        self._extend(self._residual, solution.multiplier)
+        self._extend(self._residual, max(solution.multiplier, 0.0))
 
     def _note_progress(self, solution: Solution) -> None:
         """Rounding, or slight asymmetry, puts a floor under the residual that no vector can lower."""
         residual, decrease = self.residual(solution).norm, solution.predicted_decrease
-        futile = residual > 0.5 * self._best[0] and abs(decrease - self._best[1]) <= 100 * EPS * decrease
+        futile = residual > 0.5 * self._best[0] and abs(decrease - self._best[1]) <= 100 * EPS * abs(decrease)
         self._futile_steps = self._futile_steps + 1 if futile else 0
         self._best = (self._best[0] if futile else residual, decrease)
 

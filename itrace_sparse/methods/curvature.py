@@ -1,0 +1,55 @@
+"""Looking for negative curvature at a stationary point, and leaving along it."""
+
+import contextlib
+import math
+
+from ..boundary import Boundary
+from ..state import State
+from ..status import Status, Stop
+from ..subspaces.base import Solution, Subspace
+from .trials import Judge, Stalled, Trial
+
+# Relative to ‖T‖: curvature too slight to follow, and curvature too clear to be rounding.
+_FLAT, _CLEARLY_NEGATIVE = 1e-9, 1e-4
+# A random vector has less than this share of its usual weight on an eigenvector once in a thousand times.
+_UNLUCKY = 1e-3
+_MOST_TRIALS = 100
+
+
+def lowest_curvature(state: State, subspace: Subspace, boundary: Boundary) -> Solution:
+    """The lowest Ritz vector, from a seeded start: clearly downhill, or converged."""
+    space = boundary.space
+    subspace.start_without_gradient(state.x, space.random(state.iteration))
+    while True:  # the subspace is exhausted after a bounded number of steps
+        mode = subspace.lowest_mode()
+        flat = _FLAT * subspace.hessian_norm()
+        # An eigenvalue below zero, hidden behind a positive Ritz value, would leave a larger residual.
+        share = 0.3 if mode.multiplier > flat else _UNLUCKY / math.sqrt(space.dimension)
+        if subspace.exhausted or subspace.residual(mode).norm <= max(share * abs(mode.multiplier), flat):
+            return mode
+        subspace.grow(mode)
+
+
+def leave_saddle(state: State, subspace: Subspace, boundary: Boundary, mode: Solution) -> Trial | None:
+    """A step along `mode` that lowers f, or None where its curvature is not truly negative."""
+    space, scale = boundary.space, subspace.hessian_norm()
+    if mode.multiplier <= _FLAT * scale:
+        return None
+    direction = subspace.lift(mode)
+    slope = space.dot(state.gradient, direction)
+    # Without a gradient there is no natural length. Take that of x, or one at which f changes visibly.
+    length = (space.norm(state.x) or 1.0) / space.norm(direction)
+    length = math.copysign(max(length, math.sqrt(1e-4 * abs(state.value) / mode.multiplier)), -slope)
+    judge = Judge(boundary, subspace, state)
+    with contextlib.suppress(Stalled):
+        for _ in range(_MOST_TRIALS):
+            step = Solution(length * mode.coefficients, mode.multiplier, abs(length), length * slope)
+            trial = judge.evaluate(step, length * direction)
+            if trial.judged_by_gradient and step.predicted_decrease <= judge.noise():
+                break
+            if not trial.judged_by_gradient and trial.ratio >= 0.1 and judge.differentiate(trial):
+                return trial
+            length *= 0.4
+    if mode.multiplier > _CLEARLY_NEGATIVE * scale:
+        raise Stop(Status.NO_PROGRESS, "the Hessian has negative curvature, but f does not fall along it")
+    return None

@@ -1,0 +1,1 @@
+"""Running solvers side by side on a collection of problems."""

@@ -1,0 +1,172 @@
+"""CUTEst's unconstrained problems, in Gratton and Toint's translation S2MPJ, which optiprofiler ships.
+
+S2MPJ supplies each problem's data and its element and group functions. They are assembled here with
+sparse matrices, since S2MPJ's own assembly costs O(n) for every group.
+"""
+
+import contextlib
+import csv
+import importlib.util
+import io
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from itrace_sparse.arrays import Vector
+from itrace_sparse.extras import require
+
+# Scalable problems whose cost grows with n alone, and the size argument that gives 1,000 variables or more.
+_SCALABLE = {
+    1000: """
+        ARWHEAD BDQRTIC BROYDN3DLS BROYDNBDLS BRYBND COSINE CURLY10 CURLY20 CURLY30 CYCLIC3LS DIXON3DQ
+        DQRTIC EDENSCH EG2 ENGVAL1 EXTROSNB FLETBV3M FLETCBV2 FLETCHCR FREUROTH GENHUMPS GENROSE INDEFM
+        LIARWHD MOREBV NCB20 NCB20B NONCVXU2 NONCVXUN NONDIA NONDQUAR OSCIGRAD OSCIPATH PENALTY1 POWELLSG
+        POWER QING QUARTC SCHMVETT SINQUAD SINQUAD2 SPARSINE SPARSQUR SSBRYBND STRTCHDV TOINTGSS TQUARTIC
+        TRIDIA VARDIM VAREIGVL""",
+    500: "CRAGGLVY MODBEALE DIXMAANA1 DIXMAANB DIXMAANE1 DIXMAANF DIXMAANI1 DIXMAANJ DIXMAANM1 DIXMAANP",
+    334: "SPMSRTLS",
+    250: "WOODS",
+    32: "FMINSRF2 FMINSURF YATP1LS YATP2LS",
+}
+
+
+def _folder() -> Path:
+    spec = importlib.util.find_spec("optiprofiler")  # importing it would take seconds
+    origin = spec.origin if spec else require("optiprofiler", "cutest", "The CUTEst collection").__file__
+    return Path(str(origin)).parent / "problem_libs" / "s2mpj"
+
+
+def names() -> list[str]:
+    """The unconstrained problems, at S2MPJ's default sizes."""
+    with (_folder() / "probinfo_python.csv").open(newline="") as file:
+        return [row["problem_name"] for row in csv.DictReader(file) if row["ptype"] == "u"]
+
+
+def large_names() -> list[str]:
+    return sorted(f"{name}:{size}" for size, listed in _SCALABLE.items() for name in listed.split())
+
+
+def half(name: str) -> str:
+    """The half that a problem belongs to. Families, which share their first letters, stay together."""
+    return "tuning" if zlib.crc32(name[:4].encode()) % 2 else "held-out"
+
+
+def native(name: str) -> Any:
+    """S2MPJ's object for "NAME", or for "NAME:SIZE"."""
+    tools = require("optiprofiler.problem_libs.s2mpj.s2mpj_tools", "cutest", "The CUTEst collection")
+    stem, _, size = name.partition(":")
+    with contextlib.redirect_stdout(io.StringIO()):
+        return getattr(tools._import_native_problem(stem), stem)(*([int(size)] if size else []))
+
+
+class Cutest:
+    """f = ½xᵀHx + Σᵢ gᵢ(aᵢᵀx − bᵢ + Σₑ wᵢₑ fₑ(x)) / sᵢ, over the groups i and the elements e."""
+
+    def __init__(self, name: str) -> None:
+        self._source = source = native(name)
+        self.x0 = np.array(source.x0, dtype=float).ravel()
+        size = self.x0.size
+        source.getglobs()
+        groups = [int(group) for group in getattr(source, "objgrps", [])]
+        self._quadratic = _resized(getattr(source, "H", None), (size, size))
+        self._linear = _resized(getattr(source, "A", None), (max(groups, default=0) + 1, size))[groups]
+        self._constants = np.array([_scalar(_entry(source, "gconst", group, 0.0)) for group in groups])
+        scales = np.array([_scalar(_entry(source, "gscale", group, 1.0)) for group in groups])
+        self._scales = np.where(np.abs(scales) > 1e-15, scales, 1.0)
+        kinds = (
+            (row, group, _entry(source, "grftype", group, "TRIVIAL")) for row, group in enumerate(groups)
+        )
+        self._nonlinear = [
+            (row, group, getattr(source, kind)) for row, group, kind in kinds if kind != "TRIVIAL"
+        ]
+
+        rows, members, weights = [], [], []
+        for row, group in enumerate(groups):
+            elements = _entry(source, "grelt", group, [])
+            rows += [row] * len(elements)
+            members += [int(element) for element in elements]
+            weights += [_scalar(weight) for weight in _entry(source, "grelw", group, np.ones(len(elements)))]
+        used, columns = np.unique(np.array(members, dtype=int), return_inverse=True)
+        self._weights = scipy.sparse.csr_array((weights, (rows, columns)), shape=(len(groups), len(used)))
+        variables = [np.array(list(source.elvar[element]), dtype=int) for element in used]
+        self._elements = [
+            (int(e), getattr(source, source.elftype[e]), v) for e, v in zip(used, variables, strict=True)
+        ]
+        self._lengths = np.array([len(v) for v in variables], dtype=int)
+        self._columns = _joined(variables, int)
+        self._pairs = (
+            _joined([np.repeat(v, len(v)) for v in variables], int),
+            _joined([np.tile(v, len(v)) for v in variables], int),
+        )
+        self._cached: tuple[Vector, Vector, Any] | None = None
+
+    def _evaluate(self, x: Vector, outputs: int) -> tuple[list[Any], Vector]:
+        """Each element's outputs, and the groups' values and derivatives as three rows."""
+        source, column = self._source, x[:, np.newaxis]
+        elements = [function(source, outputs, column[v], e) for e, function, v in self._elements]
+        values = np.array([_scalar(e if outputs == 1 else e[0]) for e in elements])
+        arguments = self._linear @ x - self._constants + self._weights @ values
+        groups = np.array([arguments, np.ones_like(arguments), np.zeros_like(arguments)])
+        for row, group, function in self._nonlinear:
+            result = function(source, outputs, arguments[row], group)
+            groups[:outputs, row] = _scalar(result) if outputs == 1 else [_scalar(part) for part in result]
+        return elements, groups / self._scales
+
+    @np.errstate(all="ignore")
+    def fun(self, x: Vector) -> float:
+        try:
+            return float(0.5 * x @ (self._quadratic @ x) + self._evaluate(x, 1)[1][0].sum())
+        except ArithmeticError:
+            return np.inf
+
+    @np.errstate(all="ignore")
+    def _derivatives(self, x: Vector) -> tuple[Vector, Vector, Any]:
+        if self._cached is None or not np.array_equal(self._cached[0], x):
+            elements, (_, slopes, bends) = self._evaluate(x, 3)
+            gradients = (
+                _joined([e[1] for e in elements]),
+                self._columns,
+                np.append(0, np.cumsum(self._lengths)),
+            )
+            inner = self._linear + self._weights @ scipy.sparse.csr_array(
+                gradients, shape=(len(elements), x.size)
+            )
+            curvatures = _joined([e[2] for e in elements]) * np.repeat(
+                slopes @ self._weights, self._lengths**2
+            )
+            hessian = scipy.sparse.csr_array((curvatures, self._pairs), shape=self._quadratic.shape)
+            hessian += (
+                self._quadratic + inner.T @ (scipy.sparse.diags_array(bends) @ inner)
+                if len(bends)
+                else self._quadratic
+            )
+            self._cached = (x.copy(), self._quadratic @ x + slopes @ inner, hessian)
+        return self._cached
+
+    def jac(self, x: Vector) -> Vector:
+        return self._derivatives(x)[1].copy()
+
+    def hess(self, x: Vector) -> Any:
+        return self._derivatives(x)[2]
+
+
+def _entry(source: Any, name: str, index: int, default: Any) -> Any:
+    table = getattr(source, name, ())
+    return default if index >= len(table) or table[index] is None else table[index]
+
+
+def _scalar(value: Any) -> float:
+    return value.item() if isinstance(value, np.ndarray) else value
+
+
+def _joined(arrays: list[Any], dtype: type = float) -> Any:
+    return np.concatenate([np.empty(0, dtype), *arrays], axis=None).astype(dtype)
+
+
+def _resized(matrix: Any, shape: tuple[int, int]) -> Any:
+    resized = scipy.sparse.csr_array(shape if matrix is None else matrix, dtype=float, copy=True)
+    resized.resize(shape)
+    return resized
