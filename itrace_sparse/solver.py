@@ -226,9 +226,9 @@ class Solver:
         state.previous_optimality, optimality = state.optimality, self.arrive(trial.x, gradient)
         state.x, state.value, state.gradient, state.optimality = trial.x, trial.value, gradient, optimality
         state.iteration += 1
-        state.multiplier = trial.solution.multiplier
+        state.multiplier, state.step_norm = trial.solution.multiplier, trial.solution.norm
         state.lowest_value = min(state.lowest_value, trial.value)
-        widening = state.multiplier > 0 and not step["contractions"] and trial.ratio > 0.75
+        widening = trial.solution.damped and not step["contractions"] and trial.ratio > 0.75
         self.stopping.note_step(state, trial, widening)
         self._record(step)
         with self.space.together():

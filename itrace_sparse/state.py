@@ -26,6 +26,7 @@ class State:
     cap: float = math.inf  # Δ
     sigma: float = math.nan  # σ
     multiplier: float = 0.0  # λ of the last step
+    step_norm: float = 0.0  # and its norm
     length_unit: float = 1.0
     gradient_unit: float = 1.0
     calibrations: int = 0  # how often the units were taken

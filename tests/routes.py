@@ -36,8 +36,15 @@ class Route:
             return its.solve(case, **options)
         if self.door == "minimize":
             return its.minimize(case.fun, case.x0, jac=case.jac, hess=case.hess, **options)
+        callback = options.pop("callback", None)
         return scipy.optimize.minimize(
-            case.fun, case.x0, jac=case.jac, hess=case.hess, method=its.itrace, options=options
+            case.fun,
+            case.x0,
+            jac=case.jac,
+            hess=case.hess,
+            method=its.itrace,
+            callback=callback,
+            options=options,
         )
 
     def fit(self, fun, x0, jac, **options):

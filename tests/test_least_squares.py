@@ -237,12 +237,16 @@ def test_ill_conditioned_sparse_problem_switches_to_a_factorisation():
 
 @pytest.mark.parametrize("term", ["2-point", lambda x, w: [[-1.8 * w[1]]]])
 def test_second_order_term_mends_a_large_residual(term):
-    """At the minimiser 0, Gauss-Newton converges only at the rate 0.9 (Dennis and Schnabel's example)."""
-    arguments = (lambda x: [x[0] + 1, -0.9 * x[0] ** 2 + x[0] - 1], [1.0], lambda x: [1, 1 - 1.8 * x[0]])
+    """At the minimiser 5, Gauss-Newton converges only at the rate 0.9."""
+    arguments = (
+        lambda x: [x[0] - 4, -0.9 * (x[0] - 5) ** 2 + x[0] - 6],
+        [6.0],
+        lambda x: [1, 10 - 1.8 * x[0]],
+    )
     plain, full = (
         its.least_squares(*arguments, gtol=1e-9, residual_hessian=choice) for choice in (None, term)
     )
-    assert_allclose(full.x, 0, atol=1e-8)
+    assert_allclose(full.x, 5)
     assert full.nit <= 8 < plain.nit
 
 

@@ -167,7 +167,7 @@ def test_iterations_do_not_suffer_from_a_fine_grid():
     "changes",
     [
         {"cubic_decrease": 1},
-        {"sigma_low": 1e13},
+        {"sigma_low": 1e21},
         {"radius_expansion": 1},
         {"initial_radius": 0},
         {"forcing_power": np.nan},

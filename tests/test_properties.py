@@ -45,7 +45,9 @@ def test_default_success_means_a_negligible_newton_step(case, route):
 
 @given(cases, any_route, settings)
 def test_f_never_rises_beyond_its_rounding(case, route, parameters):
-    values = route(case, parameters=parameters, gtol=0).history["fun"]
+    result = route(case, parameters=parameters, gtol=0, maxiter=200)
+    assert result.success
+    values = result.history["fun"]
     assert np.all(values <= np.minimum.accumulate(values) + 100 * EPS * np.abs(values))
 
 

@@ -52,14 +52,16 @@ def test_trust_region_matches_dense_solution(subproblem, guess):
 
 
 @settings(max_examples=500)
-@given(subproblems())
-def test_cubic_solution_is_global(subproblem):
+@given(subproblems(), st.sampled_from([1, 1e-15, 1e-30]))
+def test_cubic_solution_is_global(subproblem, lightness):
     diagonal, off, gradient, weight = subproblem
-    weight *= np.linalg.norm(gradient)
+    weight *= lightness * np.linalg.norm(gradient)
     t = np.empty(len(diagonal))
     multiplier, norm, _ = tridiagonal.solve_secular(diagonal, off, gradient, 0.0, weight, 0.0, t)
     assert_global_solution(dense(diagonal, off), gradient, t, multiplier)
     assert multiplier == pytest.approx(weight * norm, rel=1e-10, abs=0)
+    if np.linalg.eigvalsh(dense(diagonal, off))[0] > 1e-6 * np.abs(diagonal).max():
+        assert norm <= 1.000001 * np.linalg.norm(np.linalg.solve(dense(diagonal, off), gradient))
 
 
 @given(subproblems())

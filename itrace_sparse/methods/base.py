@@ -11,10 +11,10 @@ from ..state import State
 from ..subspaces.base import Solution, Subspace
 from .trials import Judge, Trial
 
-# The units are taken afresh after the gradient has fallen this far, but only so many times,
-# so that in the end the constants are fixed, as the complexity bound requires.
-_RECALIBRATION_DROP = 1e-10
-_MOST_CALIBRATIONS = 8
+# The units are taken afresh after the gradient has fallen or the steps have grown this much, but only
+# so many times, so that in the end the constants are fixed, as the complexity bound requires.
+_GRADIENT_DROP, _STEP_GROWTH = 1e-10, 1e5
+_MOST_CALIBRATIONS = 12
 _LONGEST_UNIT = 1e20
 
 _LOOSEST_FORCING = 0.2
@@ -41,16 +41,18 @@ class Method(ABC):
         if stretch != 1:
             state.radius *= stretch
             state.cap *= stretch
+            state.step_norm *= stretch
             state.sigma /= stretch * stretch * stretch
             if self.parameters.scale_free:
                 state.length_unit *= stretch
                 state.gradient_unit /= stretch
         first = state.calibrations == 0
-        fallen = gradient_norm < _RECALIBRATION_DROP * state.gradient_unit and self.parameters.scale_free
-        if first or (fallen and state.calibrations < _MOST_CALIBRATIONS):
-            length, usual = self.subspace.cauchy_length(), max(self._space.norm(state.x), 1.0)
-            if not 0 < length <= _LONGEST_UNIT * usual:  # no curvature to speak of
-                length = usual
+        fallen = gradient_norm < _GRADIENT_DROP * state.gradient_unit
+        outgrown = state.step_norm > _STEP_GROWTH * state.length_unit
+        if first or (
+            self.parameters.scale_free and (fallen or outgrown) and state.calibrations < _MOST_CALIBRATIONS
+        ):
+            length = state.step_norm if outgrown and not first else self._natural_length(state)
             if self.parameters.scale_free:
                 state.length_unit, state.gradient_unit = length, gradient_norm
             state.calibrations += 1
@@ -58,13 +60,23 @@ class Method(ABC):
         state.steepest = max(state.steepest / stretch, gradient_norm)
         self._choose_forcing(state, tolerance)
 
+    def _natural_length(self, state: State) -> float:
+        """The Cauchy length, or where there is no curvature to speak of, the length of x."""
+        length = self.subspace.cauchy_length()
+        sample = self.subspace.solve_trust_region(length if 0 < length < math.inf else 1.0)
+        euclidean = self._space.norm(self.subspace.lift(sample))
+        usual = max(self._space.norm(state.x), 1.0) * (sample.norm / euclidean if euclidean > 0 else 1.0)
+        return length if 0 < length <= _LONGEST_UNIT * usual else usual
+
     def _choose_forcing(self, state: State, tolerance: float) -> None:
         self._forcing, self._far = math.inf, False
         if (power := self.parameters.forcing_power) is None:
             return
         by_fall = (self.subspace.gradient_norm / state.steepest) ** power
         # While convergence is only linear, as at a singular Hessian, more accuracy would be wasted.
-        by_rate = _RATE_SHARE * min(1.0, state.optimality / state.previous_optimality) ** (1 + power)
+        by_rate = _RATE_SHARE * (state.optimality / max(state.optimality, state.previous_optimality)) ** (
+            1 + power
+        )
         self._forcing = min(_LOOSEST_FORCING, max(by_fall, by_rate))
         self._far = by_fall > _LOOSEST_FORCING
         if self.parameters.scale_free and self._forcing * state.optimality < _WITHIN_REACH * tolerance:
@@ -116,7 +128,7 @@ class Method(ABC):
         if self.parameters.scale_free and residual.tested <= self._residual_floor:
             return True
         forced = residual.norm <= self._forcing * subspace.gradient_norm
-        if self.parameters.scale_free and (solution.multiplier > 0 or self._far):
+        if self.parameters.scale_free and (solution.damped or self._far):
             # Such a step ends no run, so it need only collect most of the model's decrease (Nash and Sofer).
             forced = forced or gain * subspace.steps <= _STAGNATION
         return forced and self._meets_paper_test(state, solution, residual.norm)

@@ -84,7 +84,7 @@ class Judge:
         if self._last is None:
             self._first_length = length
         shortened = self._last is not None and length < self._last[0]
-        if shortened or solution.multiplier == 0:
+        if shortened or not solution.damped:
             x = self._state.x
             slack = EPS * self._first_length * (1e-4 if self._space.norm(x) else EPS)
             if self._space.everywhere(bool((np.abs(step) <= 0.5 * EPS * np.abs(x) + slack).all())):

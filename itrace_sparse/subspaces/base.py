@@ -33,6 +33,11 @@ class Solution:
         return 0.5 * (self.multiplier * self.norm * self.norm - self.slope)
 
     @property
+    def damped(self) -> bool:
+        """Whether λ matters. If not, this is a Newton step in all but name, as ARC's are near a solution."""
+        return self.multiplier * self.norm * self.norm > -1e-3 * self.slope
+
+    @property
     def sigma(self) -> float:
         """The ratio λ / ‖t‖ that I-TRACE keeps bounded."""
         return self.multiplier / self.norm if self.norm > 0 else math.inf

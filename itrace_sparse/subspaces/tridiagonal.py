@@ -163,6 +163,8 @@ def solve_secular(
             previous, mismatch = mismatch, abs(norm / target - 1)
             if mismatch <= _RADIUS_TOLERANCE:
                 return multiplier, norm, _dot(gradient, t)
+            if weight > 0 and abs(weight * norm - multiplier) <= resolution:
+                return weight * norm, norm, _dot(gradient, t)
             if norm > target:
                 low, overshot = multiplier, True
             else:
@@ -193,5 +195,7 @@ def solve_secular(
     norm = _solve(pivots, off_diagonal, -1.0, gradient, t)
     if weight == 0 and not overshot and high <= 16 * EPS * scale:
         return 0.0, norm, _dot(gradient, t)  # T is singular, not indefinite: its null space offers nothing
+    if weight > 0 and high - weight * norm <= 2 * resolution:
+        return weight * norm, norm, _dot(gradient, t)
     _reach_boundary(pivots, off_diagonal, gradient, t, radius if weight == 0 else high / weight)
     return high, _norm(t), _dot(gradient, t)

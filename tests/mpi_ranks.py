@@ -1,0 +1,172 @@
+"""Run under mpiexec by test_mpi.py. Every rank asserts, and rank 0 prints what must agree across runs."""
+
+import json
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import scipy.sparse
+from helpers import quartic
+from mpi4py import MPI
+from numpy.testing import assert_array_equal
+
+import itrace_problems
+import itrace_sparse as its
+
+comm = MPI.COMM_WORLD
+LAST = comm.rank == comm.size - 1
+EDGES = {1: [0, 30], 2: [0, 7, 30], 3: [0, 11, 11, 30]}[comm.size]  # uneven, and one slice empty
+MINE = slice(EDGES[comm.rank], EDGES[comm.rank + 1])
+WEIGHTS = np.linspace(1, 3, 30)[MINE]
+
+
+def whole(part):
+    return np.concatenate(comm.allgather(part))
+
+
+def split(spoil=lambda name, output: output):
+    case = quartic(5, 30)
+
+    def hess(x):
+        matrix = case.hess(whole(x))[MINE]
+        return spoil("hess", SimpleNamespace(matvec=lambda v: spoil("product", matrix @ whole(v))))
+
+    return SimpleNamespace(
+        fun=lambda x: spoil("fun", case.fun(whole(x))),
+        jac=lambda x: spoil("jac", case.jac(whole(x))[MINE]),
+        hess=hess,
+        x0=case.x0[MINE],
+    )
+
+
+def solve(case, **options):
+    result = its.solve(case, comm=comm, **options)
+    assert (
+        len(set(comm.allgather((result.status, result.nit, result.nfev, result.nhev, repr(result.fun))))) == 1
+    )
+    return result
+
+
+def answers():
+    block = its.AMG(scipy.sparse.diags_array(WEIGHTS) if WEIGHTS.size else scipy.sparse.csr_array((0, 0)))
+    variants = {
+        "default": {},
+        "paper": {"parameters": its.Parameters.paper(2), "gtol": 1e-9},
+        "arc": {"method": "arc"},
+        "weights": {"metric": WEIGHTS},
+        "actions": {"metric": its.Metric(lambda v: v * WEIGHTS, lambda r: r / WEIGHTS)},
+        "preconditioner": {"preconditioner": lambda r: r / WEIGHTS},
+        "shifted": {"metric": WEIGHTS, "preconditioner": block},
+        "bounded": {"max_memory": 0, "reorthogonalize": False},
+        "second order": {"second_order": True},
+    }
+    results = {name: solve(split(), **options) for name, options in variants.items()}
+    differences = split()
+    differences.hess = "2-point"
+    results["differences"] = solve(differences)
+    for name in ("combustion", "double-well-3d"):
+        results[name] = solve(itrace_problems.load(name, 13, comm=comm), preconditioner=None, rtol=1e-9)
+    results["local amg"] = solve(itrace_problems.load("combustion", 40, comm=comm), rtol=1e-9)
+    assert all(result.success for result in results.values())
+    return {name: {"x": whole(result.x).tolist(), "nit": result.nit} for name, result in results.items()}
+
+
+def on_last_rank(target, call, fault):
+    """Spoil one call of one function, after its communication."""
+    count = 0
+
+    def spoil(name, output):
+        nonlocal count
+        count += name == target
+        if not (LAST and name == target and count == call):
+            return output
+        if isinstance(fault, type):
+            raise fault
+        return fault(output)
+
+    return spoil
+
+
+def faults():
+    for fault in (its.EvaluationError, lambda output: output * np.nan):
+        for name in ("fun", "jac"):
+            assert solve(split(on_last_rank(name, 3, fault))).success
+            assert solve(split(on_last_rank(name, 1, fault))).status is its.Status.NOT_FINITE
+        assert solve(split(on_last_rank("product", 4, fault))).status is its.Status.BAD_HESSIAN
+    assert solve(split(on_last_rank("hess", 2, its.EvaluationError))).status is its.Status.BAD_HESSIAN
+    for name in ("fun", "jac", "hess", "product", "preconditioner", "callback"):
+        spoil = on_last_rank(name, 3, KeyError)
+        options = {
+            "preconditioner": lambda r, s=spoil: s("preconditioner", r),
+            "callback": lambda x, s=spoil: s("callback", x),
+        }
+        with pytest.raises(KeyError if LAST else RuntimeError) as caught:
+            solve(split(spoil), **options)
+        assert caught.value.partial_result.x.size == WEIGHTS.size
+
+    def stop(x):
+        raise StopIteration
+
+    assert solve(split(), callback=stop if LAST else None).status is its.Status.CALLBACK_STOP
+    assert solve(split(), max_time=0 if LAST else 1000).status is its.Status.MAX_TIME
+    bad = np.full(WEIGHTS.size, np.nan if LAST else 1.0)
+    for options in (
+        {"x0": bad},
+        {"metric": bad},
+        {"metric": np.ones(WEIGHTS.size + LAST)},
+        {"method": "trace"},
+        {"preconditioner": "amg"},
+    ):
+        with pytest.raises((ValueError, TypeError, RuntimeError)):
+            solve(split(), **options)
+    with pytest.raises(ValueError, match="comm"):
+        its.least_squares(np.sin, [1.0], comm=comm)
+
+
+def checkpoints(folder):
+    options = {
+        "preconditioner": its.AMG(lambda x: scipy.sparse.csr_array(np.diag(1 + x * x))),
+        "metric": WEIGHTS,
+    }
+    path = folder / f"run-{comm.size}"
+    solve(split(), checkpoint=path, maxiter=4, **options)
+    assert_array_equal(solve(split(), checkpoint=path, **options).x, solve(split(), **options).x)
+    with pytest.raises((ValueError, RuntimeError), match="method"):
+        solve(split(), checkpoint=path, method="arc", **options)
+    with pytest.raises((OSError, RuntimeError), match="Cannot write"):
+        solve(split(), checkpoint=folder / "missing" / "run")
+    solve(split(), checkpoint=folder / "shared", maxiter=2 * comm.size)  # begun on fewer ranks
+
+
+def reductions_per_step(**options):
+    class Counting:
+        count = 0
+
+        def __getattr__(self, name):
+            self.count += name == "Allreduce"
+            return getattr(comm, name)
+
+    counts = []
+    for products in (6, 9):
+        counting, case = Counting(), itrace_problems.load("torsion", 60, comm=comm)
+        tight = its.Parameters(scale_free=False, quadratic_residual=1e-30, relative_residual=1e-15)
+        result = its.solve(
+            case, comm=counting, reorthogonalize=False, maxhev=products, parameters=tight, **options
+        )
+        assert result.nit == 0
+        counts.append(counting.count)
+    return (counts[1] - counts[0]) / 3
+
+
+if __name__ == "__main__":
+    report = answers()
+    faults()
+    checkpoints(Path(sys.argv[1]))
+    plain = {"metric": None, "preconditioner": None}
+    reductions = [
+        reductions_per_step(**options) for options in (plain, {"metric": None}, {"preconditioner": None})
+    ]
+    if comm.rank == 0:
+        print(json.dumps({"answers": report, "reductions": reductions}))
