@@ -1,21 +1,55 @@
 PYTHON ?= python3
-VENV ?= .venv
-BIN := $(VENV)/bin
+# PETSc's wheel needs Python 3.12 or later. The first that runs, on the path or under pyenv, is taken.
+NEWER_PYTHON ?= $(shell for p in python3.12 python3.13 $(PYTHON) $$HOME/.pyenv/versions/3.1[2-9]*/bin/python; do \
+	$$p -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/null && echo $$p && break; done)
+BIN := .venv/bin
+PEERS := .venv-peers/bin
+ASV := PATH="$(CURDIR)/$(BIN):$$PATH" asv
+COMMITS ?= HEAD^!
+BASE ?= HEAD~1
 
-.PHONY: demo test lint
+.PHONY: demo test lint peers test-integration bench bench-compare bench-publish bench-quick
 
-$(VENV)/.installed: pyproject.toml
-	$(PYTHON) -m venv $(VENV)
+.venv/.installed: pyproject.toml
+	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
 	touch $@
 
-demo: $(VENV)/.installed
+.venv-peers/.installed: pyproject.toml
+	@test -n "$(NEWER_PYTHON)" || { echo "Set NEWER_PYTHON to a Python 3.12 or later."; exit 1; }
+	$(NEWER_PYTHON) -m venv .venv-peers
+	$(PEERS)/python -m pip install --quiet --editable ".[amg,plot,mpi]" \
+		build hypothesis pytest mpich scikit-fem jax pylops dolfinx-solver-real rol-python
+	touch $@
+
+demo: .venv/.installed
 	$(BIN)/itrace-sparse solve combustion --grid 1000 --rtol 1e-6 --plot demo.png
 
-test: $(VENV)/.installed
+test: .venv/.installed
 	$(BIN)/python -m pytest
 
-lint: $(VENV)/.installed
+lint: .venv/.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+peers: .venv-peers/.installed
+
+test-integration: .venv/.installed peers
+	$(PEERS)/python -m pytest -m integration tests/test_integration.py
+
+.asv/.machine: .venv/.installed
+	$(ASV) machine --yes >/dev/null
+	mkdir -p .asv && touch $@
+
+bench: .asv/.machine
+	$(ASV) run --show-stderr $(ASV_FLAGS) '$(COMMITS)'
+
+bench-compare: .asv/.machine
+	$(ASV) continuous --show-stderr $(ASV_FLAGS) $(BASE) HEAD
+
+bench-publish: .asv/.machine
+	$(ASV) publish
+
+bench-quick: .asv/.machine
+	ITRACE_BENCH_QUICK=1 $(ASV) run --python=same --quick --dry-run --show-stderr

@@ -38,6 +38,7 @@ class Boundary:
         self.on_product: Callable[[], None] | None = None
         self.nfev = self.njev = self.nhev = 0
         self.value_precision = self.gradient_precision = EPS
+        self.gradient_noise: Any = 0.0  # in each entry at the iterate, where it is known to be larger
         self.failure = ""  # what the last EvaluationError said
         self._problem = problem
         hess = getattr(problem, "hess", None)

@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .linalg.space import VectorSpace
+from .monitor import History
 
 # Sections of named numbers and vectors. The section "history" holds columns instead of vectors.
 Snapshot: TypeAlias = dict[str, dict[str, Any]]
@@ -23,19 +24,33 @@ _START_AFRESH = "It was left as it is. Delete it, or choose another path, to sta
 class Checkpoint:
     """Only rank 0 touches the file."""
 
-    def __init__(self, path: str | os.PathLike[str], space: VectorSpace, identity: dict[str, Any]) -> None:
+    def __init__(
+        self, path: str | os.PathLike[str], space: VectorSpace, identity: dict[str, Any], history: History
+    ) -> None:
         self._path = Path(path).resolve()  # user code may change the working directory
         self._space = space
         self._identity = identity | {"variables": space.dimension}
+        self._history = history
+        self._unsaved: Snapshot | None = None
         self._next_write = 0.0
 
     def refusal(self, cause: str) -> ValueError:
         return ValueError(f"The checkpoint {self._path} {cause}. {_START_AFRESH}")
 
-    def is_due(self) -> bool:
-        return not self._space.everywhere(self._space.rank > 0 or time.perf_counter() < self._next_write)
+    def offer(self, snapshot: Snapshot) -> None:
+        """Keep the latest snapshot, and write it unless the last write was too recent."""
+        self._unsaved = snapshot
+        if not self._space.everywhere(self._space.rank > 0 or time.perf_counter() < self._next_write):
+            self.flush()
 
-    def write(self, snapshot: Snapshot) -> None:
+    def flush(self) -> None:
+        if self._unsaved is not None:
+            self._write(
+                self._unsaved | {"history": self._history.columns(self._unsaved["state"]["iteration"] + 1)}
+            )
+            self._unsaved = None
+
+    def _write(self, snapshot: Snapshot) -> None:
         started = time.perf_counter()
         arrays, numbers = {}, {}
         for section, entries in snapshot.items():

@@ -1,7 +1,6 @@
 """The outer loop that every method, subspace and front door runs."""
 
 import contextlib
-import dataclasses
 import math
 import time
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from .approximations import QuasiNewton
 from .arrays import Vector, as_start
 from .boundary import Boundary, Budget
 from .checkpoint import Checkpoint, Snapshot
@@ -32,8 +32,6 @@ from .subspaces.exact import ExactSubspace
 from .subspaces.lanczos import Lanczos
 from .subspaces.shifted import ShiftedSubspace
 
-_STATE_FIELDS = [field.name for field in dataclasses.fields(State) if field.name != "gradient"]
-
 
 class Solver:
     """One run. `options` must have been completed."""
@@ -53,6 +51,8 @@ class Solver:
             self.boundary = Boundary(problem, self.space)
             self.metric = self.make_metric(metric)
             self.preconditioner = self.make_preconditioner(preconditioner)
+        if options["second_order"] and isinstance(self.boundary.approximation, QuasiNewton):
+            raise ValueError("second_order needs true curvature, not a quasi-Newton one. Use hess='2-point'.")
         self.stopping = self.make_stopping()
         self.history = History()
         self.iterates: list[Vector] | None = None  # set it to a list to collect them
@@ -60,17 +60,19 @@ class Solver:
         self._callback = None if options["callback"] is None else Callback(options["callback"])
         self._checkpoint: Checkpoint | None = None
         if options["checkpoint"] is not None:
-            identity = {
-                "kind": self.kind,
-                "method": options["method"],
-                "scale_free": options["parameters"].scale_free,
-                "has_metric": self._has_metric,
-                "has_preconditioner": self.preconditioner is not None,
-            }
-            self._checkpoint = Checkpoint(options["checkpoint"], self.space, identity)
-        self._unsaved: Snapshot | None = None
+            self._checkpoint = Checkpoint(options["checkpoint"], self.space, self._identity(), self.history)
         self._earlier_seconds = 0.0  # of the runs that this one resumes
         self._min_curvature = math.nan
+
+    def _identity(self) -> dict[str, Any]:
+        """What gives a saved state its meaning."""
+        return {
+            "kind": self.kind,
+            "method": self.options["method"],
+            "scale_free": self.options["parameters"].scale_free,
+            "has_metric": self._has_metric,
+            "has_preconditioner": self.preconditioner is not None,
+        }
 
     def make_metric(self, choice: Any) -> InnerProduct:
         return inner_product(choice, self.space)
@@ -100,7 +102,8 @@ class Solver:
     def run(self) -> OptimizeResult:
         try:
             ending = self._run_to_end()
-            self._save()
+            if self._checkpoint:
+                self._checkpoint.flush()
         except BaseException as error:
             self._rescue(error)
             raise
@@ -245,47 +248,28 @@ class Solver:
         if self._table:
             self._table.row(state.iteration, row)
         if self._checkpoint:
-            self._unsaved = self.snapshot()
-            if self._checkpoint.is_due():
-                self._save()
+            self._checkpoint.offer(self.snapshot())
 
     def snapshot(self) -> Snapshot:
         """The run between two iterations. It shares its vectors, which are never changed in place."""
-        return {
-            "state": {name: getattr(self.state, name) for name in _STATE_FIELDS},
-            "counts": self.counts(),
-            "preconditioner": self.preconditioner.snapshot() if self.preconditioner else {},
-        }
-
-    def _save(self) -> None:
-        if self._checkpoint and self._unsaved:
-            history = self.history.columns(self._unsaved["state"]["iteration"] + 1)
-            self._checkpoint.write(self._unsaved | {"history": history})
-            self._unsaved = None
+        built = self.preconditioner.snapshot() if self.preconditioner else {}
+        return {"state": self.state.snapshot(), "counts": self.counts(), "preconditioner": built}
 
     def restore(self, saved: Snapshot) -> None:
         """Evaluate the problem again, which lets one with state catch up. These calls are not counted."""
         assert self._checkpoint is not None
-        state, built, boundary = self.state, saved["preconditioner"], self.boundary
+        built, boundary = saved["preconditioner"], self.boundary
         self.history.restore(saved["history"])
         self._earlier_seconds = self.history.rows[-1]["time"]
         if built and self.preconditioner:
             if "point" in built:
                 self._evaluate(built["point"])
-            self.preconditioner.restore(state.x, built)
+            self.preconditioner.restore(self.state.x, built)
         self._evaluate(saved["state"]["x"])
-        value, optimality = state.value, state.optimality
-        for name, entry in saved["state"].items():
-            setattr(state, name, entry)
-        if value != state.value:
-            if abs(value - state.value) > 1e-3 * abs(state.value) + 1e-9 * abs(state.start_value):
-                raise self._checkpoint.refusal(
-                    f"is from another problem: f was {state.value:g}, and is {value:g}"
-                )
-            # f depends on more than x, so what was concluded from its old values is void.
-            state.value = state.lowest_value = value
-            state.last_step, state.last_decrease, state.last_length = False, math.inf, math.inf
-        state.optimality = optimality
+        if not self.state.restore(saved["state"]):
+            raise self._checkpoint.refusal(
+                f"is from another problem: f is not {saved['state']['value']:g} there"
+            )
         boundary.nfev, boundary.njev, boundary.nhev = (
             saved["counts"][name] for name in ("nfev", "njev", "nhev")
         )
@@ -297,9 +281,9 @@ class Solver:
         with contextlib.suppress(AttributeError):  # an exception may be frozen
             error.partial_result = self.final_report()  # type: ignore[attr-defined]
             error.add_note("itrace_sparse: the last accepted point is in this exception's partial_result.x.")
-        if not self.space.distributed:  # the other ranks may not be here to take part
+        if self._checkpoint and not self.space.distributed:  # other ranks may not be here to take part
             with contextlib.suppress(OSError):
-                self._save()
+                self._checkpoint.flush()
 
     def counts(self) -> dict[str, int]:
         return {"nfev": self.boundary.nfev, "njev": self.boundary.njev, "nhev": self.boundary.nhev}

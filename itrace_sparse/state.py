@@ -1,7 +1,8 @@
 """All that the solver carries from one iteration to the next."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from typing import Any
 
 from .arrays import Vector
 
@@ -41,3 +42,20 @@ class State:
     last_decrease: float = math.inf  # these two are what ftol and xtol test, in least squares
     last_length: float = math.inf
     first_extent: float = 0.0  # the largest entry of the first iterate
+
+    def snapshot(self) -> dict[str, Any]:
+        """Everything but the gradient, which a resumed run evaluates anyway."""
+        return {field.name: getattr(self, field.name) for field in fields(self) if field.name != "gradient"}
+
+    def restore(self, saved: dict[str, Any]) -> bool:
+        """Take up a snapshot of the point just evaluated. False if its f is too far off to be the same."""
+        value, optimality = self.value, self.optimality
+        if abs(value - saved["value"]) > 1e-3 * abs(saved["value"]) + 1e-9 * abs(saved["start_value"]):
+            return False
+        for name, entry in saved.items():
+            setattr(self, name, entry)
+        self.optimality = optimality
+        if value != self.value:  # f depends on more than x, so what its old values showed is void
+            self.value = self.lowest_value = value
+            self.last_step, self.last_decrease, self.last_length = False, math.inf, math.inf
+        return True

@@ -38,7 +38,8 @@ _MESSAGES = {
     Status.MAX_TIME: f"Time limit reached. Raise max_time, add a preconditioner, {_CONTINUE}",
     Status.NO_PROGRESS: (
         "No progress, and the point is not stationary: {}. Test the derivatives with check_derivatives. "
-        "If they pass, f is noisy or not smooth here: evaluate it more accurately, or loosen gtol or rtol."
+        "If they pass, f is noisy, not smooth or badly scaled: evaluate it more accurately, give a metric, "
+        "or loosen gtol or rtol."
     ),
     Status.BAD_HESSIAN: "The Hessian {}. Test it with check_derivatives, or pass hess='2-point'.",
     Status.NOT_FINITE: "{}. Choose an x0 at which the function and its gradient can be evaluated.",

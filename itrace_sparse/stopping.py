@@ -8,6 +8,7 @@ from .arrays import EPS, Vector
 from .boundary import Boundary
 from .methods.trials import Trial
 from .state import State
+from .stationarity import is_stationary
 from .status import Status, Stop
 from .subspaces.base import Solution, Subspace
 
@@ -17,6 +18,7 @@ _SMALL_STEP = 1e-7
 _SMALL_DECREASE = 1e-10
 _SETTLED_STEP = 1e-8
 _SETTLED_ENTRIES = 1e-12
+_BACKWARD_ERROR = 1e-8
 # A loosely solved Newton step can miss the directions of low curvature, so one that looks negligible
 # is solved again to this relative residual: almost exactly, where the problem is small.
 _CONFIRMING_RESIDUAL = 1e-4
@@ -24,7 +26,6 @@ _SMALL_PROBLEM, _SMALL_PROBLEM_RESIDUAL = 100, 1e-12
 
 _IDLE_STEPS_PER_PROBE = 3
 _MOST_IDLE_STEPS = 30
-_PROBES = 3
 _FAR, _DEEP = 1e20, 1e50
 
 
@@ -48,8 +49,18 @@ class Stopping:
         if state.optimality <= self.tolerance(state):
             return Stop(Status.SUCCESS, "the gradient meets the first-order tolerance")
         if self._free_of_units and state.last_step and self._gradient_is_small(state):
+            state.last_step = False  # one check is enough
+            return self._confirmed(state)
+        return None
+
+    def _confirmed(self, state: State) -> Stop | None:
+        """A step can look negligible through a wrong Hessian, or one too badly scaled for Lanczos."""
+        if is_stationary(self._boundary, state, max(_BACKWARD_ERROR, self._rounding())):
             return Stop(Status.SUCCESS, "first-order conditions hold, and the Newton step is negligible")
         return None
+
+    def _rounding(self) -> float:
+        return 1000 * self._boundary.gradient_precision
 
     def _gradient_is_small(self, state: State) -> bool:
         return state.optimality <= _SMALL_GRADIENT * state.start_optimality
@@ -76,9 +87,8 @@ class Stopping:
         settled = self._entries_within(step, state.x, _SETTLED_ENTRIES, 0.0) or (
             length <= _SETTLED_STEP * size and decrease <= self._boundary.value_precision * magnitude
         )
-        # Where the gradient never fell, the step is small by the Hessian's word alone: ask for a second one.
-        if settled and (self._gradient_is_small(state) or self._is_stationary(state, _SETTLED_STEP)):
-            return Stop(Status.SUCCESS, "first-order conditions hold, and the Newton step is negligible")
+        if settled and (success := self._confirmed(state)):
+            return success
         state.last_step = self._entries_within(step, state.x, _SMALL_STEP, floor) or (
             length <= _SMALL_STEP * size and decrease <= _SMALL_DECREASE * magnitude
         )
@@ -129,28 +139,8 @@ class Stopping:
         return success
 
     def _rounding_limit(self, state: State) -> Stop | None:
-        if self._is_stationary(state, 1000 * self._boundary.gradient_precision):
+        if is_stationary(self._boundary, state, self._rounding()):
             return Stop(
                 Status.ROUNDING_LIMIT, "first-order conditions hold as closely as rounding in x allows"
             )
         return None
-
-    def _is_stationary(self, state: State, relative: float) -> bool:
-        """Whether each gradient entry is within what a `relative` change of x does to it.
-
-        This backward-error test asks the gradient itself, so a wrong Hessian cannot pass it.
-        """
-        precision = self._boundary.gradient_precision
-        # Probe at a few roundoffs and extrapolate, since that also reveals noise in the gradient.
-        distance = max(relative / 100, 10 * precision)
-        extent = max(self._space.max_norm(state.x), EPS * state.start_extent)
-        spread = distance * np.abs(state.x) + precision * extent
-        reach = self._space.zeros()
-        for seed in range(_PROBES):
-            signs = self._space.random(seed)
-            nearby = self._boundary.gradient_nearby(state.x + spread * (np.sign(signs) + signs))
-            if nearby is not None:
-                np.maximum(reach, np.abs(nearby - state.gradient), out=reach)
-            if self._space.everywhere(bool((np.abs(state.gradient) <= relative / distance * reach).all())):
-                return True
-        return False

@@ -9,6 +9,7 @@ import itrace_sparse as its
 from . import solve_command
 from .compare import command as compare_command
 from .gallery import GALLERY
+from .race import command as race_command
 
 
 def _list(arguments: argparse.Namespace) -> int:
@@ -20,15 +21,20 @@ def _list(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Returns 0 on success, 1 if a solve failed, and 2 if the request was refused."""
+def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="itrace-sparse", description="Run I-TRACE on test problems.")
     parser.add_argument("--version", action="version", version=its.__version__)
     commands = parser.add_subparsers(dest="command", required=True)
     commands.add_parser("list", help="list the gallery").set_defaults(run=_list)
     solve_command.configure(commands.add_parser("solve", help="solve a gallery problem"))
     compare_command.configure(commands.add_parser("compare", help="run solvers side by side"))
-    arguments = parser.parse_args(argv)
+    race_command.configure(commands.add_parser("race", help="time solvers on the same callbacks"))
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Returns 0 on success, 1 if a solve failed, and 2 if the request was refused."""
+    arguments = make_parser().parse_args(argv)
     try:
         return int(arguments.run(arguments))
     except (ValueError, TypeError, MemoryError, ImportError, OSError) as error:

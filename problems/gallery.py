@@ -52,7 +52,8 @@ GALLERY = {
     ),
 }
 
-_DECOMPOSED: dict[str, Callable[[Grid], Any]] = {
+# These can be split over MPI ranks, and raced.
+ENERGIES: dict[str, Callable[[Grid], Any]] = {
     "combustion": Combustion,
     "combustion-3d": Combustion,
     "double-well": DoubleWell,
@@ -95,6 +96,6 @@ def load(name: str, grid: int | None = None, *, comm: Any = None) -> Any:
     if comm is None:
         require_memory(name, int(grid), found.dimension, found.bytes_per_node)
         return found.build(int(grid))
-    if name not in _DECOMPOSED:
-        raise ValueError(f"{name} runs in one process only. Under MPI, choose from {', '.join(_DECOMPOSED)}.")
-    return _DECOMPOSED[name](Slab(int(grid), found.dimension, comm))
+    if name not in ENERGIES:
+        raise ValueError(f"{name} runs in one process only. Under MPI, choose from {', '.join(ENERGIES)}.")
+    return ENERGIES[name](Slab(int(grid), found.dimension, comm))

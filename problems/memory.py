@@ -1,4 +1,4 @@
-"""Refusing a grid that the machine cannot hold, before anything is allocated."""
+"""The memory that the machine has and that the process took."""
 
 import contextlib
 import math
@@ -22,6 +22,13 @@ def available_bytes() -> float:
         with contextlib.suppress(OSError, ValueError):  # "max" means no limit
             limits.append(int(Path(path).read_text()))
     return min(limits)
+
+
+def peak_bytes() -> int | None:
+    """The most memory that this process has held, where the system tells."""
+    with contextlib.suppress(OSError, IndexError):
+        return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+    return None
 
 
 def require_memory(name: str, grid: int, dimension: int, bytes_per_node: int) -> None:

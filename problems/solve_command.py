@@ -17,6 +17,7 @@ from itrace_sparse.extras import require
 
 from . import gallery, plots
 from .bal import read_bal
+from .memory import peak_bytes
 from .nist import read_nist
 from .residuals import LeastSquares
 
@@ -117,6 +118,7 @@ def run(arguments: argparse.Namespace) -> int:
         **{name: result[name] for name in ("optimality", "nit", "nfev", "njev", "nhev")},
         **({"pde_solves": problem.solves.total} if hasattr(problem, "solves") else {}),
         "seconds": seconds,
+        "peak_bytes": peak_bytes(),
     }
     print(_as_json(summary) if arguments.json else _as_text(summary, with_message=arguments.quiet))
     if figure:

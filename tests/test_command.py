@@ -50,3 +50,14 @@ def test_refusals(capsys, arguments, cause):
     output = capsys.readouterr()
     assert cause in output.err
     assert not output.out
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [["torsion", "--solvers", "itrace+amg@1", "trust-ncg"], ["deblur", "--cost", "0.9"]],
+    ids=lambda a: a[0],
+)
+def test_race(capsys, arguments):
+    assert main(["race", *arguments, "--grid", "20", "--json"]) == 0
+    results = json.loads(capsys.readouterr().out)["results"].values()
+    assert [result["reached"] for result in results] == [True, True]

@@ -6,10 +6,11 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.sparse
 from helpers import problem, quadratic, quartic, rosenbrock, separable
 from numpy.testing import assert_allclose, assert_array_equal
-from routes import every_route, product_routes, routes
+from routes import every_route, one_door, product_routes, routes
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import itrace_sparse as its
@@ -573,3 +574,74 @@ def test_old_hessians_are_freed(route):
         assert all(reference() is None for reference in made)
     finally:
         gc.enable()
+
+
+def rescaled(case, scales):
+    scales = np.array(scales)
+    return problem(
+        lambda x: case.fun(x / scales),
+        lambda x: case.jac(x / scales) / scales,
+        lambda x: case.hess(x / scales) / np.outer(scales, scales),
+        case.x0 * scales,
+    )
+
+
+def quartic_bowl(x0):
+    return separable(
+        lambda x: (x - 1) ** 4 + (x - 1) ** 2,
+        lambda x: 4 * (x - 1) ** 3 + 2 * (x - 1),
+        lambda x: 12 * (x - 1) ** 2 + 2,
+        x0,
+    )
+
+
+@one_door
+@pytest.mark.parametrize("hess", ["exact", scipy.optimize.BFGS, scipy.optimize.SR1])
+@pytest.mark.parametrize(
+    ("case", "scales"),
+    [
+        (rosenbrock(), [1e6, 1e-6]),
+        (rosenbrock(), [1e4, 1e-4]),
+        (square([2.0, -1], centre=1), [1e-5, 1]),
+        (quartic_bowl([1, 1000]), [1e9, 1e-6]),
+        (quartic_bowl(1e15), [1]),
+        (square(np.full(200, 2.0), centre=1), [3e6, *np.linspace(1, 2, 199)]),
+    ],
+)
+def test_bad_scaling_may_fail_but_is_never_a_false_success(route, hess, case, scales):
+    case = rescaled(case, scales)
+    case.hess = case.hess if hess == "exact" else hess()
+    result = route(case, maxiter=200)
+    assert not result.success or np.allclose(result.x / scales, 1, atol=1e-4)
+
+
+@one_door
+def test_a_start_two_hundred_orders_too_steep(route):
+    case = separable(lambda x: np.exp(x) - 2 * x, lambda x: np.exp(x) - 2, np.exp, 500.0)
+    assert_allclose(route(case).x, np.log(2))
+
+
+@one_door
+@pytest.mark.parametrize("parameters", [its.Parameters(initial_radius=1), its.Parameters.paper(2)])
+def test_a_step_of_one_period_is_no_decrease(route, parameters):
+    k = 2 * np.pi
+    case = separable(
+        lambda x: 100 - 0.05 * np.sin(k * x),
+        lambda x: -0.05 * k * np.cos(k * x),
+        lambda x: 0.05 * k * k * np.sin(k * x),
+        0,
+    )
+    assert route(case, parameters=parameters, maxiter=1).fun < 100
+
+
+def test_second_order_sees_a_soft_saddle_and_refuses_quasi_newton():
+    case = problem(
+        lambda x: 1e10 * x[0] ** 2 + (x[1] ** 2 - 1) ** 2,
+        lambda x: [2e10 * x[0], 4 * x[1] * (x[1] ** 2 - 1)],
+        lambda x: np.diag([2e10, 12 * x[1] ** 2 - 4]),
+        [1, 0],
+    )
+    assert its.solve(case, second_order=True).fun < 1e-12
+    case.hess = scipy.optimize.BFGS()
+    with pytest.raises(ValueError, match="2-point"):
+        its.solve(case, second_order=True)

@@ -418,6 +418,43 @@ def test_old_jacobians_are_freed(form):
         gc.enable()
 
 
+@pytest.mark.parametrize("rate", [3, 4])
+@pytest.mark.parametrize("form", [np.asarray, aslinearoperator])
+@pytest.mark.parametrize("options", [{}, {"x_scale": 1.0}, {"x_scale": 1.0, "gtol": 1e-6}])
+@pytest.mark.filterwarnings("ignore:overflow encountered in (exp|multiply)")
+def test_a_vanishing_amplitude_is_no_false_success(rate, form, options):
+    t = np.linspace(0, 10, 30)
+    result = its.least_squares(
+        lambda p: p[0] * np.exp(p[1] * t) - 2 * np.exp(t / 3),
+        [1, rate],
+        lambda p: form(np.column_stack([np.exp(p[1] * t), p[0] * t * np.exp(p[1] * t)])),
+        maxiter=500,
+        **options,
+    )
+    assert not result.success or result.cost < 1e-10
+
+
+def test_difference_steps_find_the_scale():
+    for size in (1e9, 1e15):
+        assert_allclose(
+            its.least_squares(lambda p, s=size: p[0] * TIMES + p[1] - s * (TIMES + 1), [0, 0]).x, size
+        )
+    single = its.least_squares(lambda p: decay(p.astype(np.float32)), START)
+    assert single.cost == pytest.approx(its.least_squares(decay, START).cost, rel=1e-3) or not single.success
+
+
+@pytest.mark.parametrize("exact", [True, False])
+def test_a_fit_whose_answer_is_zero(exact):
+    matrix = np.vander(TIMES, 2)
+    left_over = DATA - matrix @ np.linalg.lstsq(matrix, DATA)[0]
+    result = its.least_squares(
+        lambda p: matrix @ p - left_over, [0, 0], (lambda p: matrix) if exact else "2-point"
+    )
+    assert result.success
+    assert_allclose(result.x, 0, atol=1e-6)
+    assert result.nit < 20
+
+
 def test_deblurring():
     case, rng = itrace_problems.load("deblur", 64), np.random.default_rng(0)
     direction = rng.normal(size=64**2)

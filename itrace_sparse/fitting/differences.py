@@ -11,6 +11,8 @@ from ..linalg.sparse import as_csr
 from . import kernels
 
 SCHEMES = ("2-point", "3-point", "cs")
+_MOST_ATTEMPTS = 8
+_LONGEST_STEP, _BLIND_GROWTH = 0.01, 1e3
 
 
 class DifferenceJacobian:
@@ -22,7 +24,7 @@ class DifferenceJacobian:
         ):
             raise ValueError("diff_step must be a positive number, or one for each variable.")
         # A variable that passes near zero keeps a step of the size that its start suggests.
-        self.least_scale = np.where(x0 == 0, 1.0, 0.01 * np.minimum(np.abs(x0), 100.0))
+        self._least_scale = np.minimum(0.01 * np.abs(x0), 1.0)
         self._pattern: Any = None
         if sparsity is not None:
             sparsity = sparsity if scipy.sparse.issparse(sparsity) else np.atleast_2d(sparsity)
@@ -39,26 +41,33 @@ class DifferenceJacobian:
 
     def __call__(
         self, residuals_at: Callable[[Any], Any], x: Vector, residuals: Vector, precision: float
-    ) -> Any:
-        """`residuals_at` returns None where it fails."""
+    ) -> tuple[Any, Any]:
+        """The Jacobian, and the noise that it puts in the gradient. `residuals_at` gives None if it fails."""
         shape = (residuals.size, x.size)
         if self._pattern is not None and self._pattern.shape != shape:
             raise ValueError(f"jac_sparsity has shape {self._pattern.shape}, but {shape} was expected.")
         relative = self._relative_step
         if relative is None:
             relative = precision ** {"2-point": 1 / 2, "3-point": 1 / 3, "cs": 1}[self._scheme]
-        scale = np.maximum(np.abs(x), self.least_scale)
+        scale = np.where(x == 0, 1.0, np.maximum(np.abs(x), self._least_scale))
         jacobian = np.empty(shape, order="F") if self._pattern is None else self._pattern.astype(float)
-        steps = relative * scale
-        self._fill(jacobian, residuals_at, x, residuals, steps, np.ones(x.size, bool))
-        if self._scheme != "cs" and self._relative_step is None and (scale < 1).any():
-            # Where a change drowns in the residuals' rounding, the variable's size was no guide to its scale.
-            with np.errstate(all="ignore"):
-                sizes = abs(jacobian)
-                rounding = precision**0.75 * (np.abs(residuals) + sizes @ np.abs(x))
-                drowned = (scale < 1) & (steps * (sizes * sizes).sum(axis=0) <= rounding @ sizes)
-            self._fill(jacobian, residuals_at, x, residuals, relative * np.maximum(scale, 1.0), drowned)
-        return jacobian
+        steps, wanted = relative * scale, np.ones(x.size, bool)
+        for _ in range(_MOST_ATTEMPTS):
+            self._fill(jacobian, residuals_at, x, residuals, steps, wanted)
+            if self._scheme == "cs" or self._relative_step is not None:
+                break
+            longer = _clear_of_rounding(jacobian, x, residuals, steps, relative, precision)
+            wanted = longer > 2 * steps
+            if not wanted.any():
+                break
+            steps = np.where(wanted, longer, steps)
+        if self._scheme == "cs":
+            return jacobian, 0.0
+        with np.errstate(all="ignore"):  # each residual's rounding, over the step, enters Jᵀr at random
+            squares = np.square(precision * residuals * residuals)
+            return jacobian, 3 * np.sqrt(
+                squares.sum() if self._pattern is None else squares @ self._pattern
+            ) / steps
 
     def _fill(
         self,
@@ -101,6 +110,22 @@ class DifferenceJacobian:
         if behind is None:
             return failed if ahead is None else ahead - residuals
         return residuals - behind if ahead is None else 0.5 * (ahead - behind)
+
+
+@np.errstate(all="ignore")
+def _clear_of_rounding(
+    jacobian: Any, x: Vector, residuals: Vector, steps: Vector, relative: Any, precision: float
+) -> Vector:
+    """Longer steps for the columns whose change drowned in the rounding of the residuals."""
+    sizes = abs(jacobian)
+    rounding = precision * (np.abs(residuals) + sizes @ np.abs(x)) @ sizes
+    clearance = np.nan_to_num(steps * (sizes * sizes).sum(axis=0) / rounding, nan=0.0)
+    usual = np.maximum(np.abs(x), 1.0)
+    blind = np.maximum(_BLIND_GROWTH * steps, relative * usual)
+    longer = np.where(clearance > 1, steps * precision**-0.5 / clearance, blind)
+    # A column may be truly zero. If all seem so, the run would end here, which is worth any step.
+    longest = _LONGEST_STEP * usual if clearance.any() or not residuals.any() else np.inf
+    return np.where(clearance < precision**-0.35, np.minimum(longer, longest), steps)
 
 
 def _grouped(labels: Any, count: int) -> list[Any]:

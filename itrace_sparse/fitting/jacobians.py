@@ -21,6 +21,7 @@ _PROBES, _PROBE_SCATTER = 16, 10.0
 class Jacobian(ABC):
     matrix: Any  # what the result reports
     explicit = True
+    has_cheap_columns = True  # whether `column_squares` is worth calling at every point
 
     @abstractmethod
     def transposed_product(self, u: Vector) -> Vector:
@@ -125,6 +126,7 @@ class OperatorJacobian(Jacobian):
             raise TypeError("A Jacobian given as an operator needs rmatvec, the product with its transpose.")
         self.matrix = operator
         self._rows, self._columns = operator.shape
+        self.has_cheap_columns = self._columns <= _FEW_COLUMNS
 
     def _product(self, v: Vector) -> Vector:
         return as_vector(self.matrix.matvec(v.copy()), self._rows, "The Jacobian's matvec")
@@ -139,7 +141,7 @@ class OperatorJacobian(Jacobian):
     def column_squares(self, weights: Vector | None) -> Vector:
         """Exact for a few columns, and otherwise estimated from seeded random products."""
         roots = 1.0 if weights is None else np.sqrt(weights)
-        if self._columns <= _FEW_COLUMNS:
+        if self.has_cheap_columns:
             return np.array([np.square(roots * self._product(unit)).sum() for unit in np.eye(self._columns)])
         rng, squares = np.random.default_rng(0), np.zeros(self._columns)
         for _ in range(_PROBES):

@@ -23,6 +23,7 @@ class Point:
     residuals: Vector
     misfit: Misfit
     jacobian: Any = None  # a Jacobian, once the gradient has been asked for
+    gradient_noise: Any = 0.0
 
     @cached_property
     def column_squares(self) -> Vector:
@@ -89,7 +90,9 @@ class ResidualProblem:
     def _differentiate(self, point: Point) -> Jacobian:
         self.njev += 1
         if isinstance(self.jac_source, DifferenceJacobian):
-            output = self.jac_source(self._residuals_nearby, point.x, point.residuals, self.precision)
+            output, point.gradient_noise = self.jac_source(
+                self._residuals_nearby, point.x, point.residuals, self.precision
+            )
         else:
             output = self.jac_source(point.x.copy())
         self.jacobian_precision = max(self.jacobian_precision, self.precision, precision_of(output))

@@ -104,8 +104,10 @@ class FitSolver(Solver):
         point = problem.accept_latest()
         boundary.move_to(x, gradient)
         boundary.value_precision, boundary.gradient_precision = problem.precision, problem.jacobian_precision
+        # Under a robust loss the residuals overstate the noise.
+        boundary.gradient_noise = point.gradient_noise if point.misfit.weights is None else 0.0
         first = not self.history.rows
-        if self._scaled_by_columns and (first or point.jacobian.explicit):
+        if self._scaled_by_columns and (first or point.jacobian.has_cheap_columns):
             assert isinstance(self.metric, Weights)
             squares, old = np.minimum(point.column_squares, 1e280), self.metric.weights
             new = squares if first else np.clip(old, squares, _LONGEST_MEMORY * squares)

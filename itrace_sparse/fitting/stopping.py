@@ -6,13 +6,14 @@ from typing import NamedTuple
 from ..boundary import Boundary
 from ..methods.trials import Trial
 from ..state import State
+from ..stationarity import is_stationary
 from ..status import Status, Stop
 from ..stopping import Stopping
 from ..subspaces.base import Subspace
 
 # Gauss-Newton converges only linearly where residuals stay large. On a large problem, where every
 # iteration is dear, the default test does not wait for such a crawl to make the step negligible.
-_SETTLED_COST = 1e-10
+_SETTLED_COST, _SETTLED_BACKWARD_ERROR = 1e-10, 1e-3
 
 
 class FitLimits(NamedTuple):
@@ -47,6 +48,7 @@ class FitStopping(Stopping):
         if self._xtol and state.last_length < self._xtol * (self._xtol + self._space.norm(state.x)):
             return Stop(Status.SUCCESS, "the last step changed x by less than xtol")
         crawling = self.inexact and self._free_of_units and state.optimality > 0.5 * state.previous_optimality
-        if crawling and state.last_decrease < _SETTLED_COST * state.value and self._gradient_is_small(state):
+        settled = state.last_decrease < _SETTLED_COST * state.value and self._gradient_is_small(state)
+        if crawling and settled and is_stationary(self._boundary, state, _SETTLED_BACKWARD_ERROR):
             return Stop(Status.SUCCESS, "first-order conditions hold, and the cost has settled to ten digits")
         return super().at_point(state)

@@ -9,7 +9,7 @@ from .base import Method, sigma_unit
 from .fds import LEAST_RATIO, MOST_TRIALS
 from .trials import Judge, Stalled, Trial
 
-_VERY_SUCCESSFUL = 0.9
+_POOR, _VERY_SUCCESSFUL = 0.25, 0.9
 _LEAST_SIGMA = 1e-16
 # In the scale-free form, σ starts at the weight that would give a step of about ten Cauchy lengths.
 _FIRST_WEIGHT = 0.01
@@ -48,13 +48,18 @@ class CubicRegularization(Method):
             if _cubic_ratio(trial) >= least and judge.differentiate(trial):
                 return trial
             self.events["contraction"] += 1
-            state.sigma *= 2
-            if scale_free:  # doubling a negligible σ would only repeat the trial
-                state.sigma = max(state.sigma, self.subspace.solve_trust_region(0.5 * solution.norm).sigma)
+            self._stiffen(state, solution)
             solution = self.propose(state)
         raise Stalled("no step lowers f as the gradient predicts")
 
+    def _stiffen(self, state: State, solution: Solution) -> None:
+        state.sigma *= 2
+        if self.parameters.scale_free:  # doubling a negligible σ would only repeat the step
+            state.sigma = max(state.sigma, self.subspace.solve_trust_region(0.5 * solution.norm).sigma)
+
     def update(self, state: State, trial: Trial) -> None:
+        if self.parameters.scale_free and _cubic_ratio(trial) < _POOR:
+            self._stiffen(state, trial.solution)
         if _cubic_ratio(trial) <= _VERY_SUCCESSFUL:
             return
         if self.parameters.scale_free:

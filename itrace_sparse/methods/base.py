@@ -14,7 +14,7 @@ from .trials import Judge, Trial
 # The units are taken afresh after the gradient has fallen or the steps have grown this much, but only
 # so many times, so that in the end the constants are fixed, as the complexity bound requires.
 _GRADIENT_DROP, _STEP_GROWTH = 1e-10, 1e5
-_MOST_CALIBRATIONS = 12
+_MOST_CALIBRATIONS = 64
 _LONGEST_UNIT = 1e20
 
 _LOOSEST_FORCING = 0.2

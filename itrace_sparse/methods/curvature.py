@@ -3,14 +3,15 @@
 import contextlib
 import math
 
+from ..arrays import EPS
 from ..boundary import Boundary
 from ..state import State
 from ..status import Status, Stop
 from ..subspaces.base import Solution, Subspace
 from .trials import Judge, Stalled, Trial
 
-# Relative to ‖T‖: curvature too slight to follow, and curvature too clear to be rounding.
-_FLAT, _CLEARLY_NEGATIVE = 1e-9, 1e-4
+# Relative to ‖T‖: curvature too slight to follow, to search further for, and to be ignored.
+_ROUNDING, _FLAT, _CLEARLY_NEGATIVE = 100 * EPS, 1e-9, 1e-4
 # A random vector has less than this share of its usual weight on an eigenvector once in a thousand times.
 _UNLUCKY = 1e-3
 _MOST_TRIALS = 100
@@ -33,7 +34,7 @@ def lowest_curvature(state: State, subspace: Subspace, boundary: Boundary) -> So
 def leave_saddle(state: State, subspace: Subspace, boundary: Boundary, mode: Solution) -> Trial | None:
     """A step along `mode` that lowers f, or None where its curvature is not truly negative."""
     space, scale = boundary.space, subspace.hessian_norm()
-    if mode.multiplier <= _FLAT * scale:
+    if mode.multiplier <= _ROUNDING * scale:
         return None
     direction = subspace.lift(mode)
     slope = space.dot(state.gradient, direction)

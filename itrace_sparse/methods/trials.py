@@ -59,7 +59,9 @@ class Judge:
         self._listen_for_noise(length, abs(trial.decrease - predicted))
         noise = self.noise()
         drowned = max(predicted, abs(trial.decrease)) <= noise and value <= state.lowest_value + noise
-        if drowned or trial.decrease == 0:
+        # Cancellation leaves f a staircase, whose treads can be far wider than its precision suggests.
+        level = trial.decrease == 0 and (predicted <= self._loudest_noise() or self._is_short(length))
+        if drowned or level:
             trial.judged_by_gradient = True
             if self.differentiate(trial) and trial.gradient is not None:
                 trial.decrease = -0.5 * (solution.slope + space.dot(trial.gradient, step))  # trapezoidal rule
@@ -95,6 +97,9 @@ class Judge:
         # The second term allows for cancellation in an f whose minimum is near zero.
         return max(_LOUDEST_NOISE * abs(state.value), 1e3 * EPS * abs(state.start_value))
 
+    def _is_short(self, length: float) -> bool:
+        return length <= _NOISY_STEP * self._space.norm(self._state.x)
+
     def _listen_for_noise(self, length: float, error: float) -> None:
         """The error of the model shrinks at least in step with the step, even for a wrong gradient.
 
@@ -103,7 +108,5 @@ class Judge:
         last, self._last = self._last, (length, error)
         if last is None or length > 0.75 * last[0] or error > self._loudest_noise():
             return
-        if error > 1.5 * last[1] * length / last[0] and length <= _NOISY_STEP * self._space.norm(
-            self._state.x
-        ):
+        if error > 1.5 * last[1] * length / last[0] and self._is_short(length):
             self._state.noise = max(self._state.noise, 4 * error)

@@ -66,6 +66,8 @@ class ShiftedSubspace(Subspace):
         space, preconditioner, k = self._space, self._preconditioner, self._size
         if preconditioner.wants_rebuild(self._x, multiplier):
             preconditioner.rebuild(self._x, multiplier)
+        if not 1e-100 < self.gradient_norm < 1e100:  # its square would overflow
+            residual = residual / self.gradient_norm
         vector = self._vectors.vector(k)
         preconditioner.apply(residual, vector)
         if not 0 < space.dot(residual, vector) < math.inf and space.norm(residual) > 1e-150:

@@ -54,6 +54,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         default=usual.tolerance,
         help="on |g| / max(1, |g0|) (default: %(default)s)",
     )
+    add("--relative", action="store_true", help="put the tolerance on |g| / |g0| instead")
     add("--workers", type=int, default=1, help="runs at a time (default: %(default)s)")
     add("--results", type=Path, metavar="FILE", help="keep the results here, and resume from it")
     add("--details", action="store_true", help="list every run")
@@ -110,7 +111,13 @@ def run(arguments: argparse.Namespace) -> int:
     for option in ("max_time", "maxfev", "maxhev", "tolerance", "workers", "grid"):
         if not 0 < getattr(arguments, option) <= 1e6 * (1 if option == "max_time" else 1e12):
             raise ValueError(f"--{option.replace('_', '-')} must be positive, and not absurdly large.")
-    limits = Limits(arguments.max_time, arguments.maxfev, arguments.maxhev, arguments.tolerance)
+    limits = Limits(
+        arguments.max_time,
+        arguments.maxfev,
+        arguments.maxhev,
+        arguments.tolerance,
+        float(not arguments.relative),
+    )
     problems = _problems(arguments)
     figure = arguments.plot and plots.new_figure(arguments.plot)
     records = Records(arguments.results, limits)

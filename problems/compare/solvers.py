@@ -6,6 +6,7 @@ import functools
 import math
 import time
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
@@ -25,12 +26,13 @@ _UNLIMITED = 10**9
 
 @dataclass(frozen=True)
 class Limits:
-    """The same for every solver. Success is ‖g‖ ≤ tolerance · max(1, ‖g₀‖), the paper's test."""
+    """The same for every solver. Success is ‖g‖ ≤ tolerance · max(floor, ‖g₀‖), as in the paper."""
 
     seconds: float = 60.0
     values: int = 10_000
     products: int = 200_000
     tolerance: float = 1e-5
+    floor: float = 1.0
 
 
 class _OverBudget(Exception):
@@ -45,7 +47,6 @@ class Counted:
         self._deadline = time.perf_counter() + limits.seconds
         self._linearised: tuple[Vector, Any] | None = None
         self.nfev = self.njev = self.nhev = 0
-        self.gradient_norm = math.inf  # the latest
 
     def _check(self) -> None:
         if self.nfev > self._limits.values or self.nhev > self._limits.products:
@@ -60,9 +61,7 @@ class Counted:
 
     def jac(self, x: Vector) -> Vector:
         self.njev += 1
-        gradient = self._problem.jac(x)
-        self.gradient_norm = euclidean_norm(gradient)
-        return gradient
+        return self._problem.jac(x)
 
     def hess(self, x: Vector) -> Any:
         if self._linearised is None or not np.array_equal(self._linearised[0], x):
@@ -114,21 +113,30 @@ def our_options(name: str) -> dict[str, Any]:
     return options
 
 
-def run_scipy(method: str, counted: Counted, x0: Vector, gtol: float) -> Any:
-    if method != "L-BFGS-B":
-        options = {"gtol": gtol, "maxiter": _UNLIMITED, "max_trust_radius": 1e300}
-        return scipy.optimize.minimize(
-            counted.fun, x0, jac=counted.jac, hessp=counted.hessp, method=method, options=options
-        )
+class _Watcher:
+    """Ends a run at the tolerance, for a solver whose own tests are on something else."""
 
-    def stop_at_tolerance(x: Vector) -> None:  # its own tests are on f and on the largest entry
-        if counted.gradient_norm <= gtol:
+    def __init__(self, jac: Callable[[Vector], Vector], gtol: float) -> None:
+        self._jac, self._gtol, self._norm = jac, gtol, math.inf
+
+    def jac(self, x: Vector) -> Vector:
+        gradient = self._jac(x)
+        self._norm = euclidean_norm(gradient)
+        return gradient
+
+    def callback(self, x: Vector) -> None:
+        if self._norm <= self._gtol:
             raise StopIteration
 
+
+def run_scipy(method: str, problem: Any, x0: Vector, gtol: float) -> Any:
+    minimize = functools.partial(scipy.optimize.minimize, problem.fun, x0, method=method)
+    if method != "L-BFGS-B":
+        options = {"gtol": gtol, "maxiter": _UNLIMITED, "max_trust_radius": 1e300}
+        return minimize(jac=problem.jac, hessp=problem.hessp, options=options)
+    watcher = _Watcher(problem.jac, gtol)
     options = {"gtol": 0, "ftol": 0, "maxiter": _UNLIMITED, "maxfun": _UNLIMITED}
-    return scipy.optimize.minimize(
-        counted.fun, x0, jac=counted.jac, method=method, options=options, callback=stop_at_tolerance
-    )
+    return minimize(jac=watcher.jac, options=options, callback=watcher.callback)
 
 
 def _run_ours(name: str, counted: Counted, problem: Any, gtol: float) -> Any:
@@ -136,21 +144,17 @@ def _run_ours(name: str, counted: Counted, problem: Any, gtol: float) -> Any:
     for key in ("metric", "preconditioner"):
         if options[key] == "problem":
             options[key] = getattr(problem, key, None)
-
-    def stop_at_tolerance(x: Vector) -> None:
-        if counted.gradient_norm <= gtol:
-            raise StopIteration
-
+    watcher = _Watcher(counted.jac, gtol)
     # With a metric, gtol would be in another norm than the test's.
-    options |= {"gtol": gtol} if options["metric"] is None else {"gtol": 0, "callback": stop_at_tolerance}
+    options |= {"gtol": gtol} if options["metric"] is None else {"gtol": 0, "callback": watcher.callback}
     needs_matrix = options["method"] == "trace" or isinstance(options["preconditioner"], str)
     curvature: dict[str, Any] = {"hess": counted.hess} if needs_matrix else {"hessp": counted.hessp}
-    return its.minimize(counted.fun, problem.x0, jac=counted.jac, **curvature, **options)
+    return its.minimize(counted.fun, problem.x0, jac=watcher.jac, **curvature, **options)
 
 
 def run(name: str, problem: Any, limits: Limits) -> dict[str, Any]:
     """Never raises for a solver's sake: an error is one more way to fail."""
-    gtol = limits.tolerance * max(1.0, euclidean_norm(problem.jac(problem.x0)))
+    gtol = limits.tolerance * max(limits.floor, euclidean_norm(problem.jac(problem.x0)))
     counted, started = Counted(problem, limits), time.perf_counter()
     solves = getattr(problem, "solves", SimpleNamespace(total=None))
     record: dict[str, Any] = {

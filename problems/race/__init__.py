@@ -1,0 +1,1 @@
+"""Timing us beside other solvers, on the same callbacks."""
