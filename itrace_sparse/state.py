@@ -20,6 +20,7 @@ class State:
     start_value: float = math.nan
     start_optimality: float = math.nan
     previous_optimality: float = math.inf
+    peak_optimality: float = 0.0
     start_extent: float = 0.0  # the largest entry of x₀
 
     # The method. Lengths are in the norm of steps.

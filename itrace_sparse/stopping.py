@@ -27,6 +27,7 @@ _SMALL_PROBLEM, _SMALL_PROBLEM_RESIDUAL = 100, 1e-12
 _IDLE_STEPS_PER_PROBE = 3
 _MOST_IDLE_STEPS = 30
 _FAR, _DEEP = 1e20, 1e50
+_RUN_AWAY, _NEVER_FELL = 1e8, 1e-3
 
 
 class Stopping:
@@ -55,9 +56,21 @@ class Stopping:
 
     def _confirmed(self, state: State) -> Stop | None:
         """A step can look negligible through a wrong Hessian, or one too badly scaled for Lanczos."""
-        if is_stationary(self._boundary, state, max(_BACKWARD_ERROR, self._rounding())):
+        if self._is_stationary(state, max(_BACKWARD_ERROR, self._rounding())):
             return Stop(Status.SUCCESS, "first-order conditions hold, and the Newton step is negligible")
         return None
+
+    def _is_stationary(self, state: State, relative: float) -> bool:
+        if not is_stationary(self._boundary, state, relative):
+            return False
+        # Far enough out, rounding in x scrambles any gradient. If this one never fell, x has run away.
+        if state.optimality > _NEVER_FELL * state.peak_optimality:
+            self._refuse_growth(state, _RUN_AWAY)
+        return True
+
+    def _refuse_growth(self, state: State, factor: float) -> None:
+        if (size := self._space.norm(state.x)) > factor * max(1.0, state.start_extent, state.first_extent):
+            raise Stop(Status.UNBOUNDED, f"f is still falling at |x| = {size:.3g}")
 
     def _rounding(self) -> float:
         return 1000 * self._boundary.gradient_precision
@@ -116,6 +129,7 @@ class Stopping:
             state.idle_steps += 1
         if self._free_of_units and not state.start_optimality:  # the run began at a saddle point
             state.start_optimality = state.optimality
+        state.peak_optimality = max(state.peak_optimality, state.previous_optimality)
         if state.iteration == 1:
             state.first_extent = self._space.max_norm(state.x)
 
@@ -123,8 +137,7 @@ class Stopping:
         """Raise if the run is diverging or getting nowhere. Return a success if rounding is the reason."""
         if state.value < -_DEEP * max(1.0, abs(state.start_value), state.start_optimality):
             raise Stop(Status.UNBOUNDED, f"f fell to {state.value:.3g}")
-        if (size := self._space.norm(state.x)) > _FAR * max(1.0, state.start_extent, state.first_extent):
-            raise Stop(Status.UNBOUNDED, f"f is still falling at |x| = {size:.3g}")
+        self._refuse_growth(state, _FAR)
         if state.idle_steps >= _MOST_IDLE_STEPS:
             return self.when_stalled(state, "f no longer changes, and the gradient does not fall")
         if state.idle_steps and state.idle_steps % _IDLE_STEPS_PER_PROBE == 0:
@@ -139,7 +152,7 @@ class Stopping:
         return success
 
     def _rounding_limit(self, state: State) -> Stop | None:
-        if is_stationary(self._boundary, state, self._rounding()):
+        if self._is_stationary(state, self._rounding()):
             return Stop(
                 Status.ROUNDING_LIMIT, "first-order conditions hold as closely as rounding in x allows"
             )

@@ -52,6 +52,11 @@ def test_the_papers_methods(method, setting):
         assert result.fun == pytest.approx(OPTIMA[name], rel=1e-5)
 
 
+def test_a_run_away_on_a_rippled_slope_is_no_success():
+    """INDEF is unbounded. At 10¹⁵, rounding in x changes its gradient entirely."""
+    assert not its.solve(cutest.Cutest("INDEF"), gtol=1e-5, maxiter=1000).success
+
+
 def test_arc_updates_sigma_as_the_paper_does():
     history = its.solve(rosenbrock(), method="arc", parameters=its.Parameters.paper(2), gtol=1e-8).history
     sigma = 1.0

@@ -6,7 +6,6 @@ from typing import NamedTuple
 from ..boundary import Boundary
 from ..methods.trials import Trial
 from ..state import State
-from ..stationarity import is_stationary
 from ..status import Status, Stop
 from ..stopping import Stopping
 from ..subspaces.base import Subspace
@@ -49,6 +48,6 @@ class FitStopping(Stopping):
             return Stop(Status.SUCCESS, "the last step changed x by less than xtol")
         crawling = self.inexact and self._free_of_units and state.optimality > 0.5 * state.previous_optimality
         settled = state.last_decrease < _SETTLED_COST * state.value and self._gradient_is_small(state)
-        if crawling and settled and is_stationary(self._boundary, state, _SETTLED_BACKWARD_ERROR):
+        if crawling and settled and self._is_stationary(state, _SETTLED_BACKWARD_ERROR):
             return Stop(Status.SUCCESS, "first-order conditions hold, and the cost has settled to ten digits")
         return super().at_point(state)
