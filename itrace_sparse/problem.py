@@ -7,6 +7,8 @@ import numpy as np
 
 from .arrays import Vector
 
+_WATCHED_PRODUCTS = 4
+
 
 class Problem(Protocol):
     """A smooth function to minimise. It may also have `x0`, `metric` and `preconditioner` attributes.
@@ -73,8 +75,14 @@ class _HessianProduct:
     def __init__(self, hessp: Callable[..., Any], x: Vector, args: tuple[Any, ...]) -> None:
         self.shape = (x.size, x.size)
         self._hessp, self._x, self._args = hessp, x, args
-        self._argument = np.empty_like(x)
+        self._argument = x.copy()
+        self._products, self._overwritten = 0, False
 
     def matvec(self, p: Vector) -> Any:
-        self._argument[:] = self._x  # hessp may have overwritten it
+        # A hessp that overwrites its x shows so at once. The others are spared a copy for each product.
+        if 0 < self._products <= _WATCHED_PRODUCTS and not self._overwritten:
+            self._overwritten = not np.array_equal(self._argument, self._x)
+        if self._overwritten:
+            self._argument[:] = self._x
+        self._products += 1
         return self._hessp(self._argument, p, *self._args)

@@ -135,6 +135,11 @@ def test_a_hierarchy_is_reused_until_a_new_one_pays():
     assert 2 <= len(builds) <= result.nit // 3
 
 
+def test_a_chain_is_eliminated_exactly():
+    matrix = laplacian(1000)
+    assert_allclose(operator(matrix) @ (matrix @ np.arange(1000.0)), np.arange(1000.0), atol=1e-6)
+
+
 def test_wide_indices_and_other_formats():
     wide = PLANE.copy()
     wide.indices, wide.indptr = wide.indices.astype(np.int64), wide.indptr.astype(np.int64)

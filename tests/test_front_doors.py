@@ -39,6 +39,18 @@ def test_every_way_to_give_derivatives(door, combined, form):
     assert_allclose(result.x, 1, atol=1e-7)
 
 
+def test_hessp_may_overwrite_both_arguments():
+    def careless(x, p):
+        product = rosen_hess_prod(x, p)
+        x[-1] = p[0] = np.nan
+        return product
+
+    result, expected = (
+        its.minimize(rosen, np.zeros(20), jac=rosen_der, hessp=h) for h in (careless, rosen_hess_prod)
+    )
+    assert_array_equal(result.history["fun"], expected.history["fun"])
+
+
 def test_result_and_history():
     result = its.solve(rosenbrock())
     assert isinstance(result, scipy.optimize.OptimizeResult)

@@ -122,6 +122,19 @@ def peak_vectors(size, action):
         tracemalloc.stop()
 
 
+def test_a_long_newton_step_drops_its_basis_but_can_still_be_cut():
+    size = 300_000
+    hessian, gradient = laplacian(size), np.sin(np.arange(size) ** 2.0)
+    lanczos, _ = start(hessian, gradient)
+    assert peak_vectors(size, lambda: grow(lanczos, 80)) < 50
+    for radius in (1e6, 1e3):
+        solution = lanczos.solve_trust_region(radius)
+        step = lanczos.lift(solution)
+        residual = np.linalg.norm(gradient + hessian @ step + solution.multiplier * step)
+        assert residual == pytest.approx(lanczos.residual(solution).norm)
+    assert solution.multiplier > 0
+
+
 def test_a_step_allocates_no_vector():
     size = 100_000
     lanczos, _ = start(laplacian(size), np.sin(np.arange(size) ** 2.0), max_memory=8 * size * 4)

@@ -8,13 +8,13 @@ _SPARES = 3  # a three-term recurrence never looks further back
 
 
 class Basis:
-    """The first `capacity` vectors of a sequence, and its latest three.
+    """The first `kept` vectors of a sequence, at most `capacity`, and its latest three.
 
     Memory is taken in blocks as the sequence grows, and serves again for the next sequence.
     """
 
     def __init__(self, size: int, capacity: int) -> None:
-        self.capacity = capacity
+        self._capacity = self.kept = capacity
         self._size = size
         self._block_rows = min(max(2**19 // max(size, 1), 8), 256)
         self._blocks: list[Vector] = []
@@ -22,14 +22,14 @@ class Basis:
 
     def vector(self, index: int, replay: bool = False) -> Vector:
         """Where vector `index` lives. A replay has spares of its own, to leave the latest three intact."""
-        if index >= self.capacity:
+        if index >= self.kept:
             key = (index % _SPARES, replay)
             if key not in self._spares:
                 self._spares[key] = np.empty(self._size)
             return self._spares[key]
         block, row = divmod(index, self._block_rows)
         if block == len(self._blocks):
-            rows = min(self._block_rows, self.capacity - block * self._block_rows)
+            rows = min(self._block_rows, self._capacity - block * self._block_rows)
             self._blocks.append(np.empty((rows, self._size)))
         return self._blocks[block][row]
 

@@ -25,6 +25,9 @@ _SMALL_PROBLEM, _CHEAP_BASIS = 2**14, 2**21
 # A large one is watched for an early loss of orthogonality. That marks eigenvalues far from the rest,
 # which Lanczos would find over and over, so it starts reorthogonalisation for a limited number of steps.
 _WATCHED_STEPS, _LOSS, _RESCUED_STEPS = 30, 1e-11, 256
+# A Newton step that follows another is seldom cut, and needs no basis unless it is. Filling fresh memory
+# costs as much as a sparse product, so such a step keeps only this many vectors, or numbers.
+_NEWTON_VECTORS, _NEWTON_ENTRIES = 32, 2**23
 
 
 @dataclass(slots=True)
@@ -66,6 +69,9 @@ class Lanczos(Subspace):
         self._gradient = np.zeros(self._most_steps + 1)
 
     def _start(self, x: Vector, gradient: Vector, multiplier: float) -> float:
+        self._primal.kept = self._dual.kept = self._capacity
+        enough = max(_NEWTON_VECTORS, _NEWTON_ENTRIES // self._space.largest_slice)
+        self._newton_vectors = enough if multiplier == 0 else None
         norm_before = None
         if self._inverse_norm is not None and self._inverse_norm.wants_rebuild(x, 0.0):
             norm_before = self._load(gradient) if self._inverse_norm.built else None
@@ -105,8 +111,10 @@ class Lanczos(Subspace):
     def grow(self, solution: Solution) -> None:
         if solution.multiplier > 0 or self._seeking_mode:
             self._newton = None
-        elif self.steps == self._capacity:
+        elif self.steps == self._primal.kept:
             self._newton = self._begin_newton(solution)
+        elif self.steps == self._newton_vectors and self._orthogonal_steps <= self.steps:
+            self._primal.kept = self._dual.kept = min(self.steps + 1, self._capacity)
         self._extend()
         if self._newton is not None:
             self._advance_newton(self._newton)
@@ -188,7 +196,7 @@ class Lanczos(Subspace):
 
     def _combine(self, coefficients: Vector) -> Vector:
         weights = coefficients / self._norms[: self.steps]
-        stored = min(self.steps, self._capacity)
+        stored = min(self.steps, self._primal.kept)
         step = self._space.zeros()
         self._space.accumulate(step, weights, self._primal.first(stored))
         if self.steps > stored:

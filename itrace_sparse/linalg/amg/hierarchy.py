@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from ...arrays import Vector
+from ..kernels import multiply
 from ..sparse import Rows
 from ..threads import Team
 from . import coarsening
@@ -21,7 +22,6 @@ from .smoother import Smoother
 __all__ = ["Hierarchy", "require_pyamg"]
 
 _COARSEST = 24
-_MOST_LEVELS = 30
 # Ruge-Stüben converges fastest, but its coarse matrices fill in unless rows are as short as on a plane mesh.
 _LONGEST_PLANAR_ROW = 6.0
 # Beyond this range of the diagonal, single precision would lose weak couplings beside strong ones.
@@ -32,15 +32,29 @@ class _Indefinite(Exception):
     pass
 
 
+class _Transfer:
+    """The way down to the next level and back."""
+
+    def __init__(self, restriction: Rows, prolongation: Rows, sign: float, dtype: Any) -> None:
+        self.restriction = restriction._replace(values=np.multiply(sign, restriction.values, dtype=dtype))
+        self.prolongation = prolongation._replace(values=prolongation.values.astype(dtype))
+        self.rhs, self.x = np.empty(restriction.size), np.zeros(restriction.size)
+
+
 @dataclass(slots=True)
-class _Level:
+class _Smoothed:
     smoother: Smoother
     x: Vector
     residual: Vector
-    restriction: Rows | None = None  # −R, because the smoother yields the negative residual
-    prolongation: Rows | None = None
-    coarse_rhs: Any = None
-    coarse_x: Any = None
+    transfer: _Transfer | None = None  # with −R, because the smoother yields the negative residual
+
+
+@dataclass(slots=True)
+class _Eliminated:
+    """A level whose fine points are solved for exactly, so that it needs no smoother."""
+
+    inverse: Vector  # of their diagonal, and zero at the coarse points
+    transfer: _Transfer
 
 
 class Hierarchy:
@@ -69,7 +83,7 @@ class Hierarchy:
 
     def _build(self, matrix: Rows, survey: Survey, trusted: bool) -> None:
         team = self._team
-        self._levels: list[_Level] = []
+        self._levels: list[_Smoothed | _Eliminated] = []
         self._coarsest: Rows | None = None
         if not matrix.size:
             return
@@ -82,19 +96,33 @@ class Hierarchy:
                 if not trusted:
                     raise _Indefinite
                 return  # a singular matrix has shrunk to its null space
-            size = matrix.size
-            level = _Level(Smoother(matrix, scale, dtype, team), np.empty(size), np.empty(size))
-            self._levels.append(level)
-            prolongation, width = coarsening.interpolation(matrix, survey, aggregate, team)
-            if not 0 < width < 0.9 * size or len(self._levels) == _MOST_LEVELS:
+            coarse = self._eliminate(matrix, survey, dtype) or self._coarsen(matrix, survey, aggregate, dtype)
+            if coarse is None or not coarse.size:
                 return
-            restriction = coarsening.transpose(prolongation, width)
-            matrix = coarsening.galerkin(restriction, matrix, prolongation, team)
-            survey = Survey.of(matrix, team)
-            level.prolongation = prolongation._replace(values=prolongation.values.astype(dtype))
-            level.restriction = restriction._replace(values=np.negative(restriction.values, dtype=dtype))
-            level.coarse_rhs, level.coarse_x = np.empty(width), np.zeros(width)
+            matrix, survey = coarse, Survey.of(coarse, team)
         self._coarsest = _definite_inverse(matrix, scale, trusted)
+
+    def _eliminate(self, matrix: Rows, survey: Survey, dtype: Any) -> Rows | None:
+        """Add a level of exact elimination if the matrix allows it, and return the Schur complement."""
+        if (found := coarsening.elimination(matrix, survey, self._team)) is None:
+            return None
+        prolongation, is_coarse = found
+        selection = coarsening.selection(is_coarse)
+        transfer = _Transfer(coarsening.transpose(prolongation, selection.size), prolongation, 1.0, dtype)
+        self._levels.append(_Eliminated(~is_coarse / (self._scale * survey.diagonal), transfer))
+        return coarsening.galerkin(selection, matrix, prolongation, self._team)  # A P is zero at fine points
+
+    def _coarsen(self, matrix: Rows, survey: Survey, aggregate: bool, dtype: Any) -> Rows | None:
+        """Add a smoothed level, and return the next matrix unless coarsening has stalled."""
+        size, team = matrix.size, self._team
+        level = _Smoothed(Smoother(matrix, self._scale, dtype, team), np.empty(size), np.empty(size))
+        self._levels.append(level)
+        prolongation, width = coarsening.interpolation(matrix, survey, aggregate, team)
+        if not 0 < width < 0.9 * size:
+            return None
+        restriction = coarsening.transpose(prolongation, width)
+        level.transfer = _Transfer(restriction, prolongation, -1.0, dtype)
+        return coarsening.galerkin(restriction, matrix, prolongation, team)
 
     def cycle(self, rhs: Vector, out: Vector) -> None:
         """out ≈ A⁻¹ rhs."""
@@ -108,12 +136,19 @@ class Hierarchy:
                 self._coarsest.multiply(self._team, rhs, out)
             return
         level = self._levels[depth]
+        if isinstance(level, _Eliminated):
+            self._team.run(multiply, out.size, out, level.inverse, rhs)
+            self._correct(depth, level.transfer, rhs, out)
+            return
         level.smoother.sweep_forward(rhs, level.x, level.residual)
-        if level.restriction is not None and level.prolongation is not None:
-            level.restriction.multiply(self._team, level.residual, level.coarse_rhs)
-            self._descend(depth + 1, level.coarse_rhs, level.coarse_x)
-            level.prolongation.multiply(self._team, level.coarse_x, level.x, add=True)
+        if level.transfer is not None:
+            self._correct(depth, level.transfer, level.residual, level.x)
         level.smoother.sweep_backward(rhs, level.x, out)
+
+    def _correct(self, depth: int, transfer: _Transfer, residual: Vector, x: Vector) -> None:
+        transfer.restriction.multiply(self._team, residual, transfer.rhs)
+        self._descend(depth + 1, transfer.rhs, transfer.x)
+        transfer.prolongation.multiply(self._team, transfer.x, x, add=True)
 
 
 def _narrow(matrix: Any) -> Rows:

@@ -1,17 +1,17 @@
 """Kernels that build the levels of a hierarchy, a range of rows at a time.
 
-Those that make a sparse matrix return its rows' lengths, columns and values.
+Those that make a sparse matrix write its rows' lengths, columns and values, and return the number of
+entries. Their arrays come from numpy, which asks for huge pages: touching memory that numba has
+allocated takes five times as long.
 """
 
 import math
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from ...arrays import Vector
 from ..jit import jit
-
-Piece: TypeAlias = tuple[Any, Any, Any]
 
 
 @jit
@@ -42,22 +42,14 @@ def survey(
 
 @jit
 def mark_strong(
-    start: int,
-    stop: int,
-    starts: Any,
-    columns: Any,
-    values: Any,
-    thresholds: Vector,
-    mutual: bool,
-    strong: Any,
-) -> Piece:
-    """Mark the entries on which a row depends strongly, and return their pattern.
+    start: int, stop: int, lengths: Any, pattern: Any, unused: Vector,
+    starts: Any, columns: Any, values: Any, thresholds: Vector, mutual: bool, strong: Any,
+) -> int:  # fmt: skip
+    """Mark the entries on which a row depends strongly, and write their pattern.
 
     Ruge and Stüben compare −a_ij with the row's threshold. Aggregation needs a symmetric relation,
     so `mutual` compares it with the geometric mean of both rows' thresholds.
     """
-    lengths = np.empty(stop - start, np.uint32)
-    pattern = np.empty(starts[stop] - starts[start] + 1, np.uint32)
     count = 0
     for i in range(start, stop):
         first = count
@@ -68,16 +60,15 @@ def mark_strong(
             pattern[count] = j
             count += is_strong
         lengths[i - start] = count - first
-    return lengths, pattern[:count], np.empty(0)
+    return count
 
 
 @jit
 def interpolate_classically(
-    start: int, stop: int, starts: Any, columns: Any, values: Any, strong: Any, coarse_index: Any
-) -> Piece:
+    start: int, stop: int, lengths: Any, targets: Any, weights: Vector,
+    starts: Any, columns: Any, values: Any, strong: Any, coarse_index: Any,
+) -> int:  # fmt: skip
     """Ruge and Stüben's interpolation. `coarse_index` is negative at fine points."""
-    room = starts[stop] - starts[start] + stop - start
-    lengths, targets, weights = np.empty(stop - start, np.uint32), np.empty(room, np.uint32), np.empty(room)
     slots = np.zeros(coarse_index.size, np.int32)  # one past where a point's weight was last put
     count = 0
     for i in range(start, stop):
@@ -118,19 +109,18 @@ def interpolate_classically(
         for m in range(first, count):
             weights[m] *= factor
         lengths[i - start] = count - first
-    return lengths, targets[:count], weights[:count]
+    return count
 
 
 @jit
 def smooth_aggregates(
-    start: int, stop: int, starts: Any, columns: Any, values: Any, strong: Any, aggregate: Any, damping: float
-) -> Piece:
+    start: int, stop: int, lengths: Any, targets: Any, weights: Vector,
+    starts: Any, columns: Any, values: Any, strong: Any, aggregate: Any, damping: float,
+) -> int:  # fmt: skip
     """Piecewise constants after one Jacobi step, with weak entries lumped into the diagonal.
 
     Each row is scaled by its own Gershgorin bound, which needs no eigenvalue estimate and no random vector.
     """
-    room = starts[stop] - starts[start] + stop - start
-    lengths, targets, weights = np.empty(stop - start, np.uint32), np.empty(room, np.uint32), np.empty(room)
     count = 0
     for i in range(start, stop):
         first = count
@@ -156,7 +146,7 @@ def smooth_aggregates(
                     count += 1
                 weights[m] -= factor * values[k]
         lengths[i - start] = count - first
-    return lengths, targets[:count], weights[:count]
+    return count
 
 
 @jit
@@ -186,57 +176,75 @@ def _scatter_row(
 
 @jit
 def galerkin(
-    start: int, stop: int, restriction: Any, matrix: Any, interpolation: Any, coarse_size: int
-) -> Piece:
-    """Rows of R A P. A row of R A lives only while it is multiplied by P."""
+    start: int, stop: int, lengths: Any, columns: Any, values: Vector,
+    restriction: Any, matrix: Any, interpolation: Any, fine_work: Any, coarse_work: Any,
+) -> tuple[int, int]:  # fmt: skip
+    """Rows of R A P, until the output is full. Returns the next row, and the number of entries.
+
+    A row of R A lives only while it is multiplied by P.
+    """
     r_starts, r_columns, r_values = restriction
     a_starts, a_columns, a_values = matrix
     p_starts, p_columns, p_values = interpolation
-    size = a_starts.size - 1
-    fine_sums, fine_seen, fine_touched = (
-        np.zeros(size),
-        np.zeros(size, np.uint32),
-        np.empty(size + 1, np.uint32),
-    )
-    sums, seen = np.zeros(coarse_size), np.zeros(coarse_size, np.uint32)
-    touched = np.empty(coarse_size + 1, np.uint32)
-    room = int(1.5 * a_values.size * (stop - start) / coarse_size) + 16
-    lengths, columns, values = np.empty(stop - start, np.uint32), np.empty(room, np.uint32), np.empty(room)
+    fine_sums, fine_seen, fine_touched = fine_work
+    sums, seen, touched = coarse_work
     count = 0
     for row in range(start, stop):
+        if count + sums.size > columns.size:
+            return row, count
         stamp, fine_count, length = np.uint32(row + 1), np.uint64(0), np.uint64(0)
         for k in range(r_starts[row], r_starts[row + 1]):
             fine_count = _scatter_row(
-                a_starts,
-                a_columns,
-                a_values,
-                r_columns[k],
-                r_values[k],
-                fine_sums,
-                fine_seen,
-                stamp,
-                fine_touched,
-                fine_count,
-            )
+                a_starts, a_columns, a_values, r_columns[k], r_values[k],
+                fine_sums, fine_seen, stamp, fine_touched, fine_count,
+            )  # fmt: skip
         for m in range(fine_count):
             j = fine_touched[m]
             length = _scatter_row(
                 p_starts, p_columns, p_values, j, fine_sums[j], sums, seen, stamp, touched, length
             )
             fine_sums[j] = 0.0
-        if count + np.int64(length) > columns.size:
-            room = 2 * (count + int(np.int64(length)))
-            wider_columns, wider_values = np.empty(room, np.uint32), np.empty(room)
-            for n in range(count):
-                wider_columns[n], wider_values[n] = columns[n], values[n]
-            columns, values = wider_columns, wider_values
         for m in range(length):
             j = touched[m]
             columns[count], values[count] = j, sums[j]
             sums[j] = 0.0
             count += 1
         lengths[row - start] = length
-    return lengths, columns[:count], values[:count]
+    return stop, count
+
+
+@jit
+def split_independent(starts: Any, columns: Any, coarse_index: Any) -> int:
+    """Greedily choose fine points of which no two are coupled, and number the rest. Returns their count."""
+    count = 0
+    for i in range(coarse_index.size):
+        coupled = False
+        for k in range(starts[i], starts[i + 1]):
+            coupled |= columns[k] < i and coarse_index[columns[k]] < 0
+        coarse_index[i] = count if coupled else -1
+        count += coupled
+    return count
+
+
+@jit
+def interpolate_exactly(
+    start: int, stop: int, lengths: Any, targets: Any, weights: Vector,
+    starts: Any, columns: Any, values: Any, diagonal: Vector, coarse_index: Any,
+) -> int:  # fmt: skip
+    """A fine point with only coarse neighbours follows from them by its own equation."""
+    count = 0
+    for i in range(start, stop):
+        first = count
+        if coarse_index[i] >= 0:
+            targets[count], weights[count] = coarse_index[i], 1.0
+            count += 1
+        else:
+            for k in range(starts[i], starts[i + 1]):
+                if coarse_index[columns[k]] >= 0:
+                    targets[count], weights[count] = coarse_index[columns[k]], -values[k] / diagonal[i]
+                    count += 1
+        lengths[i - start] = count - first
+    return count
 
 
 @jit
