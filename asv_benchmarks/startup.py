@@ -32,7 +32,7 @@ class Startup:
         return _OURS
 
     def time_rosenbrock(self) -> None:
-        its.minimize(rosen, [-1.2, 1], jac=rosen_der, hess=rosen_hess)
+        its.minimize(rosen, [-1.2, 1], jac=rosen_der, hess=rosen_hess, gtol=1e-8)
 
     def track_first_solve_ratio_to_scipy(self) -> float:
         return ratio(lambda: _run(_OURS), lambda: _run(_SCIPY), 1)

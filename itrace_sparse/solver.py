@@ -234,9 +234,10 @@ class Solver:
         widening = trial.solution.damped and not step["contractions"] and trial.ratio > 0.75
         self.stopping.note_step(state, trial, widening)
         self._record(step)
-        with self.space.together():
-            if self._callback:
-                self._callback(self.report())
+        if self._callback or self.space.distributed:  # another rank may have one
+            with self.space.together():
+                if self._callback:
+                    self._callback(self.report())
 
     def _record(self, step: dict[str, float]) -> None:
         state = self.state

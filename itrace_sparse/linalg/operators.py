@@ -17,7 +17,7 @@ Product: TypeAlias = Callable[[Vector], Vector]
 
 
 def is_matrix(operator: Any) -> bool:
-    return scipy.sparse.issparse(operator) or isinstance(operator, np.ndarray)
+    return isinstance(operator, np.ndarray) or scipy.sparse.issparse(operator)
 
 
 class Adapter:
@@ -30,9 +30,10 @@ class Adapter:
 
     def normalise(self, operator: Any) -> Any:
         """Check the shape, and return a CSR array, a float64 array or an object with `matvec`."""
-        if scipy.sparse.issparse(operator):
+        usual = type(operator) is np.ndarray and operator.ndim == 2 and operator.dtype == np.float64
+        if not usual and scipy.sparse.issparse(operator):
             operator = as_csr(operator, self._name)
-        elif not hasattr(operator, "matvec"):
+        elif not (usual or hasattr(operator, "matvec")):
             if hasattr(operator, "shape") or isinstance(operator, list | tuple | float | int):
                 operator = np.atleast_2d(real_array(operator, self._name)).astype(np.float64, copy=False)
             else:

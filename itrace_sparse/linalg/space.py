@@ -14,6 +14,8 @@ from .threads import Team
 
 # Sums of squares outside this range may have overflowed or lost digits to underflow.
 _SAFE_SQUARES = (1e-280, 1e280)
+# Up to this size, calling a kernel takes longer than doing its work in Python.
+_TINY = 32
 
 
 class VectorSpace:
@@ -29,6 +31,7 @@ class VectorSpace:
         self.largest_slice = size
         self.team = team
         self._chunks = max(1, -(-size // kernels.CHUNK))
+        self._tiny = size <= _TINY and not self.distributed
         self._sums = np.zeros((self._chunks, 3))
 
     def total(self, local: Vector) -> Vector:
@@ -92,7 +95,7 @@ class VectorSpace:
         return self.dots(u, v, v)[1]
 
     def norm(self, u: Vector) -> float:
-        return self.dots(u, u, u)[0]
+        return math.hypot(*u.tolist()) if self._tiny else self.dots(u, u, u)[0]
 
     def max_norm(self, u: Vector) -> float:
         largest = float(np.abs(u).max(initial=0.0))

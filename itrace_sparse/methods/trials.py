@@ -86,9 +86,9 @@ class Judge:
         if self._last is None:
             self._first_length = length
         shortened = self._last is not None and length < self._last[0]
-        if shortened or not solution.damped:
-            x = self._state.x
-            slack = EPS * self._first_length * (1e-4 if self._space.norm(x) else EPS)
+        x, size = self._state.x, self._space.norm(self._state.x)
+        if (shortened or not solution.damped) and length <= EPS * (size + self._first_length):
+            slack = EPS * self._first_length * (1e-4 if size else EPS)
             if self._space.everywhere(bool((np.abs(step) <= 0.5 * EPS * np.abs(x) + slack).all())):
                 raise Stalled("no step lowers f as the gradient predicts")
 

@@ -18,6 +18,7 @@ class Basis:
         self._size = size
         self._block_rows = min(max(2**19 // max(size, 1), 8), 256)
         self._blocks: list[Vector] = []
+        self._rows: list[Vector] = []
         self._spares: dict[tuple[int, bool], Vector] = {}
 
     def vector(self, index: int, replay: bool = False) -> Vector:
@@ -27,11 +28,12 @@ class Basis:
             if key not in self._spares:
                 self._spares[key] = np.empty(self._size)
             return self._spares[key]
-        block, row = divmod(index, self._block_rows)
-        if block == len(self._blocks):
-            rows = min(self._block_rows, self._capacity - block * self._block_rows)
-            self._blocks.append(np.empty((rows, self._size)))
-        return self._blocks[block][row]
+        if index == len(self._rows):
+            block, row = divmod(index, self._block_rows)
+            if row == 0:
+                self._blocks.append(np.empty((min(self._block_rows, self._capacity - index), self._size)))
+            self._rows.append(self._blocks[block][row])
+        return self._rows[index]
 
     def first(self, count: int) -> list[Vector]:
         """The first `count` vectors, as the rows of a few matrices."""

@@ -140,17 +140,8 @@ class Lanczos(Subspace):
         self._recipes.append((shrink, -theta * shrink, -coupling * shrink * norm / norm_before))
         self._recur(j, product)
         del product
-        if j < self._orthogonal_steps:
-            self._reorthogonalize(j + 1)
-        if self._inverse_norm is None and j >= self._orthogonal_steps:
-            next_length = next_norm = space.three_term_norm()
-        else:
-            next_length, next_norm = self._measure(j + 1)
-
+        next_length, next_norm = self._finish_vector(j + 1)
         self.steps = j + 1
-        complete = self.steps == space.dimension and j < self._orthogonal_steps
-        if next_length <= _BREAKDOWN or complete:
-            next_length = next_norm = 0.0
         self.exhausted = next_norm == 0 or self.steps == self._most_steps
         self._norms[j + 1] = next_norm
         self._off_diagonal[j] = coupling = next_norm / (shrink * norm)
@@ -160,6 +151,19 @@ class Lanczos(Subspace):
         self.diagonal = self._diagonal[: j + 1]
         self.off_diagonal = self._off_diagonal[: j + 1]
         self.gradient = self._gradient[: j + 1]
+
+    def _finish_vector(self, j: int) -> tuple[float, float]:
+        """Like `_measure`, after any reorthogonalisation. Both norms are zero where the process ends."""
+        if j <= self._orthogonal_steps:
+            if j == self._space.dimension:
+                return 0.0, 0.0
+            self._reorthogonalize(j)
+            length, norm = self._measure(j)
+        elif self._inverse_norm is None:
+            length = norm = self._space.three_term_norm()
+        else:
+            length, norm = self._measure(j)
+        return (length, norm) if length > _BREAKDOWN else (0.0, 0.0)
 
     def _watch(self, j: int, entry: float, coupling: float) -> None:
         """Compare q₀ᵀH q_j with T. They part at once for an asymmetric H, and by degrees through rounding."""

@@ -3,6 +3,7 @@
 import argparse
 import importlib.util
 import json
+import math
 import os
 import shutil
 import statistics
@@ -19,6 +20,7 @@ _FITS = ("deblur", "bundle-adjustment")
 _USUAL = ("itrace+amg", "itrace-hessp", "trust-ncg", "trust-krylov", "L-BFGS-B", *TAO[:1], *TAO[2:], "rol")
 _PACKAGES = dict.fromkeys(TAO, "petsc4py") | {"rol": "pyrol"}
 _JSON_VERSION = 1
+_LONG_RUN = 10  # seconds; such a run averages out noise by itself, and is not repeated
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -34,7 +36,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         metavar="SOLVER",
         help=f"any of {', '.join(MINIMISERS)}; for least squares, {' and '.join(FITTERS)}. "
-        "SOLVER@N gives ours N threads, and TAO N ranks. By default, most of those installed",
+        "SOLVER@N gives TAO N ranks, and the others N threads. By default, most of those installed",
     )
     add("--max-memory", type=int, metavar="BYTES", help="for our Krylov basis")
     add("--repeat", type=int, default=1, help="rounds, of which the median is shown (default: %(default)s)")
@@ -53,9 +55,7 @@ def _entrants(arguments: argparse.Namespace) -> list[str]:
     )
     for entrant in entrants:
         solver, at, count = entrant.partition("@")
-        if solver not in known or (
-            at and not (count.isdecimal() and int(count) and solver.startswith(("itrace", "tao")))
-        ):
+        if solver not in known or (at and not (count.isdecimal() and int(count))):
             raise ValueError(
                 f"There is no solver {entrant!r} for {arguments.name}. Choose from {', '.join(known)}."
             )
@@ -138,6 +138,8 @@ def run(arguments: argparse.Namespace) -> int:
     runs: dict[str, list[dict[str, Any]]] = {entrant: [] for entrant in entrants}
     for round_ in range(arguments.repeat):  # interleaved, so that a slow spell falls on all alike
         for entrant in entrants:
+            if any(run.get("seconds", math.inf) > _LONG_RUN for run in runs[entrant]):
+                continue
             print(f"round {round_ + 1}: {entrant}", file=sys.stderr, flush=True)
             runs[entrant].append(_run_once(entrant, request, arguments))
     results = {entrant: _median(found) for entrant, found in runs.items()}
