@@ -4,6 +4,8 @@ import pytest
 
 import itrace_problems
 from itrace_problems.cli import main
+from itrace_problems.compare.solvers import run_scipy
+from itrace_problems.race.plain import Plain
 
 
 def test_list(capsys):
@@ -61,3 +63,12 @@ def test_race(capsys, arguments):
     assert main(["race", *arguments, "--grid", "20", "--json"]) == 0
     results = json.loads(capsys.readouterr().out)["results"].values()
     assert [result["reached"] for result in results] == [True, True]
+
+
+@pytest.mark.parametrize("method", ["trust-ncg", "trust-krylov"])
+def test_a_peer_is_not_made_to_assemble_for_each_product(method):
+    problem, assemblies = Plain(itrace_problems.load("double-well", 40)), []
+    hess = problem.hess
+    problem.hess = lambda u: assemblies.append(1) or hess(u)
+    result = run_scipy(method, problem, problem.x0, 1e-6)
+    assert len(assemblies) <= result.nit < problem.products

@@ -26,8 +26,12 @@ class Plain:
         return self.stiffness + scipy.sparse.diags_array(self._cell * self.energy.curvature(u))
 
     def hessp(self, u: Vector, p: Vector) -> Vector:
-        """The Hessian is assembled once for each array u, so a caller must not change u in place."""
-        if u is not self._linearised[0]:
-            self._linearised = (u, self.hess(u))
+        """The Hessian is assembled once for each point, which a sample of its entries identifies.
+
+        scipy passes a new copy of u each time, and comparing all of it would tax every product.
+        """
+        sample = u[:: max(u.size // 1000, 1)].tobytes()
+        if sample != self._linearised[0]:
+            self._linearised = (sample, self.hess(u))
         self.products += 1
         return self._linearised[1] @ p

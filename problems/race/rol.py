@@ -34,11 +34,10 @@ class _Objective(pyrol.Objective):
         return self._problem.fun(x.array)
 
     def gradient(self, out: Any, x: Any, tolerance: float) -> None:
-        self._point = x.array.copy()  # products follow at the point of the last gradient
         out.array[:] = self._problem.jac(x.array)
 
     def hessVec(self, out: Any, v: Any, x: Any, tolerance: float) -> None:
-        out.array[:] = self._problem.hessp(self._point, v.array)
+        out.array[:] = self._problem.hessp(x.array, v.array)
 
 
 def _parameter_list(entries: dict[str, Any]) -> Any:

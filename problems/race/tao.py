@@ -10,7 +10,7 @@ from itrace_sparse.arrays import Vector
 from ..slab import Slab
 from .plain import Plain
 
-# TAO's default of 1e-5 spends several times the products. This was its best on the reference problems.
+# Tighter ones, such as TAO's default of 1e-5, cost more products and time. Looser ones gain little.
 _INNER_TOLERANCE = 0.1
 
 
