@@ -54,7 +54,7 @@ def test_commands_in_the_docs(arguments, tmp_path):
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_install_outside_the_checkout(source, tmp_path):
     run(sys.executable, "-m", "venv", tmp_path / "venv")
-    scripts, url = tmp_path / "venv" / "bin", f"git+{ROOT.as_uri()}"
+    scripts, url = tmp_path / "venv" / "bin", f"git+file://localhost{ROOT}"
     if source == "wheel":
         run(sys.executable, "-m", "build", "--outdir", tmp_path, ROOT)
         url = next(tmp_path.glob("*.whl")).as_uri()
