@@ -67,6 +67,21 @@ def test_agrees_with_scipy(loss, form):
     assert result.optimality == np.abs(result.grad).max() < 1e-4
 
 
+@pytest.mark.parametrize("loss", ["huber", "soft_l1", "cauchy"])
+def test_a_start_at_which_every_residual_is_an_outlier(loss):
+    truth = 1.5 * np.sin(np.linspace(0, 20, 1000))
+    blur = scipy.sparse.eye_array(1000) - 0.2 * laplacian(1000)
+    result = its.least_squares(
+        lambda x: np.tanh(blur @ x) - np.tanh(blur @ truth),
+        np.zeros(1000),
+        lambda x: scipy.sparse.diags_array(1 - np.tanh(blur @ x) ** 2) @ blur,
+        loss=loss,
+        f_scale=0.1,
+    )
+    assert_allclose(result.x, truth, atol=1e-8)
+    assert result.nit < 30
+
+
 def test_scipys_arguments():
     costs = []
     result = its.least_squares(

@@ -8,9 +8,9 @@ import numpy as np
 from ..arrays import Vector, real_array
 from ..options import nonnegative
 
-# Outliers have no curvature, or negative curvature. This share of their reweighted least-squares
-# weight keeps the model convex.
-_LEAST_CURVATURE = 0.01
+# Outliers have no curvature, or negative curvature, and a model that believes it overshoots far. Half their
+# reweighted least-squares weight is the least with which a step does not raise the cost of a linear fit.
+_LEAST_CURVATURE = 0.5
 
 
 def _huber(z: Vector) -> tuple[Vector, Vector, Vector]:
