@@ -26,17 +26,18 @@ demo: .venv/.installed
 	$(BIN)/itrace-sparse solve combustion --grid 1000 --rtol 1e-6 --plot demo.png
 
 test: .venv/.installed
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 peers: .venv-peers/.installed
 
 test-integration: .venv/.installed peers
-	$(PEERS)/python -m pytest -m integration tests/test_integration.py
+	$(PEERS)/python -m pytest -m integration tests/project
 
 .asv/.machine: .venv/.installed
 	$(ASV) machine --yes >/dev/null

@@ -6,9 +6,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from itrace_problems.grid import Grid
 from itrace_sparse.arrays import Vector
-from itrace_sparse.boundary import Boundary
 from itrace_sparse.linalg.space import VectorSpace
 from itrace_sparse.linalg.sparse import Rows
 from itrace_sparse.linalg.threads import Team
@@ -16,6 +14,7 @@ from itrace_sparse.subspaces import tridiagonal
 from itrace_sparse.subspaces.lanczos import Lanczos
 
 from .common import ratio, sizes
+from .internals import Grid, Oracle
 
 
 class Vectors:
@@ -58,12 +57,12 @@ class LanczosStep:
         self.space = space = VectorSpace(self.size, Team(threads))
         self.products = itertools.cycle([space.random(seed) for seed in range(7)])
         operator = SimpleNamespace(matvec=lambda v: next(self.products))
-        boundary = Boundary(SimpleNamespace(fun=sum, jac=abs, hess=lambda x: operator), space)
-        boundary.symmetric = False
+        oracle = Oracle(SimpleNamespace(fun=sum, jac=abs, hess=lambda x: operator), space)
+        oracle.symmetric = False
         self.gradient = space.random(9)
-        boundary.move_to(self.gradient, self.gradient)
+        oracle.move_to(self.gradient, self.gradient)
         self.lanczos = Lanczos(
-            boundary, None, tested_in_step_norm=True, reorthogonalize=False, max_memory=2**30
+            oracle, None, tested_in_step_norm=True, reorthogonalize=False, max_memory=2**30
         )
         self.basis, self.argument = np.ones((self.steps + 1, self.size)), space.zeros()
         self.time_steps(threads)

@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from itrace_problems.grid import Grid
-from itrace_sparse.linalg.amg import Hierarchy
 from itrace_sparse.linalg.solvers import conjugate_gradients
 from itrace_sparse.linalg.space import VectorSpace
 from itrace_sparse.linalg.threads import Team
 
 from .common import Slow, sizes
+from .internals import Grid, Hierarchy
 
 
 class Multigrid(Slow):

@@ -4,9 +4,9 @@ from typing import Any
 
 import itrace_problems
 import itrace_sparse as its
-from itrace_problems.race.plain import Plain
 
 from .common import Slow, sizes
+from .internals import Plain
 
 
 class _Solve(Slow):

@@ -3,14 +3,14 @@
 The names in `__all__` are the public interface. The submodules are not part of it.
 """
 
-from .api import itrace, minimize, solve
-from .derivative_check import check_derivatives
-from .fitting.api import least_squares
-from .linalg.amg import AMG
+from .api.derivative_check import check_derivatives
+from .api.fitting import least_squares
+from .api.minimization import itrace, minimize, solve
 from .linalg.metric import Metric
-from .parameters import Parameters
-from .problem import Problem
-from .reduced import ReducedProblem
+from .methods.parameters import Parameters
+from .objectives.problem import Problem
+from .objectives.reduced import ReducedProblem
+from .preconditioners.amg import AMG
 from .status import EvaluationError, Status
 
 __version__ = "0.1.0"

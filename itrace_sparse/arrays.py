@@ -1,5 +1,6 @@
 """Conversion of what users hand us into the arrays the kernels expect."""
 
+from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -69,3 +70,11 @@ def precision_of(value: Any) -> float:
     if isinstance(dtype, np.dtype) and dtype.kind in "fc" and dtype.itemsize <= 8 and dtype != np.float64:
         return float(np.finfo(dtype).eps)
     return EPS
+
+
+def nonnegative(name: str, value: Any, least: float = 0) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, not {value!r}.")
+    if not float(value) >= least:
+        raise ValueError(f"{name} must be at least {least}, but is {value}.")
+    return float(value)

@@ -2,9 +2,12 @@
 
 import math
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, TypeAlias
 
 from .arrays import Vector
+
+# Sections of named numbers and vectors. The section "history" holds columns instead of vectors.
+Snapshot: TypeAlias = dict[str, dict[str, Any]]
 
 
 @dataclass(slots=True, kw_only=True)
@@ -43,6 +46,16 @@ class State:
     last_decrease: float = math.inf  # these two are what ftol and xtol test, in least squares
     last_length: float = math.inf
     first_extent: float = 0.0  # the largest entry of the first iterate
+
+    @property
+    def sigma_unit(self) -> float:
+        """The unit of f / length³, in which η, σ and ξ₁ are all measured."""
+        return min(max(self.gradient_unit / self.length_unit / self.length_unit, 1e-250), 1e250)
+
+    def advance(self, x: Vector, value: float, gradient: Vector, optimality: float) -> None:
+        self.previous_optimality, self.lowest_value = self.optimality, min(self.lowest_value, value)
+        self.x, self.value, self.gradient, self.optimality = x, value, gradient, optimality
+        self.iteration += 1
 
     def snapshot(self) -> dict[str, Any]:
         """Everything but the gradient, which a resumed run evaluates anyway."""

@@ -3,8 +3,8 @@
 The names in `__all__` are the public interface. The submodules are not part of it.
 """
 
-from .bal import read_bal
-from .gallery import load, names
-from .nist import read_nist
+from .gallery.catalogue import load, names
+from .readers.bal import read_bal
+from .readers.nist import read_nist
 
 __all__ = ["load", "names", "read_bal", "read_nist"]

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import itrace_sparse as its
 
-from . import solve_command
-from .compare import command as compare_command
-from .gallery import GALLERY
-from .race import command as race_command
+from .commands import solve as solve_command
+from .commands.compare import command as compare_command
+from .commands.race import command as race_command
+from .gallery.catalogue import GALLERY
 
 
 def _list(arguments: argparse.Namespace) -> int:

@@ -24,11 +24,8 @@ class DistributedSpace(VectorSpace):
         self._comm = comm
         self._sizes = comm.allgather(size)
         self.rank = comm.rank
-        self.offset, self.dimension, self.largest_slice = (
-            sum(self._sizes[: self.rank]),
-            sum(self._sizes),
-            max(self._sizes),
-        )
+        self.offset = sum(self._sizes[: self.rank])
+        self.dimension, self.largest_slice = sum(self._sizes), max(self._sizes)
         self._pending: Exception | None = None
         self._shared: Exception | None = None  # raised on every rank already
 
@@ -49,9 +46,8 @@ class DistributedSpace(VectorSpace):
 
     def _agree_on_ending(self) -> Exception:
         own, self._pending = self._pending, None
-        reports = self._comm.allgather(
-            (own.status, own.detail) if isinstance(own, Stop) else own and repr(own)
-        )
+        mine = (own.status, own.detail) if isinstance(own, Stop) else own and repr(own)
+        reports = self._comm.allgather(mine)
         if own is not None and not isinstance(own, Stop):
             return own
         for rank, report in enumerate(reports):

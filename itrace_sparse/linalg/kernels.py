@@ -28,17 +28,9 @@ def dots(start: int, stop: int, sums: Vector, u: Vector, v: Vector, w: Vector) -
 
 @jit_sums
 def three_term(
-    start: int,
-    stop: int,
-    sums: Vector,
-    out: Vector,
-    a: float,
-    u: Vector,
-    b: float,
-    v: Vector,
-    c: float,
+    start: int, stop: int, sums: Vector, out: Vector, a: float, u: Vector, b: float, v: Vector, c: float,
     w: Vector,
-) -> None:
+) -> None:  # fmt: skip
     """out = a u + b v + c w, and the sum out·out."""
     for low in range(start, stop, CHUNK):
         high = min(low + CHUNK, stop)
@@ -102,12 +94,8 @@ def accumulate(start: int, stop: int, out: Vector, weights: Vector, rows: Vector
         outs = out[low:high]
         for k in range(0, blocked, 4):
             a, b, c, d = weights[k], weights[k + 1], weights[k + 2], weights[k + 3]
-            p, q, r, s = (
-                rows[k, low:high],
-                rows[k + 1, low:high],
-                rows[k + 2, low:high],
-                rows[k + 3, low:high],
-            )
+            p, q = rows[k, low:high], rows[k + 1, low:high]
+            r, s = rows[k + 2, low:high], rows[k + 3, low:high]
             for i in range(outs.size):
                 outs[i] += a * p[i] + b * q[i] + c * r[i] + d * s[i]
         for k in range(blocked, weights.size):

@@ -24,13 +24,9 @@ def factor_symmetric(matrix: Any) -> Any:
 
 
 def conjugate_gradients(
-    space: VectorSpace,
-    product: Product,
-    precondition: Product,
-    rhs: Vector,
-    tolerance: float,
+    space: VectorSpace, product: Product, precondition: Product, rhs: Vector, tolerance: float,
     most_steps: int,
-) -> tuple[Vector, bool]:
+) -> tuple[Vector, bool]:  # fmt: skip
     """The solution, and whether the preconditioned residual fell by the factor `tolerance`.
 
     scipy's cg would do, but for its unfused vector operations and the BLAS threads that they wake.

@@ -21,12 +21,8 @@ class Rows(NamedTuple):
     @classmethod
     def of(cls, matrix: Any) -> "Rows":
         """A view of a scipy CSR matrix."""
-        starts, columns = (np.ascontiguousarray(index) for index in (matrix.indptr, matrix.indices))
-        return cls(
-            starts.view(f"u{starts.itemsize}"),
-            columns.view(f"u{columns.itemsize}"),
-            np.ascontiguousarray(matrix.data),
-        )
+        starts, columns, values = map(np.ascontiguousarray, (matrix.indptr, matrix.indices, matrix.data))
+        return cls(starts.view(f"u{starts.itemsize}"), columns.view(f"u{columns.itemsize}"), values)
 
     @property
     def size(self) -> int:

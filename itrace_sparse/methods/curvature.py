@@ -4,7 +4,7 @@ import contextlib
 import math
 
 from ..arrays import EPS
-from ..boundary import Boundary
+from ..objectives.oracle import Oracle
 from ..state import State
 from ..status import Status, Stop
 from ..subspaces.base import Solution, Subspace
@@ -17,9 +17,23 @@ _UNLUCKY = 1e-3
 _MOST_TRIALS = 100
 
 
-def lowest_curvature(state: State, subspace: Subspace, boundary: Boundary) -> Solution:
+class SaddleSearch:
+    min_curvature = math.nan  # at the iterate, once it has been searched
+
+    def way_out(self, state: State, subspace: Subspace, oracle: Oracle) -> Trial | None:
+        mode = _lowest_curvature(state, subspace, oracle)
+        self.min_curvature = -mode.multiplier
+        return _descend(state, subspace, oracle, mode)
+
+    def leave(self, state: State, trial: Trial) -> dict[str, float]:
+        """Forget the scales found on the way to the saddle. Returns the step's row in the history."""
+        state.calibrations, state.radius, state.last_step, self.min_curvature = 0, math.nan, False, math.nan
+        return {"step_norm": trial.solution.norm, "multiplier": trial.solution.multiplier, "contractions": 0}
+
+
+def _lowest_curvature(state: State, subspace: Subspace, oracle: Oracle) -> Solution:
     """The lowest Ritz vector, from a seeded start: clearly downhill, or converged."""
-    space = boundary.space
+    space = oracle.space
     subspace.start_without_gradient(state.x, space.random(state.iteration))
     while True:  # the subspace is exhausted after a bounded number of steps
         mode = subspace.lowest_mode()
@@ -31,9 +45,9 @@ def lowest_curvature(state: State, subspace: Subspace, boundary: Boundary) -> So
         subspace.grow(mode)
 
 
-def leave_saddle(state: State, subspace: Subspace, boundary: Boundary, mode: Solution) -> Trial | None:
+def _descend(state: State, subspace: Subspace, oracle: Oracle, mode: Solution) -> Trial | None:
     """A step along `mode` that lowers f, or None where its curvature is not truly negative."""
-    space, scale = boundary.space, subspace.hessian_norm()
+    space, scale = oracle.space, subspace.hessian_norm()
     if mode.multiplier <= _ROUNDING * scale:
         return None
     direction = subspace.lift(mode)
@@ -41,7 +55,7 @@ def leave_saddle(state: State, subspace: Subspace, boundary: Boundary, mode: Sol
     # Without a gradient there is no natural length. Take that of x, or one at which f changes visibly.
     length = (space.norm(state.x) or 1.0) / space.norm(direction)
     length = math.copysign(max(length, math.sqrt(1e-4 * abs(state.value) / mode.multiplier)), -slope)
-    judge = Judge(boundary, subspace, state)
+    judge = Judge(oracle, subspace, state)
     with contextlib.suppress(Stalled):
         for _ in range(_MOST_TRIALS):
             step = Solution(length * mode.coefficients, mode.multiplier, abs(length), length * slope)

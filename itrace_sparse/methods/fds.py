@@ -5,12 +5,10 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ..parameters import Parameters
-from ..subspaces.base import Solution, Subspace
+from ..subspaces.base import Solution
+from .rules import Rules
 from .trials import Stalled, Trial
 
-LEAST_RATIO = 1e-4
-_SHORTEST_CUT, _LONGEST_CUT = 0.2, 0.5
 # S(δ) is solved to rounding, so λ/‖t‖ may exceed by a hair the σ that it equals in theory.
 _SIGMA_SLACK = 1 + 1e-8
 # Doubling λ crosses the whole floating-point range in fewer trials.
@@ -29,10 +27,9 @@ class Search:
 
 @dataclass(slots=True)
 class FindDecreaseStep:
-    parameters: Parameters
+    rules: Rules
     unit: float  # of η and σ
     cap: float
-    subspace: Subspace
     evaluate: Callable[[Solution], Trial]
     events: Counter[str]
 
@@ -50,26 +47,22 @@ class FindDecreaseStep:
             else:
                 self.events["expansion"] += 1
                 radius = min(self.cap, solution.multiplier / search.sigma)
-                search = Search(self.subspace.solve_trust_region(radius), radius, search.sigma)
+                search = Search(self.rules.subspace.solve_trust_region(radius), radius, search.sigma)
             if not is_worth_evaluating(search.solution):
                 return search
         raise Stalled("no step lowers f as the gradient predicts")
 
     def _decreases_enough(self, trial: Trial) -> bool:
         norm = trial.solution.norm
-        cubic = trial.decrease / norm / norm / norm >= self.parameters.cubic_decrease * self.unit
-        return cubic and (not self.parameters.scale_free or trial.ratio >= LEAST_RATIO)
+        cubic = trial.decrease / norm / norm / norm >= self.rules.parameters.cubic_decrease * self.unit
+        return cubic and trial.ratio >= self.rules.least_ratio
 
     def _contract(self, search: Search, trial: Trial) -> tuple[Solution, float]:
         """The next solution and its radius."""
-        parameters, subspace, solution = self.parameters, self.subspace, search.solution
+        parameters, subspace, solution = self.rules.parameters, self.rules.subspace, search.solution
         low, high = parameters.sigma_low * self.unit, parameters.sigma_high * self.unit
-        if parameters.scale_free:
-            radius = _interpolated_cut(trial) * solution.norm
-            shorter = subspace.solve_trust_region(radius)
-            growth = parameters.multiplier_growth / parameters.radius_contraction
-            if low <= shorter.sigma <= max(high, growth * solution.sigma):  # the lemma on contractions
-                return self._count("interpolated", shorter, radius)
+        if shortcut := self.rules.shortcut(trial, low, high):
+            return self._count("interpolated", *shortcut)
 
         if solution.sigma < low:
             shift = math.sqrt(low) * math.sqrt(subspace.gradient_norm)
@@ -89,11 +82,3 @@ class FindDecreaseStep:
         self.events[outcome] += 1
         self.events["contraction"] += 1
         return solution, radius
-
-
-def _interpolated_cut(trial: Trial) -> float:
-    """Where along the step the parabola through f(x), its slope there and f(x + s) is lowest."""
-    slope = trial.solution.slope
-    bend = -trial.decrease - slope
-    cut = -0.5 * slope / bend if bend > 0 else _LONGEST_CUT
-    return min(max(cut, _SHORTEST_CUT), _LONGEST_CUT)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import EPS, Vector
-from ..boundary import Boundary
+from ..objectives.oracle import Oracle
 from ..state import State
 from ..subspaces.base import Solution, Subspace
 
@@ -41,9 +41,9 @@ class Trial:
 class Judge:
     """Evaluates the trial steps of one iteration."""
 
-    def __init__(self, boundary: Boundary, subspace: Subspace, state: State) -> None:
-        self._boundary, self._subspace, self._state = boundary, subspace, state
-        self._space = boundary.space
+    def __init__(self, oracle: Oracle, subspace: Subspace, state: State) -> None:
+        self._oracle, self._subspace, self._state = oracle, subspace, state
+        self._space = oracle.space
         self._first_length = math.nan
         self._last: tuple[float, float] | None = None  # length of the last step, and the model's error
 
@@ -53,7 +53,7 @@ class Judge:
         length = space.norm(step)
         self._refuse_vanishing(solution, step, length)
         x = state.x + step
-        value = self._boundary.value(x)
+        value = self._oracle.value(x)
         trial = Trial(solution, length, x, value, state.value - value)
         predicted = solution.predicted_decrease
         self._listen_for_noise(length, abs(trial.decrease - predicted))
@@ -69,13 +69,13 @@ class Judge:
 
     def noise(self) -> float:
         """A change of f no larger than this means nothing."""
-        rounding = _ROUNDOFFS * self._boundary.value_precision * abs(self._state.value)
+        rounding = _ROUNDOFFS * self._oracle.value_precision * abs(self._state.value)
         return max(rounding, min(self._state.noise, self._loudest_noise()))
 
     def differentiate(self, trial: Trial) -> bool:
         """Give the latest trial its gradient. If that is not finite, the trial has failed after all."""
         if trial.gradient is None:
-            trial.gradient = self._boundary.gradient(trial.x)
+            trial.gradient = self._oracle.gradient(trial.x)
             if not math.isfinite(self._space.norm(trial.gradient)):
                 trial.decrease = -math.inf
         return trial.decrease > -math.inf

@@ -106,19 +106,14 @@ class Subspace(ABC):
         return self._solve_secular(0.0, sigma)
 
     def _solve_secular(self, radius: float, weight: float) -> Solution:
-        t = np.empty(len(self.diagonal))
-        self._guess, norm, slope = tridiagonal.solve_secular(
-            self.diagonal, self.off_diagonal, self.gradient, radius, weight, self._guess, t
-        )
+        t, model = np.empty(len(self.diagonal)), (self.diagonal, self.off_diagonal, self.gradient)
+        self._guess, norm, slope = tridiagonal.solve_secular(*model, radius, weight, self._guess, t)
         return Solution(t, self._guess, norm, slope)
 
     def solve_regularized(self, multiplier: float) -> Solution:
         """The paper's R(λ). Its norm is infinite where T + λI is not positive definite."""
-        t = np.zeros(len(self.diagonal))
-        norm, slope = tridiagonal.solve_regularized(
-            self.diagonal, self.off_diagonal, self.gradient, multiplier, t
-        )
-        return Solution(t, multiplier, norm, slope)
+        t, model = np.zeros(len(self.diagonal)), (self.diagonal, self.off_diagonal, self.gradient)
+        return Solution(t, multiplier, *tridiagonal.solve_regularized(*model, multiplier, t))
 
     def lowest_mode(self) -> Solution:
         """The lowest Ritz vector, which solves (T + λI) t = 0 with −λ its Ritz value."""
@@ -142,7 +137,5 @@ class Subspace(ABC):
         if slope == 0:
             return math.inf
         u = self.gradient / slope
-        curvature = abs(
-            float(self.diagonal @ (u * u) + 2 * self.off_diagonal[: len(u) - 1] @ (u[1:] * u[:-1]))
-        )
-        return slope / curvature if curvature > 0 else math.inf
+        curvature = float(self.diagonal @ (u * u) + 2 * self.off_diagonal[: len(u) - 1] @ (u[1:] * u[:-1]))
+        return slope / abs(curvature) if abs(curvature) > 0 else math.inf

@@ -8,8 +8,8 @@ import scipy.sparse
 from scipy.linalg import lapack
 
 from ..arrays import Vector
-from ..boundary import Boundary
 from ..linalg.metric import InnerProduct
+from ..objectives.oracle import Oracle
 from ..status import Status, Stop
 from .base import ASYMMETRY, Residual, Solution, Subspace
 
@@ -35,16 +35,16 @@ class ExactSubspace(WholeSpace):
     of H + λM would cost O(n³).
     """
 
-    def __init__(self, boundary: Boundary, metric: InnerProduct) -> None:
+    def __init__(self, oracle: Oracle, metric: InnerProduct) -> None:
         super().__init__()
-        size = boundary.space.size
-        if boundary.space.distributed:
+        size = oracle.space.size
+        if oracle.space.distributed:
             raise ValueError(f"method='trace' cannot factor a Hessian that is split over ranks. {USE_ITRACE}")
         if size > LARGEST_EXACT:
             raise ValueError(
                 f"method='trace' factors up to {LARGEST_EXACT} variables, not {size}. {USE_ITRACE}"
             )
-        self._boundary, self._metric = boundary, metric
+        self._oracle, self._metric = oracle, metric
         self._root: Any = None  # L, for the metric M = L Lᵀ
         if not metric.euclidean:
             try:
@@ -66,11 +66,11 @@ class ExactSubspace(WholeSpace):
         self._reflectors = np.asfortranarray(packed[1:, :-1])
         self.off_diagonal = np.append(off_diagonal, 0.0)
         self.gradient = self._reflect("T", gradient[order])
-        self.gradient_norm = self._boundary.space.norm(self.gradient)
+        self.gradient_norm = self._oracle.space.norm(self.gradient)
         return 1.0
 
     def _dense_hessian(self) -> Vector:
-        hessian = self._boundary.hessian_matrix()
+        hessian = self._oracle.hessian_matrix()
         if hessian is None:
             raise TypeError(f"method='trace' needs hess to return a dense or sparse matrix. {USE_ITRACE}")
         hessian = hessian.toarray() if scipy.sparse.issparse(hessian) else hessian

@@ -12,8 +12,8 @@ from typing import Literal
 import numpy as np
 
 from ..arrays import EPS, Vector
-from ..boundary import Boundary
-from ..linalg.preconditioners import Preconditioner
+from ..objectives.oracle import Oracle
+from ..preconditioners.base import Preconditioner
 from ..status import Status, Stop
 from . import tridiagonal
 from .base import ASYMMETRY, Residual, Solution, Subspace, most_steps
@@ -42,17 +42,12 @@ class _NewtonRecurrence:
 
 class Lanczos(Subspace):
     def __init__(
-        self,
-        boundary: Boundary,
-        inverse_norm: Preconditioner | None,
-        *,
-        tested_in_step_norm: bool,
-        reorthogonalize: bool | Literal["auto"],
-        max_memory: int,
-    ) -> None:
+        self, oracle: Oracle, inverse_norm: Preconditioner | None, *, tested_in_step_norm: bool,
+        reorthogonalize: bool | Literal["auto"], max_memory: int,
+    ) -> None:  # fmt: skip
         super().__init__()
-        self._boundary = boundary
-        self._space = space = boundary.space
+        self._oracle = oracle
+        self._space = space = oracle.space
         self._inverse_norm = inverse_norm
         self._tested_in_step_norm = tested_in_step_norm
         self._most_steps = most_steps(space.dimension)
@@ -62,9 +57,8 @@ class Lanczos(Subspace):
         self._dual = self._primal if inverse_norm is None else Basis(space.size, self._capacity)
         self._automatic = reorthogonalize == "auto"
         cheap_steps = _CHEAP_BASIS // space.dimension if space.dimension <= _SMALL_PROBLEM else 0
-        self._usual_orthogonal_steps = min(
-            cheap_steps if self._automatic else self._capacity * bool(reorthogonalize), self._capacity
-        )
+        wanted = cheap_steps if self._automatic else self._capacity * bool(reorthogonalize)
+        self._usual_orthogonal_steps = min(wanted, self._capacity)
         self._diagonal, self._off_diagonal, self._norms = (np.empty(self._most_steps + 1) for _ in range(3))
         self._gradient = np.zeros(self._most_steps + 1)
 
@@ -126,7 +120,7 @@ class Lanczos(Subspace):
         norm, norm_before = float(self._norms[j]), float(self._norms[before])
         coupling = float(self._off_diagonal[before]) if j else 0.0
         vector = self._primal.vector(j)
-        product = self._boundary.product(vector)
+        product = self._oracle.product(vector)
         watch = self._watching and 0 < j <= _WATCHED_STEPS
         length, along, across = space.dots(product, vector, self._primal.vector(0) if watch else vector)
         if not math.isfinite(length):
@@ -145,9 +139,8 @@ class Lanczos(Subspace):
         self.exhausted = next_norm == 0 or self.steps == self._most_steps
         self._norms[j + 1] = next_norm
         self._off_diagonal[j] = coupling = next_norm / (shrink * norm)
-        self._next = Residual(
-            coupling, coupling if self._tested_in_step_norm else next_length / (shrink * norm)
-        )
+        tested = coupling if self._tested_in_step_norm else next_length / (shrink * norm)
+        self._next = Residual(coupling, tested)
         self.diagonal = self._diagonal[: j + 1]
         self.off_diagonal = self._off_diagonal[: j + 1]
         self.gradient = self._gradient[: j + 1]
@@ -168,7 +161,7 @@ class Lanczos(Subspace):
     def _watch(self, j: int, entry: float, coupling: float) -> None:
         """Compare q₀ᵀH q_j with T. They part at once for an asymmetric H, and by degrees through rounding."""
         defect = abs(entry - (coupling if j == 1 else 0.0)) / self._scale
-        if defect > ASYMMETRY and self._boundary.symmetric and coupling > 1e-6 * self._scale:
+        if defect > ASYMMETRY and self._oracle.symmetric and coupling > 1e-6 * self._scale:
             culprit = "" if self._inverse_norm is None else f"or the {self._inverse_norm.role} "
             raise Stop(Status.BAD_HESSIAN, f"{culprit}is not symmetric")
         if defect > _LOSS:
@@ -178,10 +171,8 @@ class Lanczos(Subspace):
 
     def _recur(self, j: int, product: Vector, replay: bool = False) -> None:
         a, b, c = self._recipes[j]
-        dual = self._dual.vector
-        self._space.three_term(
-            dual(j + 1, replay), a, product, b, dual(j, replay), c, dual(max(j - 1, 0), replay)
-        )
+        following, latest, before = (self._dual.vector(k, replay) for k in (j + 1, j, max(j - 1, 0)))
+        self._space.three_term(following, a, product, b, latest, c, before)
 
     def _reorthogonalize(self, count: int, replay: bool = False) -> None:
         dual = self._dual.vector(count, replay)
@@ -213,7 +204,7 @@ class Lanczos(Subspace):
 
     def _regenerate(self, j: int) -> Vector:
         """Compute vector j again from the two before it."""
-        self._recur(j - 1, self._boundary.product(self._primal.vector(j - 1, replay=True)), replay=True)
+        self._recur(j - 1, self._oracle.product(self._primal.vector(j - 1, replay=True)), replay=True)
         if j <= self._orthogonal_steps:
             self._reorthogonalize(j, replay=True)
         primal = self._primal.vector(j, replay=True)
@@ -229,9 +220,8 @@ class Lanczos(Subspace):
         direction = np.append(np.cumprod(factors[::-1])[::-1], 1.0)  # the last column of L⁻ᵀ
         pivot = float(pivots[-1])
         forward = pivot * float(solution.coefficients[-1])
-        return _NewtonRecurrence(
-            self._combine(solution.coefficients), self._combine(direction), pivot, forward
-        )
+        step = self._combine(solution.coefficients)
+        return _NewtonRecurrence(step, self._combine(direction), pivot, forward)
 
     def _advance_newton(self, newton: _NewtonRecurrence) -> None:
         j = self.steps - 1
@@ -242,7 +232,5 @@ class Lanczos(Subspace):
             self._newton = None
             return
         newton.forward *= -factor
-        unit, vector = 1 / float(self._norms[j]), self._primal.vector(j)
-        self._space.advance(
-            newton.step, newton.direction, unit, vector, -factor, newton.forward / newton.pivot
-        )
+        unit, length = 1 / float(self._norms[j]), newton.forward / newton.pivot
+        self._space.advance(newton.step, newton.direction, unit, self._primal.vector(j), -factor, length)

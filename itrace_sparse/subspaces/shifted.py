@@ -10,9 +10,9 @@ import math
 import numpy as np
 
 from ..arrays import EPS, Vector
-from ..boundary import Boundary
 from ..linalg.metric import InnerProduct
-from ..linalg.preconditioners import Preconditioner
+from ..objectives.oracle import Oracle
+from ..preconditioners.base import Preconditioner
 from ..status import Status, Stop
 from .base import ASYMMETRY, Residual, Solution, Subspace, most_steps
 from .basis import Basis
@@ -24,11 +24,11 @@ _MOST_FUTILE_STEPS = 5
 
 class ShiftedSubspace(Subspace):
     def __init__(
-        self, boundary: Boundary, metric: InnerProduct, preconditioner: Preconditioner, *, max_memory: int
+        self, oracle: Oracle, metric: InnerProduct, preconditioner: Preconditioner, *, max_memory: int
     ) -> None:
         super().__init__()
-        self._boundary, self._metric, self._preconditioner = boundary, metric, preconditioner
-        self._space = space = boundary.space
+        self._oracle, self._metric, self._preconditioner = oracle, metric, preconditioner
+        self._space = space = oracle.space
         affordable = max_memory // (16 * space.largest_slice)
         self._capacity = min(max(affordable, _SMALLEST_BASIS), _LARGEST_BASIS)
         self._vectors, self._images = Basis(space.size, self._capacity), Basis(space.size, self._capacity)
@@ -114,19 +114,15 @@ class ShiftedSubspace(Subspace):
     def _append(self, vector: Vector) -> None:
         space, k = self._space, self._size
         image = self._images.vector(k)
-        space.copy(image, self._boundary.product(vector))
+        space.copy(image, self._oracle.product(vector))
         column = space.project(self._vectors.first(k + 1), image)
         if not np.isfinite(column).all():
             raise Stop(Status.BAD_HESSIAN, "product is not finite")
         self._hessian[k, : k + 1] = self._hessian[: k + 1, k] = column
-        checked = k > 0 and self._boundary.symmetric
-        _, self._slopes[k], mirrored = space.dots(
-            vector, self._full_gradient, self._images.vector(max(k - 1, 0))
-        )
-        if (
-            checked
-            and abs(mirrored - column[k - 1]) > ASYMMETRY * np.abs(self._hessian[: k + 1, : k + 1]).max()
-        ):
+        earlier = self._images.vector(max(k - 1, 0))
+        _, self._slopes[k], mirrored = space.dots(vector, self._full_gradient, earlier)
+        allowed = ASYMMETRY * np.abs(self._hessian[: k + 1, : k + 1]).max()
+        if k > 0 and self._oracle.symmetric and abs(mirrored - column[k - 1]) > allowed:
             raise Stop(Status.BAD_HESSIAN, "is not symmetric")
         self._size += 1
 
@@ -138,10 +134,8 @@ class ShiftedSubspace(Subspace):
         """
         size = self._size
         previous = np.pad(self._previous, (0, size - len(self._previous)))
-        kept = np.column_stack(
-            [np.eye(size)[0], step, previous, self._rotation[:, : (size - _SMALLEST_BASIS) // 5]]
-        )
-        change = np.linalg.qr(kept)[0]
+        lowest = self._rotation[:, : (size - _SMALLEST_BASIS) // 5]
+        change = np.linalg.qr(np.column_stack([np.eye(size)[0], step, previous, lowest]))[0]
         self._size = count = change.shape[1]
         for basis in (self._vectors, self._images):
             combined = [self._combination(basis, column.copy()) for column in change.T]
@@ -158,14 +152,12 @@ class ShiftedSubspace(Subspace):
 
     def residual(self, solution: Solution) -> Residual:
         if self._measured is None or self._measured[0] is not solution:
-            space, residual = self._space, self._residual
+            space, residual, gradient = self._space, self._residual, self._full_gradient
             if solution.multiplier == 0:
-                space.copy(residual, self._full_gradient)
+                space.copy(residual, gradient)
             else:
                 weighted = self._metric.apply(self.lift(solution))
-                space.three_term(
-                    residual, 1.0, self._full_gradient, solution.multiplier, weighted, 0.0, weighted
-                )
+                space.three_term(residual, 1.0, gradient, solution.multiplier, weighted, 0.0, weighted)
             space.accumulate(residual, self._rotation @ solution.coefficients, self._images.first(self._size))
             norm = self._metric.dual_norm(residual)
             self._measured = (solution, Residual(norm, norm))

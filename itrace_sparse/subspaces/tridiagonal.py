@@ -126,14 +126,9 @@ def solve_regularized(
 
 @jit
 def solve_secular(
-    diagonal: Vector,
-    off_diagonal: Vector,
-    gradient: Vector,
-    radius: float,
-    weight: float,
-    guess: float,
+    diagonal: Vector, off_diagonal: Vector, gradient: Vector, radius: float, weight: float, guess: float,
     t: Vector,
-) -> tuple[float, float, float]:
+) -> tuple[float, float, float]:  # fmt: skip
     """Moré and Sorensen's iteration, from the multiplier `guess`. Returns λ, ‖t‖ and gradient·t.
 
     With weight = 0, minimise the model over ‖t‖ ≤ radius. Otherwise minimise it plus weight ‖t‖³ / 3,

@@ -1,0 +1,1 @@
+"""The front doors: they check arguments, and assemble a run from parts."""

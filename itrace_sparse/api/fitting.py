@@ -1,0 +1,102 @@
+"""The front door for least squares."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Unpack
+
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
+
+from ..arrays import nonnegative
+from ..objectives.differences import SCHEMES, DifferenceJacobian
+from ..objectives.losses import Loss
+from ..objectives.residuals import ResidualProblem
+from ..run.driver import Run
+from ..run.options import SharedOptions, complete, takes_options
+from .assembly import fitting_parts, space_and_start
+
+_SCIPY_METHODS = ("trf", "dogbox", "lm")
+_SCIPY_INTERNALS = ("tr_solver", "tr_options", "workers")
+_OWN_KEYWORDS = ("args", "kwargs", "jac_sparsity", "x_scale", "loss", "f_scale", "ftol", "xtol", "max_nfev")
+
+
+@takes_options
+def least_squares(
+    fun: Callable[..., Any], x0: ArrayLike, jac: Callable[..., Any] | str = "2-point", *, args: Any = (),
+    kwargs: Mapping[str, Any] | None = None, jac_sparsity: Any = None,
+    x_scale: ArrayLike | str | None = "jac", loss: str | Callable[..., Any] = "linear", f_scale: float = 1.0,
+    ftol: float | None = None, xtol: float | None = None, max_nfev: int | None = None,
+    diff_step: ArrayLike | None = None, residual_hessian: Callable[..., Any] | str | None = None,
+    method: str = "itrace", **options: Unpack[SharedOptions],
+) -> OptimizeResult:  # fmt: skip
+    """Minimise ½ Σ ρ(rᵢ(x)²), with the arguments of `scipy.optimize.least_squares`.
+
+    docs/least-squares.md lists the differences from scipy.
+
+    Parameters
+    ----------
+    fun : callable
+        ``fun(x, *args, **kwargs)``, the vector of residuals. It may raise `EvaluationError`.
+    x0 : array_like
+        The starting point. It is not changed.
+    jac : callable, "2-point", "3-point" or "cs"
+        ``jac(x, *args, **kwargs)``: a sparse or dense array, or an operator with `matvec` and `rmatvec`.
+    args, kwargs
+        Passed on to `fun`, `jac` and `residual_hessian`.
+    jac_sparsity : sparse matrix or array, optional
+        Where a difference Jacobian can be nonzero. Columns that share no row then share a call of `fun`.
+    x_scale : "jac" or array_like
+        The scale of each variable; by default, from the Jacobian's columns. `metric` overrides it.
+    loss : {"linear", "soft_l1", "huber", "cauchy", "arctan"} or callable
+    f_scale : float
+        The residual at which a robust loss begins to discount.
+    ftol, xtol : float, optional
+        Stop when a step changes the cost, or x, by less than this share. Here `gtol` and `rtol` apply
+        to the gradient's largest entry. Only the tolerances that you give are used.
+    max_nfev : int, optional
+        The most calls of `fun`, not counting those for differences, which `maxfev` includes.
+    diff_step : array_like, optional
+        The relative step of a difference Jacobian.
+    residual_hessian : callable or "2-point", optional
+        Adds the second-order term to the Gauss-Newton Hessian, for problems with large residuals.
+        ``residual_hessian(x, w, *args, **kwargs)`` returns Σ wᵢ ∇²rᵢ(x) as a matrix or an operator.
+    **options
+
+    Returns
+    -------
+    scipy.optimize.OptimizeResult
+        As from `solve`, but with the residuals in `fun` and the Jacobian in `jac`, beside `cost` and `grad`.
+
+    Examples
+    --------
+    >>> least_squares(lambda x: [x[0] - 30, x[0] ** 2 - 900], [1.0]).x.round(8)
+    array([30.])
+    """
+    given = {name: value for name, value in options.items() if name not in _SCIPY_INTERNALS}
+    completed = complete(given | {"method": "itrace" if method in _SCIPY_METHODS else method}, _OWN_KEYWORDS)
+    if completed["comm"] is not None:
+        raise ValueError(
+            "least_squares cannot be used with comm. Use minimize, with the cost ½‖r‖², the gradient Jᵀr "
+            "and the product JᵀJ p."
+        )
+    limits = {
+        name: None if value is None else nonnegative(name, value, least)
+        for name, value, least in (("ftol", ftol, 0), ("xtol", xtol, 0), ("max_nfev", max_nfev, 1))
+    }
+    space, start = space_and_start(x0, completed)
+
+    def bind(function: Any, name: str, words: tuple[str | None, ...] = ()) -> Any:
+        if callable(function):
+            return lambda *leading: function(*leading, *args, **(kwargs or {}))
+        if not (isinstance(function, str | None) and function in words):
+            alternatives = f" or one of {words}" if words else ""
+            raise TypeError(f"{name} must be a function{alternatives}, not {function!r}.")
+        return function
+
+    jacobian = bind(jac, "jac", SCHEMES)
+    if isinstance(jacobian, str):
+        jacobian = DifferenceJacobian(jacobian, jac_sparsity, diff_step, start)
+    curvature = bind(residual_hessian, "residual_hessian", (None, "2-point"))
+    if completed["second_order"]:  # the Gauss-Newton Hessian has no negative curvature to find
+        curvature = curvature or "2-point"
+    problem = ResidualProblem(bind(fun, "fun"), jacobian, Loss(loss, f_scale), curvature, space)
+    return Run(fitting_parts(problem, completed, x_scale, limits), start, completed).finish()

@@ -1,0 +1,116 @@
+"""The front doors for smooth minimisation."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import Any, Unpack
+
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult, OptimizeWarning
+
+from ..objectives.problem import FunctionProblem, Problem
+from ..run.driver import Run
+from ..run.options import DEFAULTS, Options, SharedOptions, complete, describe_unknown, takes_options
+from .assembly import minimisation_parts, space_and_start
+
+
+@takes_options
+def solve(problem: Problem, x0: ArrayLike | None = None, **options: Unpack[Options]) -> OptimizeResult:
+    """Minimise a problem object.
+
+    Parameters
+    ----------
+    problem : Problem
+        An object with `fun`, `jac` and `hess`, and optionally `x0`, `metric` and `preconditioner`.
+    x0 : array_like, optional
+        The starting point, by default `problem.x0`. It is not changed.
+    **options
+
+    Returns
+    -------
+    scipy.optimize.OptimizeResult
+        With `x`, `fun`, `jac`, `success`, `status` (a `Status`), `message`, `nit`, `nfev`, `njev`,
+        `nhev` (products), `optimality` (the norm tested) and `history` (a dict of arrays).
+    """
+    return _solve(problem, getattr(problem, "x0", None) if x0 is None else x0, complete(options))
+
+
+@takes_options
+def minimize(
+    fun: Callable[..., Any], x0: ArrayLike, args: Any = (), method: str = "itrace",
+    jac: Callable[..., Any] | bool | None = None, hess: Any = None, hessp: Callable[..., Any] | None = None,
+    **options: Unpack[SharedOptions],
+) -> OptimizeResult:  # fmt: skip
+    """Minimise a smooth function of a vector, with the arguments of `scipy.optimize.minimize`.
+
+    Parameters
+    ----------
+    fun : callable
+        ``fun(x, *args)``, a number. It may raise `EvaluationError` where it cannot be evaluated.
+    x0 : array_like
+        The starting point. It is not changed.
+    args : tuple
+        Passed on to `fun`, `jac`, `hess` and `hessp`.
+    jac : callable or True
+        ``jac(x, *args)``, the gradient; or True if `fun` returns the value and the gradient.
+    hess : callable, "2-point", "3-point", "cs" or HessianUpdateStrategy, optional
+        ``hess(x, *args)``: a sparse or dense array, or an object with `shape` and `matvec`.
+        With neither `hess` nor `hessp`, products are differences of gradients.
+    hessp : callable, optional
+        ``hessp(x, p, *args)``, the Hessian times p.
+    **options
+
+    Returns
+    -------
+    scipy.optimize.OptimizeResult
+        As from `solve`.
+
+    Examples
+    --------
+    >>> from scipy.optimize import rosen, rosen_der, rosen_hess_prod
+    >>> minimize(rosen, [-1.2, 1.0], jac=rosen_der, hessp=rosen_hess_prod).x.round(8)
+    array([1., 1.])
+    """
+    completed = complete({**options, "method": method}, known=("args", "jac", "hess", "hessp"))
+    return _solve(FunctionProblem(fun, args, jac, hess, hessp), x0, completed)
+
+
+def itrace(
+    fun: Callable[..., Any], x0: ArrayLike, args: Any = (), jac: Callable[..., Any] | bool | None = None,
+    hess: Any = None, hessp: Callable[..., Any] | None = None, *, tol: float | None = None,
+    disp: bool = False, return_all: bool = False, initial_trust_radius: float | None = None,
+    workers: Any = None, **options: Any,
+) -> OptimizeResult:  # fmt: skip
+    """I-TRACE as a method for `scipy.optimize.minimize`.
+
+    It takes the options of `minimize`, and these of scipy's trust-region methods: `tol` (as `gtol`),
+    `disp`, `return_all`, `initial_trust_radius` and `workers` (without effect, since a difference
+    product needs one gradient at a time).
+
+    Examples
+    --------
+    >>> from scipy.optimize import minimize, rosen, rosen_der, rosen_hess
+    >>> minimize(rosen, [-1.2, 1.0], jac=rosen_der, hess=rosen_hess, method=itrace).success
+    True
+    """
+    if hess is None and hessp is None:
+        raise ValueError("A Hessian is required: pass hess or hessp, or hess='2-point' for differences.")
+    for name in sorted(options.keys() - {*DEFAULTS, "bounds", "constraints"}):
+        del options[name]
+        warnings.warn(
+            f"Unknown solver options: {name}. {describe_unknown(name)}", OptimizeWarning, stacklevel=3
+        )
+    completed = complete({"gtol": tol, "verbose": disp, **options})
+    if initial_trust_radius is not None:
+        completed["parameters"] = dataclasses.replace(
+            completed["parameters"], initial_radius=initial_trust_radius
+        )
+    result = _solve(FunctionProblem(fun, args, jac, hess, hessp), x0, completed, return_all)
+    if disp and not result.success:
+        warnings.warn(result.message, RuntimeWarning, stacklevel=3)
+    return result
+
+
+def _solve(problem: Any, x0: Any, options: Options, keep_iterates: bool = False) -> OptimizeResult:
+    space, start = space_and_start(x0, options)
+    return Run(minimisation_parts(problem, space, options), start, options, keep_iterates).finish()

@@ -1,0 +1,1 @@
+"""What is minimised, and every call to the user's code."""

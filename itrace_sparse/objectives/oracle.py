@@ -1,0 +1,164 @@
+"""Every call to the user's problem: counted, budgeted, shielded and checked."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import EPS, Vector, as_scalar, as_vector, precision_of
+from ..linalg.operators import Adapter, Product, is_matrix
+from ..linalg.space import VectorSpace
+from ..state import Snapshot, State
+from ..status import EvaluationError, Status, Stop
+from .approximations import approximation_for
+
+
+class Budget(NamedTuple):
+    values: float = math.inf
+    products: float = math.inf
+    deadline: float = math.inf  # on the clock of time.perf_counter
+    values_option: str = "maxfev"
+
+
+class Oracle:
+    """User code gets arrays of its own, and nothing that it returns is kept or changed."""
+
+    def __init__(self, problem: Any, space: VectorSpace) -> None:
+        for name in ("fun", "jac"):
+            if not callable(getattr(problem, name, None)):
+                raise TypeError(
+                    f"A problem needs the methods fun, jac and hess, but {type(problem).__name__} has no "
+                    f"{name}. For plain functions, use minimize."
+                )
+        self.space = space
+        self._budget = Budget()
+        self._on_product: Callable[[int], None] | None = None
+        self.nfev = self.njev = self.nhev = 0
+        self.value_precision = self.gradient_precision = EPS
+        self.gradient_noise: Any = 0.0  # in each entry at the iterate, where it is known to be larger
+        self.failure = ""  # what the last EvaluationError said
+        self._problem = problem
+        hess = getattr(problem, "hess", None)
+        self.approximation = None if callable(hess) else approximation_for(hess, space)
+        self.symmetric = self.approximation is None or self.approximation.symmetric
+        self._adapter = Adapter(space, "the Hessian")
+        self._hessian: Any = None
+        self._product: Product | None = None
+
+    def limit(self, budget: Budget) -> None:
+        self._budget = budget
+
+    def watch_products(self, listener: Callable[[int], None]) -> None:
+        self._on_product = listener
+
+    def counts(self) -> dict[str, int]:
+        return {"nfev": self.nfev, "njev": self.njev, "nhev": self.nhev}
+
+    def snapshot(self) -> Snapshot:
+        return {"counts": self.counts()}
+
+    def restore(self, saved: Snapshot) -> None:
+        self.nfev, self.njev, self.nhev = (saved["counts"][name] for name in ("nfev", "njev", "nhev"))
+
+    def describe(self, state: State, final: bool) -> dict[str, Any]:
+        """The objective's entries in a result."""
+        return {"fun": state.value, "jac": state.gradient.copy()}
+
+    def _call(self, function: Callable[[Any], Any], x: Any, convert: Callable[[Any], Any]) -> Any:
+        """The converted output, or None after a failed evaluation."""
+        try:
+            return convert(function(x.copy()))
+        except EvaluationError as error:
+            self.failure = f"raised {error!r}"
+        except Exception as error:
+            self.space.interrupt(error)
+        return None
+
+    def _check_clock(self) -> None:
+        if time.perf_counter() > self._budget.deadline:
+            self.space.interrupt(Stop(Status.MAX_TIME))
+
+    def value(self, x: Vector) -> float:
+        """f(x), or +inf where it is not finite or cannot be evaluated."""
+        if self.nfev >= self._budget.values:
+            raise Stop(Status.MAX_EVALUATIONS, self._budget.values_option)
+        self._check_clock()
+        self._hessian = self._product = None  # a problem with state is about to move
+        self.nfev += 1
+        self.failure = ""
+        value = self._call(self._problem.fun, x, self._convert_value)
+        return self.space.maximum(value if value is not None and math.isfinite(value) else math.inf)
+
+    def _convert_value(self, output: Any) -> float:
+        self.value_precision = max(self.value_precision, precision_of(output))
+        return as_scalar(output, "The value of fun")
+
+    def gradient(self, x: Vector) -> Vector:
+        """The gradient at the point of the last value. It holds NaN where it cannot be evaluated."""
+        self.njev += 1
+        gradient = self._call(self._problem.jac, x, self._convert_gradient)
+        self.gradient_precision = self.space.maximum(self.gradient_precision)
+        self.value_precision = self.space.maximum(self.value_precision)
+        return np.full(self.space.size, math.nan) if gradient is None else gradient
+
+    def _convert_gradient(self, output: Any) -> Vector:
+        self.gradient_precision = max(self.gradient_precision, precision_of(output))
+        return as_vector(output, self.space.size, "The gradient (jac)").copy()
+
+    def gradient_nearby(self, x: Vector) -> Vector | None:
+        """The gradient at a point of no other interest, in the promised call order."""
+        if self.value(x) == math.inf:
+            return None
+        gradient = self.gradient(x)
+        return gradient if math.isfinite(self.space.norm(gradient)) else None
+
+    def complex_gradient(self, x: Any) -> Vector:
+        """The imaginary part of the gradient at a complex point."""
+
+        def imaginary_part(output: Any) -> Vector:
+            if not np.iscomplexobj(output):
+                raise TypeError("hess='cs' needs a jac that keeps complex input complex. Use hess='3-point'.")
+            return self._convert_gradient(np.imag(output))
+
+        self.njev += 1
+        part = self._call(self._problem.jac, x, imaginary_part)
+        return np.full(self.space.size, math.nan) if part is None else part
+
+    def move_to(self, x: Vector, gradient: Vector) -> None:
+        """Make x the point at which products are taken."""
+        self._x = x
+        self._hessian = self._product = None
+        if self.approximation is not None:
+            self.approximation.move_to(x, gradient)
+
+    def _linearise(self) -> Product:
+        if self._product is None:
+            self._hessian = self._call(self._problem.hess, self._x, self._adapter.normalise)
+            if not self.space.everywhere(self._hessian is not None):
+                raise Stop(Status.BAD_HESSIAN, f"could not be evaluated: hess {self.failure or 'failed'}")
+            self._product = self._adapter.product(self._hessian)
+        return self._product
+
+    def product(self, u: Vector) -> Vector:
+        """H u, valid until the next call to user code."""
+        if self.nhev >= self._budget.products:
+            raise Stop(Status.MAX_PRODUCTS)
+        self._check_clock()
+        if self._on_product is not None:
+            self._on_product(self.nhev)
+        if self.approximation is None:
+            product = self._linearise()
+            self.nhev += 1
+            return product(u)
+        approximate = self.approximation.product(self, u)
+        self.nhev += 1
+        return approximate
+
+    def hessian_matrix(self) -> Any:
+        """The Hessian as a CSR or dense array, or None where it is known by its products alone."""
+        if self.approximation is not None:
+            return self.approximation.matrix()
+        self._linearise()
+        return self._hessian if is_matrix(self._hessian) else None

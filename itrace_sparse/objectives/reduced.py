@@ -1,0 +1,198 @@
+"""Problems of the form f(m) = J(u, m), where the state u solves an equation c(u, m) = 0."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import NoConvergence
+from scipy.sparse.linalg import LinearOperator
+
+from ..arrays import Vector, as_scalar, as_vector
+from ..status import EvaluationError
+
+_SOLVER_ERRORS = (np.linalg.LinAlgError, NoConvergence, FloatingPointError)
+
+
+class Linearization(Protocol):
+    """The derivatives of c at one point (u, m). Subscripts are partial derivatives."""
+
+    def solve(self, rhs: Any, /) -> Any:
+        """c_u⁻¹ rhs."""
+
+    def solve_adjoint(self, rhs: Any, guess: Any, /) -> Any:
+        """c_u⁻ᵀ rhs. `guess` is the adjoint at a nearby point, or None."""
+
+    def control(self, dm: Vector, /) -> Any:
+        """c_m dm."""
+
+    def control_adjoint(self, p: Any, /) -> Any:
+        """c_mᵀ p."""
+
+    def curvature(self, p: Any, du: Any, dm: Vector, /) -> tuple[Any, Any]:
+        """The Hessian of pᵀc(u, m) times (du, dm), as its u and m parts. Gauss-Newton does not need it."""
+
+
+class StateModel(Protocol):
+    """What `ReducedProblem` needs. States are arrays of any shape; the control m is a vector."""
+
+    def solve_state(self, m: Vector, guess: Any, /) -> Any:
+        """The u with c(u, m) = 0. `guess` is the state at a nearby point, or None."""
+
+    def objective(self, u: Any, m: Vector, /) -> Any:
+        """J(u, m)."""
+
+    def objective_gradient(self, u: Any, m: Vector, /) -> tuple[Any, Any]:
+        """J_u and J_m."""
+
+    def objective_hessian(self, u: Any, m: Vector, du: Any, dm: Vector, /) -> tuple[Any, Any]:
+        """The Hessian of J times (du, dm), as its u and m parts."""
+
+    def linearize(self, u: Any, m: Vector, /) -> Linearization:
+        """Assemble or factor whatever the solves at this point share."""
+
+
+@dataclass
+class SolveCounts:
+    """Calls of `solve_state`, `solve` and `solve_adjoint`, failed ones included."""
+
+    state: int = 0
+    linearized: int = 0
+    adjoint: int = 0
+
+    @property
+    def total(self) -> int:
+        return self.state + self.linearized + self.adjoint
+
+
+@dataclass
+class _Point:
+    control: Vector
+    state: Any
+    value: float
+    adjoint: Any = None
+    gradient: Vector | None = None
+
+
+class ReducedProblem:
+    """A `Problem` in the control alone, with the adjoint gradient and Hessian products.
+
+    A value costs one state solve, a gradient one adjoint solve, and a product one linearised and one
+    adjoint solve. Nothing is solved twice at the latest point, nor at the last one that was accepted.
+
+    Parameters
+    ----------
+    model : StateModel
+    x0, metric, preconditioner : optional
+        As `solve` takes them.
+    gauss_newton : bool
+        Leave the equation's second derivatives out of the Hessian.
+    solver_errors : tuple of exception types
+        Besides `EvaluationError`, what the model raises when a solve fails. The step is then rejected,
+        as it is when a solution is not finite.
+
+    Attributes
+    ----------
+    solves
+        The counts `state`, `linearized`, `adjoint` and `total`.
+    """
+
+    def __init__(
+        self, model: StateModel, x0: ArrayLike | None = None, *, gauss_newton: bool = False,
+        metric: Any = None, preconditioner: Any = None,
+        solver_errors: tuple[type[Exception], ...] = _SOLVER_ERRORS,
+    ) -> None:  # fmt: skip
+        _require(model, "solve_state", "objective", "objective_gradient", "objective_hessian", "linearize")
+        self.model, self.x0, self.metric, self.preconditioner = model, x0, metric, preconditioner
+        self.gauss_newton = gauss_newton
+        self.solves = SolveCounts()
+        self._solver_errors = solver_errors
+        self._latest: _Point | None = None
+        self._differentiated: _Point | None = None  # the source of warm starts
+        self._accepted: _Point | None = None  # where products were last asked for
+        self._linearized: tuple[_Point, Linearization] | None = None
+
+    def state(self, x: ArrayLike) -> Any:
+        """A copy of the state at x."""
+        return self._point(x).state.copy()
+
+    def fun(self, x: ArrayLike) -> float:
+        return self._point(x).value
+
+    def jac(self, x: ArrayLike) -> Vector:
+        return self._differentiate(self._point(x)).copy()
+
+    def hess(self, x: ArrayLike) -> LinearOperator:
+        self._accepted = point = self._point(x)
+
+        def product(dm: Vector) -> Vector:
+            return self._product(point, as_vector(dm, point.control.size, "The direction"))
+
+        return LinearOperator((point.control.size,) * 2, product, product, dtype=np.float64)
+
+    def _point(self, x: ArrayLike) -> _Point:
+        control = np.array(x, dtype=np.float64)
+        for point in (self._latest, self._differentiated, self._accepted):
+            if point is not None and np.array_equal(point.control, control):
+                return point
+        self._linearized = None  # the model may reuse its storage in the state solve
+        guess = None if self._differentiated is None else self._differentiated.state.copy()
+        self.solves.state += 1
+        state = self._solve(self.model.solve_state, control.copy(), guess)
+        value = as_scalar(self.model.objective(state, control), "The objective")
+        self._latest = _Point(control, state, value)
+        return self._latest
+
+    def _attempt(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        try:
+            return function(*arguments)
+        except self._solver_errors as error:
+            raise EvaluationError(f"a solve failed: {error!r}") from error
+
+    def _solve(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        solution = np.array(self._attempt(function, *arguments))  # a copy: solvers reuse their buffers
+        if solution.dtype == object:
+            raise TypeError("solve_state, solve and solve_adjoint must return arrays of numbers.")
+        if not np.isfinite(solution).all():
+            raise EvaluationError("a solve gave a solution that is not finite")
+        return solution
+
+    def _linearize(self, point: _Point) -> Linearization:
+        if self._linearized is None or self._linearized[0] is not point:
+            self._linearized = None
+            linear = self._attempt(self.model.linearize, point.state, point.control)
+            _require(linear, "solve", "solve_adjoint", "control", "control_adjoint")
+            self._linearized = (point, linear)
+        return self._linearized[1]
+
+    def _differentiate(self, point: _Point) -> Vector:
+        if point.gradient is None:
+            linear = self._linearize(point)
+            by_state, by_control = map(np.array, self.model.objective_gradient(point.state, point.control))
+            guess = None if self._differentiated is None else self._differentiated.adjoint.copy()
+            self.solves.adjoint += 1
+            point.adjoint = self._solve(linear.solve_adjoint, -by_state, guess)
+            gradient = by_control + linear.control_adjoint(point.adjoint)
+            point.gradient = as_vector(gradient, point.control.size, "J_m + control_adjoint(p)")
+            self._differentiated = point
+        return point.gradient
+
+    def _product(self, point: _Point, dm: Vector) -> Vector:
+        linear = self._linearize(point)
+        self.solves.linearized += 1
+        du = self._solve(linear.solve, -np.asarray(linear.control(dm)))
+        by_state, by_control = map(np.array, self.model.objective_hessian(point.state, point.control, du, dm))
+        if not self.gauss_newton:
+            _require(linear, "curvature", remedy=" Add it, or pass gauss_newton=True.")
+            self._differentiate(point)
+            more_by_state, more_by_control = linear.curvature(point.adjoint, du, dm)
+            by_state, by_control = by_state + more_by_state, by_control + more_by_control
+        self.solves.adjoint += 1
+        return by_control + linear.control_adjoint(self._solve(linear.solve_adjoint, -by_state, None))
+
+
+def _require(target: Any, *methods: str, remedy: str = " docs/pde.md lists what is needed.") -> None:
+    missing = [name for name in methods if not callable(getattr(target, name, None))]
+    if missing:
+        raise TypeError(f"{type(target).__name__} has no method {', '.join(missing)}.{remedy}")

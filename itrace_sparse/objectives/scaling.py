@@ -1,0 +1,73 @@
+"""How steps and gradients are measured."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Vector, as_vector, real_array
+from ..linalg.metric import InnerProduct, Weights, inner_product
+from ..state import Snapshot
+from .residuals import ResidualProblem
+
+# A column's scale is the largest that it has had, but no more than this times its present one.
+_LONGEST_MEMORY = 1e12
+
+
+class Scaling:
+    """A fixed metric, in whose dual norm the gradient is tested."""
+
+    def __init__(self, metric: InnerProduct) -> None:
+        self.metric = metric
+
+    def arrive(self, gradient: Vector) -> float:
+        """Follow the oracle to a new iterate, and return its optimality."""
+        return self.metric.dual_norm(gradient)
+
+    def first_radius(self, x: Vector) -> float:
+        """A reason for caution in the first step, or NaN."""
+        return math.nan
+
+    def snapshot(self) -> Snapshot:
+        return {}
+
+    def restore(self, saved: Snapshot) -> None:
+        pass
+
+
+class FitScaling(Scaling):
+    """`metric`, `x_scale` or the Jacobian's columns. The gradient's largest entry is tested, as in scipy."""
+
+    def __init__(self, problem: ResidualProblem, metric: Any, x_scale: Any) -> None:
+        self._problem, self._fresh, space = problem, True, problem.space
+        self._columns: Weights | None = None
+        if metric is None and (x_scale is None or (isinstance(x_scale, str) and x_scale == "jac")):
+            self._columns = Weights(space, np.ones(space.size))
+        elif metric is None:
+            scales = real_array(x_scale, "x_scale")
+            scales = np.full(space.size, scales) if scales.size == 1 else scales
+            scales = as_vector(scales, space.size, "x_scale")
+            if not ((scales > 1e-150) & (scales < 1e150)).all():
+                raise ValueError("x_scale must be 'jac', or positive and finite.")
+            metric = 1 / np.square(scales)
+        super().__init__(self._columns or inner_product(metric, space))
+
+    def arrive(self, gradient: Vector) -> float:
+        point = self._problem.current
+        if self._columns and (self._fresh or point.jacobian.has_cheap_columns):
+            squares, old = np.minimum(point.column_squares, 1e280), self._columns.weights
+            new = squares if self._fresh else np.clip(old, squares, _LONGEST_MEMORY * squares)
+            self._columns.reweight(np.where(squares > 1e-280, new, old))
+        self._fresh = False
+        return self.metric.space.max_norm(gradient)
+
+    def first_radius(self, x: Vector) -> float:
+        """The first step should not change the parameters by more than their own size."""
+        return max(self.metric.space.dot(x, self.metric.apply(x)), 0.0) ** 0.5 or math.inf
+
+    def snapshot(self) -> Snapshot:
+        return {"metric": {"weights": self._columns.weights} if self._columns else {}}
+
+    def restore(self, saved: Snapshot) -> None:
+        if saved["metric"] and self._columns:
+            self._columns.reweight(saved["metric"]["weights"])

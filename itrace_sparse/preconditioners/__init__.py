@@ -1,0 +1,1 @@
+"""Approximate inverses of H + λM, behind the protocol in `base`."""

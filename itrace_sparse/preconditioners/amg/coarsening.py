@@ -1,0 +1,130 @@
+"""From one level's matrix to its interpolation and the next level's matrix."""
+
+import itertools
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...arrays import Vector
+from ...extras import require
+from ...linalg.jit import Kernel
+from ...linalg.sparse import Rows
+from ...linalg.threads import Team
+from . import setup_kernels as kernels
+
+_STRENGTH = 0.25
+_MUTUAL_STRENGTH = 0.1
+_DAMPING = 4 / 3
+_LONGEST_ELIMINATED_ROW = 5
+# A row whose diagonal outweighs the rest by this much is solved by the smoother alone.
+_DOMINANCE = 2.0
+
+
+def require_pyamg() -> ModuleType:
+    return require("pyamg.amg_core", "amg", "Algebraic multigrid")
+
+
+class Survey(NamedTuple):
+    diagonal: Vector
+    spread: Vector  # Σ |a_ij| beside the diagonal
+    pull: Vector  # the largest −a_ij
+    positive_entries: int  # beside the diagonal
+
+    @classmethod
+    def of(cls, matrix: Rows, team: Team) -> "Survey":
+        diagonal, spread, pull = sums = [np.empty(matrix.size) for _ in range(3)]
+        counts = team.run(kernels.survey, matrix.size, *matrix, *sums, work=len(matrix.values))
+        return cls(diagonal, spread, pull, sum(counts))
+
+
+def _join(pieces: list[Rows]) -> Rows:
+    """Stack pieces that hold their rows' lengths in place of their starts."""
+    lengths, columns, values = zip(*pieces, strict=True)
+    if sum(map(len, columns)) >= 2**31:
+        raise ValueError("A multigrid level has over 2**31 entries. Split the problem over ranks with comm.")
+    starts = np.concatenate([np.zeros(1, np.uint32), *lengths])
+    return Rows(np.cumsum(starts, out=starts), np.concatenate(columns), np.concatenate(values))
+
+
+def _output(rows: int, room: int) -> Rows:
+    return Rows(np.empty(rows, np.uint32), np.empty(room, np.uint32), np.empty(room))
+
+
+def _assemble(team: Team, kernel: Kernel, matrix: Rows, *arguments: Any, with_values: bool = True) -> Rows:
+    """Run a kernel that makes of each row one with at most one more entry."""
+
+    def piece(start: int, stop: int) -> Rows:
+        out = _output(stop - start, int(matrix.starts[stop] - matrix.starts[start]) + stop - start)
+        count = kernel(start, stop, *out, *matrix, *arguments)
+        return Rows(out.starts, out.columns[:count], out.values[: count * with_values])
+
+    return _join(team.run(piece, matrix.size, work=len(matrix.values)))
+
+
+def transpose(matrix: Rows, width: int) -> Rows:
+    starts = np.zeros(width + 2, np.uint32)
+    columns, values = np.empty_like(matrix.columns), np.empty_like(matrix.values)
+    kernels.transpose(*matrix, starts, columns, values)
+    return Rows(starts[:-1], columns, values)
+
+
+def _signed(pattern: Rows) -> tuple[Any, Any]:
+    return pattern.starts.view(np.int32), pattern.columns.view(np.int32)
+
+
+def interpolation(matrix: Rows, survey: Survey, aggregate: bool, team: Team) -> tuple[Rows, int]:
+    """P and its width, by smoothed aggregation or by Ruge and Stüben's method."""
+    size, work, core = matrix.size, len(matrix.values), require_pyamg()
+    thresholds = (_MUTUAL_STRENGTH if aggregate else _STRENGTH) * survey.pull
+    thresholds[survey.diagonal > _DOMINANCE * survey.spread] = np.inf
+    strong = np.empty(work, np.bool_)
+    pattern = _assemble(team, kernels.mark_strong, matrix, thresholds, aggregate, strong, with_values=False)
+    labels = np.zeros(size, np.int32)
+    if aggregate:
+        width = core.standard_aggregation(size, *_signed(pattern), labels, np.empty(size, np.int32))
+        return _assemble(team, kernels.smooth_aggregates, matrix, strong, labels, _DAMPING), width
+    influences = transpose(pattern, size)
+    core.rs_cf_splitting(size, *_signed(pattern), *_signed(influences), np.zeros_like(labels), labels)
+    numbers = np.cumsum(labels, dtype=np.int32)
+    weights = _assemble(team, kernels.interpolate_classically, matrix, strong, numbers * labels - 1)
+    return weights, int(numbers[-1])
+
+
+def elimination(matrix: Rows, survey: Survey, team: Team) -> tuple[Rows, Any] | None:
+    """The exact P and the mask of coarse points, if about half the points can be eliminated with little fill.
+
+    On a five-point stencil these are the red and black points, as Ruge and Stüben's method would find.
+    """
+    most = _LONGEST_ELIMINATED_ROW
+    if len(matrix.values) > most * matrix.size or np.diff(matrix.starts).max() > 2 * most:
+        return None
+    coarse_index = np.empty(matrix.size, np.int32)
+    if kernels.split_independent(matrix.starts, matrix.columns, coarse_index) > 0.55 * matrix.size:
+        return None
+    weights = _assemble(team, kernels.interpolate_exactly, matrix, survey.diagonal, coarse_index)
+    return weights, coarse_index >= 0
+
+
+def selection(mask: Any) -> Rows:
+    """The matrix that picks the masked entries."""
+    columns = np.flatnonzero(mask).astype(np.uint32)
+    return Rows(np.arange(columns.size + 1, dtype=np.uint32), columns, np.ones(columns.size))
+
+
+def galerkin(restriction: Rows, matrix: Rows, prolongation: Rows, team: Team) -> Rows:
+    factors, width = (tuple(restriction), tuple(matrix), tuple(prolongation)), restriction.size
+
+    def pieces(start: int, stop: int) -> list[Rows]:
+        work = [
+            (np.zeros(n), np.zeros(n, np.uint32), np.empty(n + 1, np.uint32)) for n in (matrix.size, width)
+        ]
+        room, done = len(matrix.values) * (stop - start) // max(width, 1) + 2 * width, []
+        while start < stop:  # there is room for a row at least
+            out = _output(stop - start, room)
+            following, count = kernels.galerkin(start, stop, *out, *factors, *work)
+            done.append(Rows(out.starts[: following - start], out.columns[:count], out.values[:count]))
+            start = following
+        return done
+
+    return _join([_output(0, 0), *itertools.chain(*team.run(pieces, width, work=4 * len(matrix.values)))])

@@ -1,0 +1,94 @@
+"""Kernels on the blocks and the fill of JᵀW J. Empty weights stand for ones."""
+
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Vector
+from ..linalg.jit import jit
+
+
+@jit
+def fingerprint_columns(starts: Any, columns: Any, row_keys: Any, fingerprints: Any) -> None:
+    """Sum a random key for each row that a column appears in: equal patterns give equal sums."""
+    for i in range(starts.size - 1):
+        for k in range(starts[i], starts[i + 1]):
+            fingerprints[columns[k]] += row_keys[i]
+
+
+@jit
+def gram_blocks(
+    starts: Any, columns: Any, values: Vector, weights: Vector, block_starts: Any, block_columns: Any,
+    gram: Vector,
+) -> None:  # fmt: skip
+    """Add up the entries of JᵀW J that lie in the CSR pattern of the blocks."""
+    row = np.zeros(block_starts.size - 1)
+    one = np.uint64(1)
+    for i in range(starts.size - 1):
+        weight = weights[i] if weights.size else 1.0
+        for k in range(starts[i], starts[i + 1]):
+            row[columns[k]] = weight * values[k]
+        for k in range(starts[i], starts[i + 1]):
+            m, last = np.uint64(block_starts[columns[k]]), np.uint64(block_starts[columns[k] + one])
+            while m < last:
+                gram[m] += values[k] * row[block_columns[m]]
+                m += one
+        for k in range(starts[i], starts[i + 1]):
+            row[columns[k]] = 0.0
+
+
+@jit
+def invert_blocks(
+    start: int, stop: int, leaders: Any, starts: Any, columns: Any, gram: Vector, shift: Vector,
+    inverse: Vector,
+) -> None:  # fmt: skip
+    """Invert each block of gram + diag(shift) by Gauss-Jordan elimination. `leaders` are their first rows."""
+    for block in range(start, stop):
+        members = columns[starts[leaders[block]] : starts[leaders[block] + 1]]
+        size = members.size
+        matrix = np.empty((size, size))
+        for a in range(size):
+            for b in range(size):
+                matrix[a, b] = gram[starts[members[a]] + b]
+            matrix[a, a] += shift[members[a]]
+        for p in range(size):
+            reciprocal = 1 / matrix[p, p]
+            matrix[p, p] = 1.0
+            for b in range(size):
+                matrix[p, b] *= reciprocal
+            for a in range(size):
+                if a != p:
+                    factor, matrix[a, p] = matrix[a, p], 0.0
+                    for b in range(size):
+                        matrix[a, b] -= factor * matrix[p, b]
+        for a in range(size):
+            for b in range(size):
+                inverse[starts[members[a]] + b] = 0.5 * (matrix[a, b] + matrix[b, a])
+
+
+@jit
+def count_fill(starts: Any, columns: Any, most_entries: int) -> tuple[float, float]:
+    """The entries of the Cholesky factor of a symmetric pattern, and the operations to compute it.
+
+    Each row of the factor is a walk up the elimination tree. Gives up, with infinities, past `most_entries`.
+    """
+    size = starts.size - 1
+    parents, visited, counts = np.full(size, -1), np.full(size, -1), np.ones(size)
+    entries = size
+    for i in range(size):
+        visited[i] = i
+        for k in range(starts[i], starts[i + 1]):
+            j = int(np.int64(columns[k]))
+            while j < i and visited[j] != i:
+                visited[j] = i
+                counts[j] += 1
+                entries += 1
+                if parents[j] < 0:
+                    parents[j] = i
+                j = parents[j]
+        if entries > most_entries:
+            return np.inf, np.inf
+    operations = 0.0
+    for j in range(size):
+        operations += counts[j] * counts[j]
+    return float(entries), operations

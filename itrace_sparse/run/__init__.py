@@ -1,0 +1,1 @@
+"""The loop, and what surrounds it: options, checkpoints, the monitor and the result."""

@@ -1,0 +1,106 @@
+"""One run from end to end: the start, the loop, the checkpoint and the result."""
+
+import contextlib
+import math
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from ..arrays import Vector
+from ..methods.arc import CubicRegularization
+from ..methods.curvature import SaddleSearch
+from ..methods.default_rules import DefaultRules
+from ..methods.itrace import ITrace
+from ..methods.paper_rules import PaperRules
+from ..objectives.oracle import Budget
+from ..state import State
+from ..status import SUCCESSES, Stop
+from .checkpoint import Checkpoint
+from .loop import Loop
+from .monitor import Monitor
+from .options import Options
+from .parts import Parts
+
+
+class Run:
+    def __init__(self, parts: Parts, x0: Vector, options: Options, keep_iterates: bool = False) -> None:
+        self._parts, self._options, self._space = parts, options, parts.oracle.space
+        self._state = State(x=x0, value=math.nan, gradient=np.full(x0.size, math.nan), optimality=math.nan)
+        self._monitor = Monitor(parts.oracle, options["verbose"], options["callback"], keep_iterates)
+        self._saddles = SaddleSearch() if options["second_order"] else None
+        self._begun = False
+        self._checkpoint: Checkpoint | None = None
+        if options["checkpoint"] is not None:
+            identity = {  # what gives a saved state its meaning
+                "kind": parts.kind,
+                "method": options["method"],
+                "scale_free": options["parameters"].scale_free,
+                "has_metric": parts.has_metric,
+                "has_preconditioner": parts.preconditioner is not None,
+            }
+            self._checkpoint = Checkpoint(options["checkpoint"], self._space, identity, self._monitor.history)
+
+    def finish(self) -> OptimizeResult:
+        try:
+            try:
+                ending = self._begin().run(self._state)
+            except Stop as stop:  # its traceback would keep the basis alive
+                ending = Stop(stop.status, stop.detail)
+            if self._checkpoint:
+                self._checkpoint.flush()
+        except BaseException as error:
+            self._rescue(error)
+            raise
+        finally:
+            self._space.team.close()
+        self._monitor.close(str(ending))
+        return OptimizeResult(
+            self._result(), success=ending.status in SUCCESSES, status=ending.status, message=str(ending)
+        )
+
+    def _begin(self) -> Loop:
+        parts, options = self._parts, self._options
+        if self._checkpoint and (saved := self._checkpoint.read()):
+            self._monitor.restore(saved["history"])
+            if not parts.resume(self._state, saved):
+                raise self._checkpoint.refusal(
+                    f"is from another problem: f is not {saved['state']['value']:g} there"
+                )
+        else:
+            parts.start(self._state)
+        subspace, parameters = parts.make_subspace(), options["parameters"]
+        rules = (DefaultRules if parameters.scale_free else PaperRules)(parameters, subspace, self._space)
+        method = (CubicRegularization if options["method"] == "arc" else ITrace)(rules)
+        self._begun = True
+        if not self._monitor.history.rows:
+            self._record({})
+        # Only now, since the first value and gradient are always allowed.
+        limits = (options["maxfev"], options["maxhev"], options["max_time"])
+        values, products, seconds = (math.inf if limit is None else limit for limit in limits)
+        parts.oracle.limit(Budget(values, products, self._monitor.started + seconds))
+        most = options["maxiter"] or 0
+        return Loop(parts.oracle, parts.scaling, method, parts.stopping, self._saddles, most, self._record)
+
+    def _record(self, step: dict[str, float]) -> None:
+        self._monitor.record(self._state, step)
+        if self._checkpoint:
+            self._checkpoint.offer(self._parts.snapshot(self._state))
+        if step:
+            self._monitor.call_back(self._state)
+
+    def _rescue(self, error: BaseException) -> None:
+        """Keep the last accepted point within the user's reach."""
+        if not self._begun:
+            return
+        with contextlib.suppress(AttributeError):  # an exception may be frozen
+            error.partial_result = self._result()  # type: ignore[attr-defined]
+            error.add_note("itrace_sparse: the last accepted point is in this exception's partial_result.x.")
+        if self._checkpoint and not self._space.distributed:  # other ranks may not be here to take part
+            with contextlib.suppress(OSError):
+                self._checkpoint.flush()
+
+    def _result(self) -> OptimizeResult:
+        result = self._monitor.report(self._state, final=True)
+        if self._saddles:
+            result.min_curvature = self._saddles.min_curvature
+        return result

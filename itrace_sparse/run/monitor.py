@@ -1,0 +1,121 @@
+"""What a run shows of itself: its history, the iteration table and the callback."""
+
+import inspect
+import math
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from ..arrays import Vector
+from ..objectives.oracle import Oracle
+from ..state import State
+from ..status import Status, Stop
+
+COUNTS = ("nfev", "njev", "nhev", "subspace_size", "searches", "expansions", "contractions")
+_OF_STEPS = ("step_norm", "multiplier", "residual", "decrease", "ratio", "radius", "sigma", "sigma_unit")
+MEASURES = ("fun", "optimality", "time", *_OF_STEPS)
+_HEADER = (
+    f"{'iter':>5} {'f':>18} {'|g|':>9} {'|step|':>9} {'lambda':>9} {'nfev':>6} {'products':>9} {'seconds':>8}"
+)
+_SECONDS_PER_REFRESH = 0.25
+
+
+class History:
+    """Scalars per iteration. Row 0 is the start, and row k describes the step to the k-th iterate."""
+
+    def __init__(self) -> None:
+        self.rows: list[dict[str, float]] = []
+
+    def restore(self, columns: dict[str, Any]) -> None:
+        self.rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+    def columns(self, count: int | None = None) -> dict[str, Any]:
+        rows = self.rows[:count]
+        measures = {name: np.array([row.get(name, math.nan) for row in rows]) for name in MEASURES}
+        return measures | {name: np.array([row.get(name, 0) for row in rows], dtype=int) for name in COUNTS}
+
+
+class Table:
+    """The iteration table. On a terminal, a line below it follows long subproblem solves."""
+
+    def __init__(self, oracle: Oracle) -> None:
+        self._shown = time.perf_counter()
+        self._live = False
+        self._header = _HEADER + "\n"
+        if sys.stdout.isatty():
+            oracle.watch_products(self._tick)
+
+    def _tick(self, products: int) -> None:
+        if time.perf_counter() - self._shown > _SECONDS_PER_REFRESH:
+            self.write(f"{'':5} solving the subproblem: {products} products so far", end="")
+            self._live = True
+
+    def write(self, text: str, end: str = "\n") -> None:
+        print("\r\x1b[K" if self._live else "", text, sep="", end=end, flush=True)
+        self._shown, self._live = time.perf_counter(), False
+
+    def row(self, iteration: int, row: dict[str, float]) -> None:
+        step = f"{row['step_norm']:9.2e} {row['multiplier']:9.2e}" if iteration else ""
+        self.write(
+            f"{self._header}{iteration:5d} {row['fun']:18.10e} {row['optimality']:9.2e} {step:19} "
+            f"{row['nfev']:6.0f} {row['nhev']:9.0f} {row['time']:8.2f}"
+        )
+        self._header = ""
+
+
+class Monitor:
+    def __init__(
+        self, oracle: Oracle, verbose: Any, callback: Callable[..., Any] | None, keep_iterates: bool
+    ) -> None:
+        self.history, self.started = History(), time.perf_counter()
+        self._oracle, self._callback = oracle, callback
+        self._table = Table(oracle) if verbose and oracle.space.rank == 0 else None
+        self._iterates: list[Vector] | None = [] if keep_iterates else None
+        self._earlier_seconds = 0.0  # of the runs that this one resumes
+        self._takes_result = callback is not None and _takes_result(callback)
+
+    def restore(self, columns: dict[str, Any]) -> None:
+        self.history.restore(columns)
+        self._earlier_seconds = self.history.rows[-1]["time"]
+
+    def record(self, state: State, step: dict[str, float]) -> None:
+        row = step | self._oracle.counts() | {"fun": state.value, "optimality": state.optimality}
+        self.history.rows.append(row | {"time": self._earlier_seconds + time.perf_counter() - self.started})
+        if self._iterates is not None:
+            self._iterates.append(state.x.copy())
+        if self._table:
+            self._table.row(state.iteration, self.history.rows[-1])
+
+    def call_back(self, state: State) -> None:
+        with self._oracle.space.together():  # another rank may have a callback
+            try:
+                if self._callback and self._takes_result:
+                    self._callback(intermediate_result=self.report(state, final=False))
+                elif self._callback:
+                    self._callback(state.x.copy())
+            except StopIteration:
+                raise Stop(Status.CALLBACK_STOP) from None
+
+    def close(self, message: str) -> None:
+        if self._table:
+            self._table.write(message)
+
+    def report(self, state: State, final: bool) -> OptimizeResult:
+        """The current point, in arrays that the user may keep or change."""
+        result = OptimizeResult(x=state.x.copy(), **self._oracle.describe(state, final))
+        result.update(optimality=state.optimality, nit=state.iteration, **self._oracle.counts())
+        if final:
+            result.history = self.history.columns()
+            result.update({} if self._iterates is None else {"allvecs": self._iterates})
+        return result
+
+
+def _takes_result(callback: Callable[..., Any]) -> bool:
+    try:
+        return set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    except (TypeError, ValueError, NameError):  # a builtin, or annotations that do not resolve
+        return False

@@ -1,0 +1,65 @@
+"""What a front door hands over, and how it is brought to a start: afresh or from a snapshot."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ..arrays import Vector
+from ..objectives.oracle import Oracle
+from ..objectives.scaling import Scaling
+from ..preconditioners.base import Preconditioner
+from ..state import Snapshot, State
+from ..status import Status, Stop
+from ..stopping.verdicts import Stopping
+from ..subspaces.base import Subspace
+
+
+@dataclass
+class Parts:
+    kind: str
+    has_metric: bool
+    oracle: Oracle
+    scaling: Scaling
+    preconditioner: Preconditioner | None
+    stopping: Stopping
+    # Called after the first evaluation, since the choice may depend on what the user's functions return.
+    make_subspace: Callable[[], Subspace]
+
+    def start(self, state: State) -> None:
+        self._evaluate(state, state.x)
+        state.start_value = state.lowest_value = state.value
+        state.start_optimality, state.start_extent = state.optimality, self.oracle.space.max_norm(state.x)
+        state.radius = self.scaling.first_radius(state.x)
+
+    def _evaluate(self, state: State, x: Vector) -> None:
+        """Make x the iterate without a step to it."""
+        oracle = self.oracle
+        if (value := oracle.value(x)) == math.inf:
+            raise Stop(Status.NOT_FINITE, f"At the start, fun {oracle.failure or 'is not finite'}")
+        state.x, state.value, state.gradient = x, value, oracle.gradient(x)
+        if not math.isfinite(oracle.space.norm(state.gradient)):
+            raise Stop(
+                Status.NOT_FINITE, f"At the start, the gradient (jac) {oracle.failure or 'is not finite'}"
+            )
+        oracle.move_to(x, state.gradient)
+        state.optimality = self.scaling.arrive(state.gradient)
+
+    def snapshot(self, state: State) -> Snapshot:
+        """The run between two iterations. It shares its vectors, which are never changed in place."""
+        built = self.preconditioner.snapshot() if self.preconditioner else {}
+        return (
+            {"state": state.snapshot(), "preconditioner": built}
+            | self.oracle.snapshot()
+            | self.scaling.snapshot()
+        )
+
+    def resume(self, state: State, saved: Snapshot) -> bool:
+        """Evaluate again, uncounted, so that a problem with state catches up. False if it is another one."""
+        if (built := saved["preconditioner"]) and self.preconditioner:
+            if "point" in built:
+                self._evaluate(state, built["point"])
+            self.preconditioner.restore(state.x, built)
+        self._evaluate(state, saved["state"]["x"])
+        self.oracle.restore(saved)
+        self.scaling.restore(saved)
+        return state.restore(saved["state"])

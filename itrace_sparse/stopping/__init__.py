@@ -1,0 +1,1 @@
+"""Verdicts: converged, stalled or diverging."""

@@ -1,0 +1,1 @@
+"""The subcommands of `itrace-sparse`."""

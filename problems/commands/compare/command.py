@@ -1,0 +1,140 @@
+"""`itrace-sparse compare`."""
+
+import argparse
+import difflib
+import functools
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from ...gallery import catalogue as gallery
+from ...readers import cutest
+from .. import plots
+from . import report, solvers
+from .pool import run_jobs
+from .records import Records
+from .solvers import Limits
+
+# A worker gets this long beyond the time limit to finish a call.
+_GRACE_SECONDS = 30
+_BAR = 30
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.set_defaults(run=run)
+    add, usual = parser.add_argument, Limits()
+    add("collection", choices=("gallery", "cutest", "cutest-large"))
+    add(
+        "--solvers",
+        nargs="+",
+        default=["itrace", "trust-ncg", "trust-krylov"],
+        metavar="SOLVER",
+        help=f"any of {', '.join(solvers.OURS + solvers.SCIPY)}; the last is the baseline. "
+        "Ours take settings: arc:2 is the paper's setting 2, and "
+        "itrace:forcing_power=1,preconditioner=problem sets options",
+    )
+    add("--problems", nargs="+", metavar="NAME", help="only these; NAME:SIZE resizes one")
+    add(
+        "--half",
+        choices=("tuning", "held-out"),
+        help="only the CUTEst problems that defaults were, or were not, tuned on",
+    )
+    add("--grid", type=int, default=32, metavar="M", help="the gallery's grid (default: %(default)s)")
+    add(
+        "--max-time",
+        type=float,
+        default=usual.seconds,
+        metavar="SECONDS",
+        help="for each run (default: %(default)s)",
+    )
+    add("--maxfev", type=int, default=usual.values, help="for each run (default: %(default)s)")
+    add("--maxhev", type=int, default=usual.products, help="for each run (default: %(default)s)")
+    add(
+        "--tolerance",
+        type=float,
+        default=usual.tolerance,
+        help="on |g| / max(1, |g0|) (default: %(default)s)",
+    )
+    add("--relative", action="store_true", help="put the tolerance on |g| / |g0| instead")
+    add("--workers", type=int, default=1, help="runs at a time (default: %(default)s)")
+    add("--results", type=Path, metavar="FILE", help="keep the results here, and resume from it")
+    add("--details", action="store_true", help="list every run")
+    add("--plot", type=Path, metavar="FILE", help="draw performance profiles")
+
+
+def _problems(arguments: argparse.Namespace) -> list[str]:
+    if arguments.collection == "gallery":
+        known = gallery.smooth_names()
+        listed = known
+    else:
+        known = cutest.names()
+        listed = known if arguments.collection == "cutest" else cutest.large_names()
+    chosen, sized = [], {name.partition(":")[0]: name for name in listed}
+    for name in arguments.problems or listed:
+        stem, colon, size = name.partition(":")
+        if stem not in known or (colon and not size.isdecimal()):
+            hint = "".join(f" Did you mean {near}?" for near in difflib.get_close_matches(stem, known, n=1))
+            raise ValueError(f"There is no problem {name!r} in {arguments.collection}.{hint}")
+        usual = f"{stem}:{arguments.grid}" if arguments.collection == "gallery" else sized.get(stem, stem)
+        chosen.append(name if colon else usual)
+    chosen = [name for name in dict.fromkeys(chosen) if arguments.half in (None, cutest.half(name))]
+    if not chosen:
+        raise ValueError(f"None of these problems is in the {arguments.half} half. Leave out --half.")
+    return chosen
+
+
+@functools.lru_cache(maxsize=1)
+def _cutest_problem(name: str) -> Any:
+    return cutest.Cutest(name)
+
+
+def _task(limits: Limits, name: str, solver: str) -> Callable[[], dict[str, Any]]:
+    solvers.warm_up(solver)
+    stem, _, size = name.partition(":")
+    # A gallery problem is made afresh, so that no solver inherits another's warm starts.
+    problem = gallery.load(stem, int(size)) if stem in gallery.GALLERY else _cutest_problem(name)
+    return functools.partial(solvers.run, solver, problem, limits)
+
+
+def _show_progress(done: int, total: int, latest: str) -> None:
+    filled = _BAR * done // total
+    line = f"[{'#' * filled:<{_BAR}}] {done}/{total} {latest}"
+    if sys.stderr.isatty():
+        print(f"\r\x1b[K{line}", end="\n" if done == total else "", file=sys.stderr, flush=True)
+    elif filled > _BAR * (done - 1) // total:
+        print(line, file=sys.stderr, flush=True)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    names = list(dict.fromkeys(arguments.solvers))
+    for name in set(names) - set(solvers.SCIPY):
+        solvers.our_options(name)
+    for option in ("max_time", "maxfev", "maxhev", "tolerance", "workers", "grid"):
+        if not 0 < getattr(arguments, option) <= 1e6 * (1 if option == "max_time" else 1e12):
+            raise ValueError(f"--{option.replace('_', '-')} must be positive, and not absurdly large.")
+    limits = Limits(
+        arguments.max_time,
+        arguments.maxfev,
+        arguments.maxhev,
+        arguments.tolerance,
+        float(not arguments.relative),
+    )
+    problems = _problems(arguments)
+    figure = arguments.plot and plots.new_figure(arguments.plot)
+    records = Records(arguments.results, limits)
+    jobs = [(problem, name) for problem in problems for name in names if (problem, name) not in records.runs]
+    total = len(problems) * len(names)
+    finished = run_jobs(
+        functools.partial(_task, limits), jobs, arguments.workers, limits.seconds + _GRACE_SECONDS
+    )
+    for done, record in enumerate(finished, start=total - len(jobs) + 1):
+        records.add(record)
+        _show_progress(done, total, f"{record['problem']} {record['solver']}")
+    if arguments.details:
+        print(report.details(records.runs, problems, names), end="\n\n")
+    print(report.summary(records.runs, problems, names, baseline=names[-1]))
+    if figure:
+        report.draw_profiles(figure, records.runs, problems, names)
+        figure.savefig(arguments.plot, dpi=100)
+    return 0

@@ -1,0 +1,196 @@
+"""Solvers by name, and one run of one of them, counted and judged from outside."""
+
+import ast
+import dataclasses
+import functools
+import math
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+
+import itrace_sparse as its
+from itrace_sparse.arrays import Vector
+from itrace_sparse.run.options import complete
+
+OURS = ("itrace", "trace", "arc")
+SCIPY = ("trust-krylov", "trust-ncg", "L-BFGS-B")
+_PARAMETERS = {field.name for field in dataclasses.fields(its.Parameters)}
+_UNLIMITED = 10**9
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The same for every solver. Success is ‖g‖ ≤ tolerance · max(floor, ‖g₀‖), as in the paper."""
+
+    seconds: float = 60.0
+    values: int = 10_000
+    products: int = 200_000
+    tolerance: float = 1e-5
+    floor: float = 1.0
+
+
+class _OverBudget(Exception):
+    pass
+
+
+class Counted:
+    """A problem that counts its calls, and ends the run at the limits."""
+
+    def __init__(self, problem: Any, limits: Limits) -> None:
+        self._problem, self._limits = problem, limits
+        self._deadline = time.perf_counter() + limits.seconds
+        self._linearised: tuple[Vector, Any] | None = None
+        self.nfev = self.njev = self.nhev = 0
+
+    def _check(self) -> None:
+        if self.nfev > self._limits.values or self.nhev > self._limits.products:
+            raise _OverBudget("evaluation limit")
+        if time.perf_counter() > self._deadline:
+            raise _OverBudget("time limit")
+
+    def fun(self, x: Vector) -> float:
+        self.nfev += 1
+        self._check()
+        return float(self._problem.fun(x))
+
+    def jac(self, x: Vector) -> Vector:
+        self.njev += 1
+        return self._problem.jac(x)
+
+    def hess(self, x: Vector) -> Any:
+        if self._linearised is None or not np.array_equal(self._linearised[0], x):
+            self._linearised = (x.copy(), self._problem.hess(x))
+        return self._linearised[1]
+
+    def hessp(self, x: Vector, p: Vector) -> Vector:
+        self.nhev += 1
+        self._check()
+        return self.hess(x) @ p
+
+
+def euclidean_norm(u: Vector) -> float:
+    """Without BLAS, whose threads would go on spinning beside the solver under test."""
+    return math.sqrt(np.einsum("i,i", u, u))
+
+
+def our_options(name: str) -> dict[str, Any]:
+    """The options meant by "METHOD", or "METHOD:SETTING,…".
+
+    A setting is 1, 2 or 3 for the paper's constants, or KEY=VALUE for an option or a field of `Parameters`.
+    """
+    method, _, settings = name.partition(":")
+    if method not in OURS:
+        raise ValueError(f"There is no solver {name!r}. The solvers are {', '.join(OURS + SCIPY)}.")
+    options: dict[str, Any] = {
+        "method": method,
+        "metric": None,
+        "preconditioner": None,
+        "maxiter": _UNLIMITED,
+    }
+    parameters = its.Parameters()
+    changes: dict[str, Any] = {}
+    for setting in filter(None, settings.split(",")):
+        key, equals, text = setting.partition("=")
+        if not equals:
+            parameters = its.Parameters.paper(int(key) if key.isdecimal() else key)  # type: ignore[arg-type]
+            continue
+        try:
+            value = ast.literal_eval(text)
+        except (ValueError, SyntaxError):
+            value = math.inf if text == "inf" else text
+        (changes if key in _PARAMETERS else options)[key] = value
+    try:
+        options["parameters"] = dataclasses.replace(parameters, **changes)
+        complete(options, _PARAMETERS)
+    except TypeError as error:
+        raise ValueError(f"In the solver {name!r}: {error}") from None
+    return options
+
+
+class _Watcher:
+    """Ends a run at the tolerance, for a solver whose own tests are on something else."""
+
+    def __init__(self, jac: Callable[[Vector], Vector], gtol: float) -> None:
+        self._jac, self._gtol, self._norm = jac, gtol, math.inf
+
+    def jac(self, x: Vector) -> Vector:
+        gradient = self._jac(x)
+        self._norm = euclidean_norm(gradient)
+        return gradient
+
+    def callback(self, x: Vector) -> None:
+        if self._norm <= self._gtol:
+            raise StopIteration
+
+
+def run_scipy(method: str, problem: Any, x0: Vector, gtol: float) -> Any:
+    minimize = functools.partial(scipy.optimize.minimize, problem.fun, x0, method=method)
+    if method != "L-BFGS-B":
+        options = {"gtol": gtol, "maxiter": _UNLIMITED, "max_trust_radius": 1e300}
+        return minimize(jac=problem.jac, hessp=problem.hessp, options=options)
+    watcher = _Watcher(problem.jac, gtol)
+    options = {"gtol": 0, "ftol": 0, "maxiter": _UNLIMITED, "maxfun": _UNLIMITED}
+    return minimize(jac=watcher.jac, options=options, callback=watcher.callback)
+
+
+def _run_ours(name: str, counted: Counted, problem: Any, gtol: float) -> Any:
+    options = our_options(name)
+    for key in ("metric", "preconditioner"):
+        if options[key] == "problem":
+            options[key] = getattr(problem, key, None)
+    watcher = _Watcher(counted.jac, gtol)
+    # With a metric, gtol would be in another norm than the test's.
+    options |= {"gtol": gtol} if options["metric"] is None else {"gtol": 0, "callback": watcher.callback}
+    needs_matrix = options["method"] == "trace" or isinstance(options["preconditioner"], str)
+    curvature: dict[str, Any] = {"hess": counted.hess} if needs_matrix else {"hessp": counted.hessp}
+    return its.minimize(counted.fun, problem.x0, jac=watcher.jac, **curvature, **options)
+
+
+def run(name: str, problem: Any, limits: Limits) -> dict[str, Any]:
+    """Never raises for a solver's sake: an error is one more way to fail."""
+    gtol = limits.tolerance * max(limits.floor, euclidean_norm(problem.jac(problem.x0)))
+    counted, started = Counted(problem, limits), time.perf_counter()
+    solves = getattr(problem, "solves", SimpleNamespace(total=None))
+    record: dict[str, Any] = {
+        "variables": len(problem.x0),
+        "solved": False,
+        "fun": None,
+        "gradient_norm": None,
+    }
+    result = None
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        try:
+            result = (
+                run_scipy(name, counted, problem.x0.copy(), gtol)
+                if name in SCIPY
+                else _run_ours(name, counted, problem, gtol)
+            )
+            record["outcome"] = str(result.message)[:80]
+        except _OverBudget as limit:
+            record["outcome"] = str(limit)
+        except Exception as error:
+            record["outcome"] = f"error: {error!r}"[:200]
+        record.update(nfev=counted.nfev, njev=counted.njev, nhev=counted.nhev, pde_solves=solves.total)
+        record["seconds"] = time.perf_counter() - started
+        if result is not None and math.isfinite(value := float(problem.fun(result.x))):
+            norm = euclidean_norm(problem.jac(result.x))
+            record.update(solved=norm <= gtol, fun=value, gradient_norm=norm if math.isfinite(norm) else None)
+    return record
+
+
+@functools.cache
+def warm_up(name: str) -> None:
+    """Keep compilation out of the first problem's time."""
+    functions = {
+        "fun": scipy.optimize.rosen,
+        "jac": scipy.optimize.rosen_der,
+        "hess": scipy.optimize.rosen_hess,
+    }
+    run(name, SimpleNamespace(**functions, x0=np.zeros(3)), Limits())

@@ -1,0 +1,151 @@
+"""`itrace-sparse race`."""
+
+import argparse
+import importlib.util
+import json
+import math
+import os
+import shutil
+import statistics
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+from ...gallery import catalogue as gallery
+from ...gallery.memory import require_memory
+from .entrant import FITTERS, MINIMISERS, TAO
+
+_FITS = ("deblur", "bundle-adjustment")
+_USUAL = ("itrace+amg", "itrace-hessp", "trust-ncg", "trust-krylov", "L-BFGS-B", *TAO[:1], *TAO[2:], "rol")
+_PACKAGES = dict.fromkeys(TAO, "petsc4py") | {"rol": "pyrol"}
+_JSON_VERSION = 1
+_LONG_RUN = 10  # seconds; such a run averages out noise by itself, and is not repeated
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.set_defaults(run=run)
+    add = parser.add_argument
+    add("name", choices=(*gallery.ENERGIES, *_FITS))
+    add("--grid", type=int, metavar="M", help="nodes along each axis")
+    add("--file", type=Path, help="the BAL file of bundle-adjustment")
+    add("--rtol", type=float, default=1e-6, help="the fall of the gradient to reach (default: %(default)s)")
+    add("--cost", type=float, help="the cost to reach, in least squares")
+    add(
+        "--solvers",
+        nargs="+",
+        metavar="SOLVER",
+        help=f"any of {', '.join(MINIMISERS)}; for least squares, {' and '.join(FITTERS)}. "
+        "SOLVER@N gives TAO N ranks, and the others N threads. By default, most of those installed",
+    )
+    add("--max-memory", type=int, metavar="BYTES", help="for our Krylov basis")
+    add("--repeat", type=int, default=1, help="rounds, of which the median is shown (default: %(default)s)")
+    add("--timeout", type=float, default=3600, metavar="SECONDS", help="for each run (default: %(default)s)")
+    add("--json", action="store_true", help="print JSON instead of a table")
+
+
+def _is_installed(solver: str) -> bool:
+    return solver not in _PACKAGES or importlib.util.find_spec(_PACKAGES[solver]) is not None
+
+
+def _entrants(arguments: argparse.Namespace) -> list[str]:
+    known = FITTERS if arguments.name in _FITS else MINIMISERS
+    entrants = arguments.solvers or (
+        FITTERS if arguments.name in _FITS else list(filter(_is_installed, _USUAL))
+    )
+    for entrant in entrants:
+        solver, at, count = entrant.partition("@")
+        if solver not in known or (at and not (count.isdecimal() and int(count))):
+            raise ValueError(
+                f"There is no solver {entrant!r} for {arguments.name}. Choose from {', '.join(known)}."
+            )
+        if not _is_installed(solver):
+            raise ValueError(f"{solver} needs {_PACKAGES[solver]}. `make peers` installs it.")
+    return list(dict.fromkeys(entrants))
+
+
+def _request(arguments: argparse.Namespace) -> dict[str, Any]:
+    if (arguments.name in _FITS) != (arguments.cost is not None):
+        raise ValueError(f"--cost is required for {' and '.join(_FITS)}, and is for those only.")
+    if (arguments.name == "bundle-adjustment") != (arguments.file is not None):
+        raise ValueError("--file is required for bundle-adjustment, and is for that only.")
+    if arguments.repeat < 1:
+        raise ValueError("--repeat must be at least 1.")
+    grid = arguments.grid
+    if arguments.file is None:
+        entry = gallery.entry(arguments.name)
+        grid = entry.default_grid if grid is None else grid
+        require_memory(arguments.name, grid, entry.dimension, entry.bytes_per_node)
+    file = arguments.file and str(arguments.file)
+    return {
+        "problem": arguments.name,
+        "grid": grid,
+        "file": file,
+        "rtol": arguments.rtol,
+        "cost": arguments.cost,
+    }
+
+
+def _run_once(entrant: str, request: dict[str, Any], arguments: argparse.Namespace) -> dict[str, Any]:
+    solver, _, count = entrant.partition("@")
+    options = {"threads": int(count) if count else None, "max_memory": arguments.max_memory}
+    command = [
+        sys.executable,
+        "-m",
+        f"{__package__}.entrant",
+        json.dumps(request | {"solver": solver, "options": options}),
+    ]
+    environment = {"UCX_TLS": "self,sm"} | dict(os.environ)  # MPI needs no network here
+    if count:
+        environment["OMP_NUM_THREADS"] = "1" if solver in TAO else count
+    if count and solver in TAO:
+        launcher = shutil.which("mpiexec.gforker", path=Path(sys.executable).parent) or "mpiexec"
+        command = [launcher, "-n", count, *command]
+    try:
+        done = subprocess.run(
+            command, env=environment, capture_output=True, text=True, timeout=arguments.timeout
+        )
+    except subprocess.TimeoutExpired:
+        return {"failure": "timed out"}
+    if done.returncode:
+        return {"failure": (done.stderr.strip() or f"exit code {done.returncode}").splitlines()[-1]}
+    return json.JSONDecoder().raw_decode(done.stdout, done.stdout.index('{"seconds"'))[0]
+
+
+def _median(runs: list[dict[str, Any]]) -> dict[str, Any]:
+    failed = [run for run in runs if "failure" in run]
+    return failed[0] if failed else runs[0] | {"seconds": statistics.median(run["seconds"] for run in runs)}
+
+
+def _table(results: dict[str, dict[str, Any]]) -> str:
+    first = next((result["seconds"] for result in results.values() if "seconds" in result), 1.0)
+    lines = [f"{'solver':<22} {'seconds':>8} {'ratio':>6} {'products':>9} {'peak GB':>8} {'f':>16}"]
+    for name, result in results.items():
+        if "failure" in result:
+            lines.append(f"{name:<22} failed: {result['failure']}")
+            continue
+        lines.append(
+            f"{name:<22} {result['seconds']:8.2f} {result['seconds'] / first:6.2f} "
+            f"{result['products'] or '-':>9} "
+            f"{(result['peak_bytes'] or 0) / 1e9:8.2f} {result['fun']:16.10g}"
+            + ("" if result["reached"] else "  missed the target")
+        )
+    return "\n".join(lines)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    request, entrants = _request(arguments), _entrants(arguments)
+    runs: dict[str, list[dict[str, Any]]] = {entrant: [] for entrant in entrants}
+    for round_ in range(arguments.repeat):  # interleaved, so that a slow spell falls on all alike
+        for entrant in entrants:
+            if any(run.get("seconds", math.inf) > _LONG_RUN for run in runs[entrant]):
+                continue
+            print(f"round {round_ + 1}: {entrant}", file=sys.stderr, flush=True)
+            runs[entrant].append(_run_once(entrant, request, arguments))
+    results = {entrant: _median(found) for entrant, found in runs.items()}
+    print(
+        json.dumps({"version": _JSON_VERSION, **request, "results": results}, indent=2)
+        if arguments.json
+        else _table(results)
+    )
+    return int(any("failure" in result for result in results.values()))

@@ -1,0 +1,146 @@
+"""`itrace-sparse solve`."""
+
+import argparse
+import contextlib
+import json
+import math
+import os
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import itrace_sparse as its
+from itrace_sparse.extras import require
+
+from ..gallery import catalogue as gallery
+from ..gallery.memory import peak_bytes
+from ..gallery.residuals import LeastSquares
+from ..readers.bal import read_bal
+from ..readers.nist import read_nist
+from . import plots
+
+_JSON_VERSION = 1
+_READERS = {"bundle-adjustment": read_bal, "nist": read_nist}
+_PASSED_ON = (
+    "method",
+    "second_order",
+    "checkpoint",
+    "gtol",
+    "rtol",
+    "maxiter",
+    "max_time",
+    "max_memory",
+    "threads",
+)
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.set_defaults(run=run)
+    add = parser.add_argument
+    add("name", metavar="NAME", help="a problem from `itrace-sparse list`")
+    add("--grid", type=int, metavar="M", help="nodes along each axis")
+    add("--file", type=Path, help="the data of bundle-adjustment or nist")
+    add("--method", choices=("itrace", "trace", "arc"))
+    add("--rtol", type=float, help="stop when the gradient has fallen by this factor")
+    add("--gtol", type=float, help="stop when the gradient is this small")
+    add("--maxiter", type=int, help="the most iterations")
+    add("--max-time", type=float, metavar="SECONDS", help="the most time")
+    add("--max-memory", type=int, metavar="BYTES", help="memory for the Krylov basis")
+    add("--threads", type=int, help="the most threads")
+    add("--paper", type=int, choices=(1, 2, 3), help="use the paper's constants, in this setting")
+    add("--no-preconditioner", action="store_true", help="leave out the problem's preconditioner")
+    add("--no-metric", action="store_true", help="leave out the problem's metric")
+    add("--second-order", action="store_true", help="leave saddle points")
+    add("--checkpoint", metavar="FILE", help="save the run here, and resume from it")
+    add("--mpi", action="store_true", help="split the grid over MPI ranks, if mpiexec is not detected")
+    add("--quiet", action="store_true", help="show no progress")
+    add("--json", action="store_true", help="print the summary as JSON, and progress on standard error")
+    add("--plot", type=Path, metavar="FILE", help="draw the solution and the convergence")
+
+
+def _options(arguments: argparse.Namespace) -> dict[str, Any]:
+    options = {name: value for name in _PASSED_ON if (value := getattr(arguments, name)) is not None}
+    if arguments.paper:
+        options["parameters"] = its.Parameters.paper(arguments.paper)
+    if arguments.no_preconditioner:
+        options["preconditioner"] = None
+    if arguments.no_metric:
+        options["metric"] = None
+    return options | {"verbose": not arguments.quiet}
+
+
+def _communicator(requested: bool) -> Any:
+    launched = any(os.environ.get(name, "1") != "1" for name in ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE"))
+    return require("mpi4py.MPI", "mpi", "Running under mpiexec").COMM_WORLD if requested or launched else None
+
+
+def _load(arguments: argparse.Namespace, comm: Any) -> tuple[Any, int | None]:
+    """The problem and its grid."""
+    if arguments.name in _READERS:
+        if arguments.file is None or arguments.grid is not None:
+            raise ValueError(f"{arguments.name} is read from a file: give --file, and no --grid.")
+        return _READERS[arguments.name](arguments.file), None
+    grid = gallery.entry(arguments.name).default_grid if arguments.grid is None else arguments.grid
+    if arguments.file is not None:
+        raise ValueError(f"--file is for {' and '.join(_READERS)}. Size {arguments.name} with --grid.")
+    return gallery.load(arguments.name, grid, comm=comm), grid
+
+
+def run(arguments: argparse.Namespace) -> int:
+    figure = arguments.plot and plots.new_figure(arguments.plot)
+    comm = _communicator(arguments.mpi)
+    problem, grid = _load(arguments, comm)
+    options = _options(arguments) | {"comm": comm}
+    started = time.perf_counter()
+    with contextlib.redirect_stdout(sys.stderr if arguments.json else sys.stdout):
+        if isinstance(problem, LeastSquares):
+            result = its.least_squares(problem.residuals, problem.x0, problem.jacobian, **options)
+        else:
+            result = its.solve(problem, **options)
+    seconds = time.perf_counter() - started
+    if comm is not None:
+        slices = comm.gather(result.x)
+        if comm.rank > 0:
+            return 0 if result.success else 1
+        result.x = np.concatenate(slices)
+    summary = {
+        "version": _JSON_VERSION,
+        "problem": arguments.name,
+        "grid": grid,
+        "variables": result.x.size,
+        "success": result.success,
+        "status": result.status.name,
+        "message": result.message,
+        "fun": result.get("cost", result.fun),
+        **({"correct_digits": problem.digits(result.x)} if hasattr(problem, "digits") else {}),
+        **{name: result[name] for name in ("optimality", "nit", "nfev", "njev", "nhev")},
+        **({"pde_solves": problem.solves.total} if hasattr(problem, "solves") else {}),
+        "seconds": seconds,
+        "peak_bytes": peak_bytes(),
+    }
+    print(_as_json(summary) if arguments.json else _as_text(summary, with_message=arguments.quiet))
+    if figure:
+        plots.draw_solve(figure, f"{arguments.name}, {result.x.size:,} variables", problem, result)
+        figure.savefig(arguments.plot, dpi=120)
+    return 0 if result.success else 1
+
+
+def _as_json(summary: dict[str, Any]) -> str:
+    not_finite = [
+        name for name, value in summary.items() if isinstance(value, float) and not math.isfinite(value)
+    ]
+    return json.dumps(summary | dict.fromkeys(not_finite), indent=2)
+
+
+def _as_text(summary: dict[str, Any], with_message: bool) -> str:
+    lines = (
+        "{problem}: {variables:,} variables, {status} in {seconds:.2f} s\n"
+        "f = {fun:.11g}, gradient norm {optimality:.2e}\n"
+        "{nit} iterations, {nfev} values, {njev} gradients, {nhev} Hessian products"
+    )
+    lines += ", {pde_solves} PDE solves" if "pde_solves" in summary else ""
+    lines += "\n{correct_digits:.1f} correct digits in every parameter" if "correct_digits" in summary else ""
+    return (lines + "\n{message}" if with_message else lines).format(**summary)

@@ -1,0 +1,1 @@
+"""Problems from public files and collections."""

@@ -1,0 +1,34 @@
+"""Jacobians from differences of residuals."""
+
+import numpy as np
+import pytest
+from fits import START, TIMES, broyden, broyden_jacobian, decay
+from helpers import laplacian
+from numpy.testing import assert_allclose
+from routes import one_door
+
+import itrace_sparse as its
+
+
+@pytest.mark.parametrize(("scheme", "calls"), [("2-point", 3), ("3-point", 6), ("cs", 3)])
+def test_columns_are_grouped_for_differences(scheme, calls):
+    x0 = -np.linspace(1, 2, 5000)
+    result = its.least_squares(broyden, x0, scheme, jac_sparsity=laplacian(5000), maxiter=0)
+    assert result.nfev == 1 + calls
+    assert abs(result.jac - broyden_jacobian(x0)).max() < 1e-6
+
+
+@one_door
+def test_single_precision_residuals(route):
+    result = route.fit(lambda b: decay(b).astype(np.float32)[:, np.newaxis], [1, 1, -1], "2-point")
+    assert result.success
+    assert result.cost == pytest.approx(its.least_squares(decay, START).cost, rel=1e-5)
+
+
+def test_difference_steps_find_the_scale():
+    for size in (1e9, 1e15):
+        assert_allclose(
+            its.least_squares(lambda p, s=size: p[0] * TIMES + p[1] - s * (TIMES + 1), [0, 0]).x, size
+        )
+    single = its.least_squares(lambda p: decay(p.astype(np.float32)), START)
+    assert single.cost == pytest.approx(its.least_squares(decay, START).cost, rel=1e-3) or not single.success

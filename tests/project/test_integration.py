@@ -1,0 +1,70 @@
+"""Real packages, real installs and the docs' commands. `make test-integration` installs what these need."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from launch import mpiexec
+from snippets import PAGES, ROOT, blocks, commands
+
+from itrace_problems.cli import main
+from itrace_problems.commands.race.entrant import MINIMISERS
+
+pytestmark = pytest.mark.integration
+
+
+def run(*command, **keywords):
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=1200, **keywords)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize("name", ["skfem_mesh", "jax_products", "pylops_deconvolution"])
+def test_example(name):
+    assert "iterations" in run(sys.executable, ROOT / "examples" / f"{name}.py")
+
+
+def test_petsc_example_on_two_ranks():
+    assert "2 ranks: f = -5.5341705296" in mpiexec(2, ROOT / "examples" / "petsc_ranks.py")
+
+
+def test_every_peer_reaches_the_optimum(capsys):
+    assert (
+        main(["race", "combustion", "--grid", "128", "--json", "--solvers", *MINIMISERS, "tao-ntr+gamg@2"])
+        == 0
+    )
+    for name, result in json.loads(capsys.readouterr().out)["results"].items():
+        assert result["reached"], name
+        assert result["fun"] == pytest.approx(-5.5341705296, abs=1e-8), name
+
+
+@pytest.mark.parametrize("arguments", [a for page in PAGES for a in commands(page, "sh")], ids=" ".join)
+def test_commands_in_the_docs(arguments, tmp_path):
+    run(
+        ROOT / ".venv" / "bin" / "itrace-sparse",
+        *arguments,
+        cwd=tmp_path,
+        env=os.environ | {"UCX_TLS": "self,sm"},
+    )
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_install_outside_the_checkout(source, tmp_path):
+    run(sys.executable, "-m", "venv", tmp_path / "venv")
+    scripts, url = tmp_path / "venv" / "bin", f"git+file://localhost{ROOT}"
+    if source == "wheel":
+        run(sys.executable, "-m", "build", "--outdir", tmp_path, ROOT)
+        url = next(tmp_path.glob("*.whl")).as_uri()
+    run(scripts / "pip", "install", f"itrace_sparse[amg] @ {url}")
+    (tmp_path / "problems.py").write_text("raise ImportError('the user has a problems.py too')")
+    script = "\n".join([*blocks(ROOT / "README.md", "python"), "print(its.__file__)"])
+    package = Path(run(scripts / "python", "-c", script, cwd=tmp_path).splitlines()[-1]).parent
+    assert package.is_relative_to(tmp_path)
+    assert (package / "py.typed").exists()
+    summary = json.loads(
+        run(scripts / "itrace-sparse", "solve", "combustion", "--grid", 128, "--json", cwd=tmp_path)
+    )
+    assert summary["fun"] == pytest.approx(-5.5341705296, abs=1e-10)
