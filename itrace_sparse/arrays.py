@@ -12,6 +12,10 @@ EPS = float(np.finfo(np.float64).eps)
 
 
 def real_array(value: Any, name: str) -> NDArray[Any]:
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ValueError(
+            f"{name} has masked entries, which have no value. Fill them with .filled(), or leave them out."
+        )
     array = np.asarray(value)
     if array.dtype.kind in "fiub":
         return array

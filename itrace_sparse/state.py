@@ -37,25 +37,53 @@ class State:
     calibrations: int = 0  # how often the units were taken
     steepest: float = 0.0  # the largest gradient so far, dual to the norm of steps
 
-    # Rounding.
+    # What the verdicts go by.
     lowest_value: float = math.inf
-    noise: float = 0.0  # measured in f, where it exceeds the precision of its type
+    noise: float = 0.0  # in f, where it was measured to exceed the precision of its type
+    gained: float = 0.0  # the sum of the decreases, also of those that f could not show
+    decrease: float = math.inf  # of the last step
+    length: float = math.inf  # and its Euclidean length
     progress_mark: float = math.inf  # the optimality when progress was last made
-    idle_steps: int = 0
+    idle_steps: int = 0  # that f could not confirm, and that did not lower the gradient
+    slow_steps: int = 0  # in a row, that gained little and no less than the one before
+    fading_steps: int = 0  # in a row, that gained less than the one before and were no shorter
+    refusals: int = 0  # of steps to where the model had vanished
     last_step: bool = False  # the step to x was a negligible Newton step
     last_decrease: float = math.inf  # these two are what ftol and xtol test, in least squares
     last_length: float = math.inf
     first_extent: float = 0.0  # the largest entry of the first iterate
+    milestone: Vector | None = None  # the iterate when the count was last a power of two
+    milestone_value: float = math.inf
+    milestone_fall: float = 0.0  # of f, and the distance, since the milestone before
+    milestone_distance: float = math.inf
 
     @property
     def sigma_unit(self) -> float:
         """The unit of f / length³, in which η, σ and ξ₁ are all measured."""
         return min(max(self.gradient_unit / self.length_unit / self.length_unit, 1e-250), 1e250)
 
+    def forget_scales(self) -> None:
+        """Have the method take its units and its radius afresh."""
+        self.calibrations, self.radius, self.last_step = 0, math.nan, False
+
     def advance(self, x: Vector, value: float, gradient: Vector, optimality: float) -> None:
         self.previous_optimality, self.lowest_value = self.optimality, min(self.lowest_value, value)
         self.x, self.value, self.gradient, self.optimality = x, value, gradient, optimality
         self.iteration += 1
+
+    def revise(self, value: float, gradient: Vector, optimality: float) -> None:
+        """Go on from the same x with a better model. What the old one showed is void."""
+        self.value, self.gradient, self.optimality = value, gradient, optimality
+        self.idle_steps, self.slow_steps, self.progress_mark, self.last_step = 0, 0, math.inf, False
+
+    def leap(self, x: Vector, value: float, gradient: Vector, optimality: float) -> float:
+        """Go on from a point that no step led to. Returns the decrease."""
+        decrease = self.value - value
+        self.advance(x, value, gradient, optimality)
+        self.revise(value, gradient, optimality)
+        self.forget_scales()
+        self.gained += decrease
+        return decrease
 
     def snapshot(self) -> dict[str, Any]:
         """Everything but the gradient, which a resumed run evaluates anyway."""

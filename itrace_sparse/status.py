@@ -21,6 +21,7 @@ class Status(IntEnum):
     UNBOUNDED = 8
     BAD_PRECONDITIONER = 9
     ROUNDING_LIMIT = 10
+    NO_MINIMUM = 11
     CALLBACK_STOP = 99
 
 
@@ -42,10 +43,14 @@ _MESSAGES = {
         "or loosen gtol or rtol."
     ),
     Status.BAD_HESSIAN: "The Hessian {}. Test it with check_derivatives, or pass hess='2-point'.",
-    Status.NOT_FINITE: "{}. Choose an x0 at which the function and its gradient can be evaluated.",
+    Status.NOT_FINITE: "{}. Check the data for NaN, and choose an x0 at which all can be evaluated.",
     Status.UNBOUNDED: (
         "The function looks unbounded below, or has no minimiser: {}. "
         "Check its sign, add regularisation, or start nearer to a local minimiser."
+    ),
+    Status.NO_MINIMUM: (
+        "There is no minimiser to be found from here: {}. Start nearer to a solution, add regularisation "
+        "or bounds, or drop the variables that the data do not determine."
     ),
     Status.BAD_PRECONDITIONER: (
         "The {} is not positive definite, or returned NaN. Build it from a symmetric positive definite "

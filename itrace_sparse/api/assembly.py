@@ -11,10 +11,12 @@ from ..linalg.threads import Team
 from ..objectives.approximations import QuasiNewton
 from ..objectives.jacobians import DenseJacobian
 from ..objectives.oracle import Oracle
-from ..objectives.residuals import ResidualOracle, ResidualProblem
+from ..objectives.residual_oracle import ResidualOracle
+from ..objectives.residuals import ResidualProblem
 from ..objectives.scaling import FitScaling, Scaling
 from ..preconditioners.base import Preconditioner
 from ..preconditioners.choice import MetricInverse, preconditioner_for
+from ..preconditioners.equilibration import Equilibration
 from ..preconditioners.normal import NormalPreconditioner
 from ..run.options import FROM_PROBLEM, Options
 from ..run.parts import Parts
@@ -50,13 +52,16 @@ def minimisation_parts(problem: Any, space: VectorSpace, options: Options) -> Pa
     if options["second_order"] and isinstance(oracle.approximation, QuasiNewton):
         raise ValueError("second_order needs true curvature, not a quasi-Newton one. Use hess='2-point'.")
     has_metric = given_metric is not None
+    unchosen = isinstance(options["preconditioner"], str) and choice is None
+    if unchosen and not has_metric and options["parameters"].scale_free and options["method"] != "trace":
+        preconditioner = Equilibration(oracle)
 
     def subspace() -> Subspace:
         if options["method"] == "trace":
             return ExactSubspace(oracle, metric)
         return _iterative_subspace(oracle, metric, has_metric, preconditioner, options)
 
-    stopping = Stopping(oracle, options)
+    stopping = Stopping(oracle, preconditioner, options)
     return Parts("minimisation", has_metric, oracle, Scaling(metric), preconditioner, stopping, subspace)
 
 

@@ -98,5 +98,5 @@ def least_squares(
     curvature = bind(residual_hessian, "residual_hessian", (None, "2-point"))
     if completed["second_order"]:  # the Gauss-Newton Hessian has no negative curvature to find
         curvature = curvature or "2-point"
-    problem = ResidualProblem(bind(fun, "fun"), jacobian, Loss(loss, f_scale), curvature, space)
+    problem = ResidualProblem(bind(fun, "fun"), jacobian, Loss(loss, f_scale), curvature, space, start)
     return Run(fitting_parts(problem, completed, x_scale, limits), start, completed).finish()

@@ -2,10 +2,11 @@
 
 Sums are written per chunk of CHUNK entries and added in a fixed order afterwards, so they do not
 depend on the number of threads. Loops run over slices from zero, which lets LLVM vectorise them.
+A loop that writes a vector has strict arithmetic: whether it runs vectorised depends on addresses.
 """
 
 from ..arrays import Vector
-from .jit import jit_sums
+from .jit import jit, jit_sums
 
 CHUNK = 4096
 
@@ -27,6 +28,14 @@ def dots(start: int, stop: int, sums: Vector, u: Vector, v: Vector, w: Vector) -
 
 
 @jit_sums
+def _square(u: Vector) -> float:
+    total = 0.0
+    for i in range(u.size):
+        total += u[i] * u[i]
+    return total
+
+
+@jit
 def three_term(
     start: int, stop: int, sums: Vector, out: Vector, a: float, u: Vector, b: float, v: Vector, c: float,
     w: Vector,
@@ -35,15 +44,12 @@ def three_term(
     for low in range(start, stop, CHUNK):
         high = min(low + CHUNK, stop)
         outs, us, vs, ws = out[low:high], u[low:high], v[low:high], w[low:high]
-        square = 0.0
         for i in range(outs.size):
-            entry = a * us[i] + b * vs[i] + c * ws[i]
-            outs[i] = entry
-            square += entry * entry
-        sums[low // CHUNK, 0] = square
+            outs[i] = a * us[i] + b * vs[i] + c * ws[i]
+        sums[low // CHUNK, 0] = _square(outs)
 
 
-@jit_sums
+@jit
 def scale(start: int, stop: int, out: Vector, a: float, u: Vector) -> None:
     """out = a u."""
     outs, us = out[start:stop], u[start:stop]
@@ -51,7 +57,7 @@ def scale(start: int, stop: int, out: Vector, a: float, u: Vector) -> None:
         outs[i] = a * us[i]
 
 
-@jit_sums
+@jit
 def multiply(start: int, stop: int, out: Vector, u: Vector, v: Vector) -> None:
     """out = u v, entry by entry."""
     outs, us, vs = out[start:stop], u[start:stop], v[start:stop]
@@ -59,7 +65,7 @@ def multiply(start: int, stop: int, out: Vector, u: Vector, v: Vector) -> None:
         outs[i] = us[i] * vs[i]
 
 
-@jit_sums
+@jit
 def advance(
     start: int, stop: int, step: Vector, direction: Vector, a: float, u: Vector, b: float, length: float
 ) -> None:
@@ -85,7 +91,7 @@ def project(start: int, stop: int, sums: Vector, rows: Vector, u: Vector) -> Non
             sums[low // CHUNK, k] = total
 
 
-@jit_sums
+@jit
 def accumulate(start: int, stop: int, out: Vector, weights: Vector, rows: Vector) -> None:
     """out += Σ weights[k] rows[k], four rows at a time."""
     blocked = weights.size - weights.size % 4

@@ -4,6 +4,7 @@ import contextlib
 import math
 
 from ..arrays import EPS
+from ..objectives.noise import noise_in_f
 from ..objectives.oracle import Oracle
 from ..state import State
 from ..status import Status, Stop
@@ -27,7 +28,8 @@ class SaddleSearch:
 
     def leave(self, state: State, trial: Trial) -> dict[str, float]:
         """Forget the scales found on the way to the saddle. Returns the step's row in the history."""
-        state.calibrations, state.radius, state.last_step, self.min_curvature = 0, math.nan, False, math.nan
+        state.forget_scales()
+        self.min_curvature = math.nan
         return {"step_norm": trial.solution.norm, "multiplier": trial.solution.multiplier, "contractions": 0}
 
 
@@ -60,7 +62,7 @@ def _descend(state: State, subspace: Subspace, oracle: Oracle, mode: Solution) -
         for _ in range(_MOST_TRIALS):
             step = Solution(length * mode.coefficients, mode.multiplier, abs(length), length * slope)
             trial = judge.evaluate(step, length * direction)
-            if trial.judged_by_gradient and step.predicted_decrease <= judge.noise():
+            if trial.judged_by_gradient and step.predicted_decrease <= noise_in_f(oracle, state):
                 break
             if not trial.judged_by_gradient and trial.ratio >= 0.1 and judge.differentiate(trial):
                 return trial

@@ -6,15 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import EPS, Vector
+from ..objectives.noise import measure_noise, noise_in_f
 from ..objectives.oracle import Oracle
 from ..state import State
 from ..subspaces.base import Solution, Subspace
 
-# Rounding in f is taken to be this many roundoffs of its value.
-_ROUNDOFFS = 10
-# A discrepancy above this share of |f|, or over a longer step, is never put down to noise.
-_LOUDEST_NOISE = 1e-7
-_NOISY_STEP = 1e-3
+# Noise is looked for only behind a discrepancy below this share of |f|, or a cancellation in its fall.
+_LOUDEST_NOISE = 1e-3
+_MOST_REFUSALS = 30
 
 
 class Stalled(Exception):
@@ -37,6 +36,11 @@ class Trial:
         predicted = self.solution.predicted_decrease
         return self.decrease / predicted if predicted > 0 else -math.inf
 
+    @property
+    def widens(self) -> bool:
+        """Whether the model held, and only the radius kept the step short."""
+        return self.solution.damped and self.ratio > 0.75
+
 
 class Judge:
     """Evaluates the trial steps of one iteration."""
@@ -44,7 +48,7 @@ class Judge:
     def __init__(self, oracle: Oracle, subspace: Subspace, state: State) -> None:
         self._oracle, self._subspace, self._state = oracle, subspace, state
         self._space = oracle.space
-        self._first_length = math.nan
+        self._first_length, self._measured = math.nan, False
         self._last: tuple[float, float] | None = None  # length of the last step, and the model's error
 
     def evaluate(self, solution: Solution, step: Vector | None = None) -> Trial:
@@ -54,29 +58,27 @@ class Judge:
         self._refuse_vanishing(solution, step, length)
         x = state.x + step
         value = self._oracle.value(x)
-        trial = Trial(solution, length, x, value, state.value - value)
         predicted = solution.predicted_decrease
-        self._listen_for_noise(length, abs(trial.decrease - predicted))
-        noise = self.noise()
-        drowned = max(predicted, abs(trial.decrease)) <= noise and value <= state.lowest_value + noise
-        # Cancellation leaves f a staircase, whose treads can be far wider than its precision suggests.
-        level = trial.decrease == 0 and (predicted <= self._loudest_noise() or self._is_short(length))
-        if drowned or level:
+        if self._suspects_noise(length, state.value - value, predicted):
+            measured = measure_noise(self._oracle, state, 4 * abs(state.value - value - predicted), step)
+            state.noise, self._measured = max(state.noise, measured), True
+            value = self._oracle.value(x)  # a gradient must follow its value
+        trial = Trial(solution, length, x, value, state.value - value)
+        noise = noise_in_f(self._oracle, state)
+        if max(predicted, abs(trial.decrease)) <= noise and value <= state.lowest_value + noise:
             trial.judged_by_gradient = True
             if self.differentiate(trial) and trial.gradient is not None:
                 trial.decrease = -0.5 * (solution.slope + space.dot(trial.gradient, step))  # trapezoidal rule
         return trial
 
-    def noise(self) -> float:
-        """A change of f no larger than this means nothing."""
-        rounding = _ROUNDOFFS * self._oracle.value_precision * abs(self._state.value)
-        return max(rounding, min(self._state.noise, self._loudest_noise()))
-
     def differentiate(self, trial: Trial) -> bool:
-        """Give the latest trial its gradient. If that is not finite, the trial has failed after all."""
+        """Give the latest trial its gradient. If that is of no use, the trial has failed after all."""
         if trial.gradient is None:
             trial.gradient = self._oracle.gradient(trial.x)
             if not math.isfinite(self._space.norm(trial.gradient)):
+                trial.decrease = -math.inf
+            elif self._state.refusals < _MOST_REFUSALS and self._oracle.has_lost_a_variable():
+                self._state.refusals += 1
                 trial.decrease = -math.inf
         return trial.decrease > -math.inf
 
@@ -92,21 +94,13 @@ class Judge:
             if self._space.everywhere(bool((np.abs(step) <= 0.5 * EPS * np.abs(x) + slack).all())):
                 raise Stalled("no step lowers f as the gradient predicts")
 
-    def _loudest_noise(self) -> float:
-        state = self._state
-        # The second term allows for cancellation in an f whose minimum is near zero.
-        return max(_LOUDEST_NOISE * abs(state.value), 1e3 * EPS * abs(state.start_value))
-
-    def _is_short(self, length: float) -> bool:
-        return length <= _NOISY_STEP * self._space.norm(self._state.x)
-
-    def _listen_for_noise(self, length: float, error: float) -> None:
-        """The error of the model shrinks at least in step with the step, even for a wrong gradient.
-
-        What does not is noise: cancellation in f, or the tolerance of a solver inside it.
-        """
+    def _suspects_noise(self, length: float, decrease: float, predicted: float) -> bool:
+        """Unlike noise, the model's error shrinks with the step, even for a wrong gradient."""
+        state, error = self._state, abs(decrease - predicted)
         last, self._last = self._last, (length, error)
-        if last is None or length > 0.75 * last[0] or error > self._loudest_noise():
-            return
-        if error > 1.5 * last[1] * length / last[0] and self._is_short(length):
-            self._state.noise = max(self._state.noise, 4 * error)
+        if self._measured or error <= 0.5 * noise_in_f(self._oracle, state) or decrease > 0.25 * predicted:
+            return False
+        persists = last is not None and length < last[0] and error > 1.5 * last[1] * length / last[0]
+        return (persists or decrease == 0) and error <= max(
+            _LOUDEST_NOISE * abs(state.value), 1e3 * EPS * state.gained
+        )

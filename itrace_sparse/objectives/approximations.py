@@ -1,7 +1,7 @@
 """Hessian products for problems that have no Hessian: differences of gradients, and quasi-Newton."""
 
 import math
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from scipy.optimize import HessianUpdateStrategy
@@ -10,51 +10,105 @@ from ..arrays import Vector
 from ..linalg.space import VectorSpace
 
 _SCHEMES = ("2-point", "3-point", "cs")
-_MOST_ATTEMPTS = 4
+_MOST_ATTEMPTS, _LARGEST_CHANGE = 8, 1e4
+_TOLERABLE = 300.0  # times the least error that the precision allows
+_MEMORY = 0.3
+
+
+class GradientSource(Protocol):
+    value_precision: float
+    gradient_precision: float
+
+    def value_and_gradient(self, x: Vector) -> tuple[float, Vector] | None: ...
+
+    def complex_gradient(self, x: Any) -> Vector: ...
 
 
 class Differences:
+    """Each product's step balances rounding against curvature, both measured free of units."""
+
     symmetric = False  # only to within the differences' own error
 
     def __init__(self, scheme: str, space: VectorSpace) -> None:
-        self._scheme = scheme
-        self._space = space
+        self._scheme, self._space = scheme, space
+        self._sizes = self._earlier_sizes = space.zeros()
 
-    def move_to(self, x: Vector, gradient: Vector) -> None:
-        self._x, self._gradient = x, gradient
-        self._length, self._slope = self._space.norm(x), self._space.norm(gradient)
+    def move_to(self, x: Vector, value: float, gradient: Vector) -> None:
+        self._x, self._value, self._gradient = x, value, gradient
+        # A variable that passes near zero keeps some of the size that it had.
+        self._earlier_sizes, self._sizes = self._sizes, np.maximum(np.abs(x), _MEMORY * self._sizes)
+
+    def snapshot(self) -> dict[str, Any]:
+        return {"sizes": self._earlier_sizes}
+
+    def recall(self, saved: dict[str, Any]) -> None:
+        self._sizes = saved.get("sizes", self._sizes)
 
     def matrix(self) -> None:
         return None
 
-    def product(self, oracle: Any, u: Vector) -> Vector:
-        norm = self._space.norm(u)
-        if self._scheme == "cs":
-            step = 1e-20 * (self._length or 1.0) / norm
-            return oracle.complex_gradient(self._x + (1j * step) * u) / step
-        relative = oracle.gradient_precision ** (1 / 2 if self._scheme == "2-point" else 1 / 3)
+    def product(self, oracle: GradientSource, u: Vector) -> Vector:
+        space, norm = self._space, self._space.norm(u)
         # The size of the entries that u moves, so that small and large variables each get a fitting step.
-        local = self._space.norm(self._x * (u / norm)) * math.sqrt(self._space.dimension)
-        length = min(local, self._length) or self._length or 1.0
-        longest = max(self._length, 1.0)
-        for attempt in range(_MOST_ATTEMPTS - 1, -1, -1):
-            change, span = self._difference(oracle, relative * length / norm, u)
-            drowned = self._space.norm(change) < self._slope * oracle.gradient_precision**0.75
-            if length >= longest or not drowned:
+        local = space.norm(self._sizes * (u / norm)) * math.sqrt(space.dimension)
+        size = min(local, space.norm(self._sizes)) or 1.0
+        if self._scheme == "cs":
+            step = 1e-20 * size / norm
+            return oracle.complex_gradient(self._x + (1j * step) * u) / step
+        order = 1 if self._scheme == "2-point" else 2
+        step = oracle.gradient_precision ** (1 / (order + 1)) * size / norm
+        tolerable = min(_TOLERABLE * oracle.gradient_precision ** (order / (order + 1)), 0.01)
+        longest, shortened = 0.01 * max(size, 1.0) / norm, False
+        for attempts_left in range(_MOST_ATTEMPTS - 1, -1, -1):
+            image, rounding, bending = self._difference(oracle, step, u)
+            bending **= order
+            if not attempts_left or max(rounding, bending) <= max(tolerable, 10 * min(rounding, bending)):
                 break
-            # The change drowns in rounding: x is tiny, and says nothing about the scale of the problem.
-            length = min(1e4 * length, longest) if attempt > 1 else longest
-        return change / span
+            factor = (max(rounding, tolerable / _TOLERABLE) / max(bending, tolerable / _TOLERABLE)) ** (
+                1 / (order + 1)
+            )
+            if factor < 1:
+                shortened = True
+            elif shortened or (rounding == math.inf and step >= longest):
+                break  # f may be linear along u
+            elif not bending:
+                factor = factor ** (order + 1)
+            step *= min(max(factor, 1 / _LARGEST_CHANGE), _LARGEST_CHANGE)
+        return image
 
-    def _difference(self, oracle: Any, step: float, u: Vector) -> tuple[Vector, float]:
-        """A change of gradient and the step that it spans. Beside a failing point, it is one-sided."""
-        ahead = oracle.gradient_nearby(self._x + step * u)
-        if ahead is not None and self._scheme == "2-point":
-            return ahead - self._gradient, step
-        behind = oracle.gradient_nearby(self._x - step * u)
-        if behind is None:
-            return (np.full(u.size, math.nan) if ahead is None else ahead - self._gradient), step
-        return (self._gradient - behind, step) if ahead is None else (ahead - behind, 2 * step)
+    def _difference(self, oracle: GradientSource, step: float, u: Vector) -> tuple[Vector, float, float]:
+        """The quotient, and its relative errors from rounding and from the change of curvature over the step.
+
+        Beside a failing point, it is one-sided.
+        """
+        here, move = (self._value, self._gradient), step * u
+        ahead = oracle.value_and_gradient(self._x + move)
+        behind = None if ahead and self._scheme == "2-point" else oracle.value_and_gradient(self._x - move)
+        if not (ahead or behind):
+            return np.full(u.size, math.nan), 0.0, 1.0
+        (high, front), (low, back), span = ahead or here, behind or here, bool(ahead) + bool(behind)
+        with np.errstate(all="ignore"):
+            change, slopes = front - back, np.abs(self._gradient)
+            dot, sizes = self._space.dot, np.abs(change)
+            energy, moved_x, moved_g = (
+                dot(sizes, np.abs(move)),
+                dot(sizes, np.abs(self._x)),
+                dot(slopes, np.abs(move)),
+            )
+            if not energy > 0:
+                return change / (span * step), math.inf, 0.0
+            if span == 2:
+                defect = dot(np.abs(front + back - 2 * self._gradient), np.abs(move))
+            else:  # the trapezoidal rule is exact for a quadratic
+                defect = 6 * abs(high - low - 0.5 * dot(front + back, move))
+                # Far below the curvature's own effect, the defect tells of it. Far above, f is noisy.
+                noise = 60 * oracle.value_precision * (abs(high) + dot(slopes + sizes, np.abs(self._x)))
+                defect = defect if noise < defect < 100 * energy else 0.0
+            return (
+                change / (span * step),
+                oracle.gradient_precision * (moved_x + moved_g) / energy,
+                defect / energy,
+            )
 
 
 class QuasiNewton:
@@ -67,7 +121,13 @@ class QuasiNewton:
         self._strategy = strategy
         self._last: tuple[Vector, Vector] | None = None
 
-    def move_to(self, x: Vector, gradient: Vector) -> None:
+    def snapshot(self) -> dict[str, Any]:
+        return {}
+
+    def recall(self, saved: dict[str, Any]) -> None:
+        pass
+
+    def move_to(self, x: Vector, value: float, gradient: Vector) -> None:
         # scipy warns of an unchanged gradient, and then skips the update.
         if self._last is not None and (gradient != self._last[1]).any():
             self._strategy.update(x - self._last[0], gradient - self._last[1])
@@ -76,7 +136,7 @@ class QuasiNewton:
     def matrix(self) -> Any:
         return np.asarray(self._strategy.get_matrix(), dtype=np.float64)
 
-    def product(self, oracle: Any, u: Vector) -> Vector:
+    def product(self, oracle: GradientSource, u: Vector) -> Vector:
         return np.ascontiguousarray(self._strategy.dot(u.copy()), dtype=np.float64)
 
 

@@ -1,23 +1,36 @@
-"""Jacobians by finite differences, with columns that share no row perturbed together."""
+"""Jacobians by finite differences, and the step for each variable.
 
-from collections.abc import Callable
-from typing import Any
+A run begins with the scheme that it was given, and steps in proportion to x. Before any verdict, it measures
+the noise in the residuals and turns to central differences, which also show each variable's curvature.
+"""
+
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from ..arrays import Vector, real_array
-from ..linalg.sparse import as_csr
-from . import jacobian_kernels as kernels
+from ..arrays import EPS, Vector, real_array
+from ..linalg.space import VectorSpace
+from .roughness import roughness
+from .stencil import Residuals, Stencil
 
 SCHEMES = ("2-point", "3-point", "cs")
 _MOST_ATTEMPTS = 8
-_LONGEST_STEP, _BLIND_GROWTH = 0.01, 1e3
+_LONGEST_STEP, _LARGEST_CHANGE = 0.01, 1e3
+_LOST = 0.3  # a column's relative error
+_NEAR_ENOUGH = 5.0  # to the best step
+
+
+class Estimate(NamedTuple):
+    matrix: Any
+    steps: Vector
+    errors: Vector  # in each column's norm
 
 
 class DifferenceJacobian:
     def __init__(self, scheme: str, sparsity: Any, relative_step: Any, x0: Vector) -> None:
-        self._scheme = scheme
+        self._scheme, self._stencil = scheme, Stencil(sparsity)
         self._relative_step = None if relative_step is None else real_array(relative_step, "diff_step")
         if self._relative_step is not None and not (
             self._relative_step.size in (1, x0.size) and (self._relative_step > 0).all()
@@ -25,100 +38,121 @@ class DifferenceJacobian:
             raise ValueError("diff_step must be a positive number, or one for each variable.")
         # A variable that passes near zero keeps a step of the size that its start suggests.
         self._least_scale = np.minimum(0.01 * np.abs(x0), 1.0)
-        self._pattern: Any = None
-        if sparsity is not None:
-            sparsity = sparsity if scipy.sparse.issparse(sparsity) else np.atleast_2d(sparsity)
-            self._pattern = pattern = scipy.sparse.csr_array(as_csr(sparsity, "jac_sparsity") != 0)
-            by_column = pattern.tocsc()
-            starts = pattern.indptr
-            colours = kernels.colour_columns(starts, pattern.indices, by_column.indptr, by_column.indices)
-            self._rows = np.repeat(np.arange(pattern.shape[0], dtype=starts.dtype), np.diff(starts))
-            count = colours.max(initial=0) + 1
-            self._groups, self._entries = _grouped(colours, count), _grouped(colours[pattern.indices], count)
+        self._loudness: Any = 1.0  # each column's noise, over what rounding would give
+        self._measured_at = math.nan  # the norm of the residuals there
+
+    @property
+    def exact(self) -> bool:
+        return self._scheme == "cs"
+
+    @property
+    def _measured(self) -> bool:
+        return not math.isnan(self._measured_at)
+
+    def snapshot(self) -> dict[str, Any]:
+        return {
+            "loudness": self._loudness,
+            "measured_at": self._measured_at,
+            "least_scale": self._least_scale,
+        }
+
+    def recall(self, saved: dict[str, Any]) -> None:
+        if "loudness" in saved:
+            self._loudness, self._measured_at = saved["loudness"], saved["measured_at"]
+            self._least_scale = saved["least_scale"]
+
+    def measure(
+        self,
+        residuals_at: Residuals,
+        x: Vector,
+        residuals: Vector,
+        last: Estimate,
+        precision: float,
+        space: VectorSpace,
+    ) -> bool:
+        """Measure the noise, unless that was done for residuals of about this size."""
+        size = float(self._stencil.spread(residuals).max())
+        if self.exact or 0.1 * self._measured_at <= size:
+            return False
+        spacing = np.where(x == 0, EPS * last.steps, 0.0)
+        noise = self._stencil.spread(roughness(residuals_at, x, residuals, spacing, space))
+        with np.errstate(all="ignore"):
+            loudness = noise / (precision * self._magnitudes(last.matrix, x, residuals))
+        self._loudness = np.maximum(np.nan_to_num(loudness, nan=1.0, posinf=1.0), 1e-3) * np.ones(x.size)
+        self._measured_at = size
+        return True
 
     def __call__(
-        self, residuals_at: Callable[[Any], Any], x: Vector, residuals: Vector, precision: float
-    ) -> tuple[Any, Any]:
-        """The Jacobian, and the noise that it puts in the gradient. `residuals_at` gives None if it fails."""
-        shape = (residuals.size, x.size)
-        if self._pattern is not None and self._pattern.shape != shape:
-            raise ValueError(f"jac_sparsity has shape {self._pattern.shape}, but {shape} was expected.")
+        self, residuals_at: Residuals, x: Vector, residuals: Vector, precision: float, earlier: Vector | None
+    ) -> Estimate:
+        """`earlier` holds the steps at a point nearby."""
+        scheme = "3-point" if self._measured else self._scheme
         relative = self._relative_step
         if relative is None:
-            relative = precision ** {"2-point": 1 / 2, "3-point": 1 / 3, "cs": 1}[self._scheme]
-        scale = np.where(x == 0, 1.0, np.maximum(np.abs(x), self._least_scale))
-        jacobian = np.empty(shape, order="F") if self._pattern is None else self._pattern.astype(float)
-        steps, wanted = relative * scale, np.ones(x.size, bool)
-        for _ in range(_MOST_ATTEMPTS):
-            self._fill(jacobian, residuals_at, x, residuals, steps, wanted)
-            if self._scheme == "cs" or self._relative_step is not None:
+            relative = precision ** {"2-point": 1 / 2, "3-point": 1 / 3, "cs": 1}[scheme]
+        steps = relative * np.where(x == 0, 1.0, np.maximum(np.abs(x), self._least_scale))
+        adapts = self._relative_step is None and not self.exact
+        if adapts and self._measured and earlier is not None:
+            steps = earlier
+        jacobian, bends = self._stencil.empty((residuals.size, x.size)), np.zeros(x.size)
+        wanted, ceiling = np.ones(x.size, bool), np.full(x.size, np.inf)
+        for attempts_left in range(_MOST_ATTEMPTS - 1, -1, -1):
+            if not self.exact:  # exactly what the addition will add
+                steps = np.abs((x + np.copysign(np.maximum(steps, 4 * EPS * np.abs(x)), x)) - x)
+            self._stencil.fill(
+                jacobian, bends, scheme, residuals_at, x, residuals, np.copysign(steps, x), wanted
+            )
+            if self.exact:
+                return Estimate(jacobian, steps, np.zeros(x.size))
+            best, errors, slopes = self._review(scheme, jacobian, bends, x, residuals, steps, precision)
+            ceiling = np.where(best < steps / _NEAR_ENOUGH, steps / _NEAR_ENOUGH, ceiling)
+            best = np.minimum(best, ceiling)
+            wanted = (best > _NEAR_ENOUGH * steps) | (best < steps / _NEAR_ENOUGH)
+            if not (adapts and attempts_left and wanted.any()):
                 break
-            longer = _clear_of_rounding(jacobian, x, residuals, steps, relative, precision)
-            wanted = longer > 2 * steps
-            if not wanted.any():
-                break
-            steps = np.where(wanted, longer, steps)
-        if self._scheme == "cs":
-            return jacobian, 0.0
-        with np.errstate(all="ignore"):  # each residual's rounding, over the step, enters Jᵀr at random
-            squares = np.square(precision * residuals * residuals)
-            total = squares.sum() if self._pattern is None else squares @ self._pattern
-            return jacobian, 3 * np.sqrt(total) / steps
-
-    def _fill(
-        self, jacobian: Any, residuals_at: Callable[[Any], Any], x: Vector, residuals: Vector, steps: Vector,
-        wanted: Any,
-    ) -> None:  # fmt: skip
-        if self._scheme != "cs":
-            steps = (x + np.copysign(steps, x)) - x  # exactly what the addition will add
-        groups = np.arange(x.size)[:, np.newaxis] if self._pattern is None else self._groups
-        for index, group in enumerate(groups):
-            columns = group[wanted[group]]
-            if not columns.size:
-                continue
-            move = np.zeros(x.size)
-            move[columns] = steps[columns]
-            change = self._change(residuals_at, x, residuals, move)
-            if self._pattern is None:
-                jacobian[:, index] = change / steps[index]
+            steps = np.where(wanted, best, steps)
+        if (lost := errors > _LOST * slopes).any():  # such a column would only mislead
+            if scipy.sparse.issparse(jacobian):
+                jacobian.data[lost[jacobian.indices]] = 0.0
             else:
-                entries = self._entries[index]
-                entries = entries[wanted[jacobian.indices[entries]]]
-                jacobian.data[entries] = change[self._rows[entries]] / steps[jacobian.indices[entries]]
+                jacobian[:, lost] = 0.0
+        return Estimate(jacobian, steps, errors)
 
-    def _change(
-        self, residuals_at: Callable[[Any], Any], x: Vector, residuals: Vector, move: Vector
-    ) -> Vector:
-        """J move. Beside a point that fails, the difference is one-sided."""
-        failed = np.full(residuals.size, np.nan)
-        if self._scheme == "cs":
-            moved = residuals_at(x + 1j * move)
-            return failed if moved is None else moved.imag
-        ahead = residuals_at(x + move)
-        if ahead is not None and self._scheme == "2-point":
-            return ahead - residuals
-        behind = residuals_at(x - move)
-        if behind is None:
-            return failed if ahead is None else ahead - residuals
-        return residuals - behind if ahead is None else 0.5 * (ahead - behind)
+    def _magnitudes(self, jacobian: Any, x: Vector, residuals: Vector) -> Any:
+        """Of the terms that make up each column's residuals."""
+        return self._stencil.spread(np.abs(residuals) + abs(jacobian) @ np.abs(x))
 
-
-@np.errstate(all="ignore")
-def _clear_of_rounding(
-    jacobian: Any, x: Vector, residuals: Vector, steps: Vector, relative: Any, precision: float
-) -> Vector:
-    """Longer steps for the columns whose change drowned in the rounding of the residuals."""
-    sizes = abs(jacobian)
-    rounding = precision * (np.abs(residuals) + sizes @ np.abs(x)) @ sizes
-    clearance = np.nan_to_num(steps * (sizes * sizes).sum(axis=0) / rounding, nan=0.0)
-    usual = np.maximum(np.abs(x), 1.0)
-    blind = np.maximum(_BLIND_GROWTH * steps, relative * usual)
-    longer = np.where(clearance > 1, steps * precision**-0.5 / clearance, blind)
-    # A column may be truly zero. If all seem so, the run would end here, which is worth any step.
-    longest = _LONGEST_STEP * usual if clearance.any() or not residuals.any() else np.inf
-    return np.where(clearance < precision**-0.35, np.minimum(longer, longest), steps)
-
-
-def _grouped(labels: Any, count: int) -> list[Any]:
-    """For each label, the positions that have it."""
-    return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels, minlength=count))[:-1])
+    @np.errstate(all="ignore")
+    def _review(
+        self,
+        scheme: str,
+        jacobian: Any,
+        bends: Vector,
+        x: Vector,
+        residuals: Vector,
+        steps: Vector,
+        precision: float,
+    ) -> tuple[Vector, Vector, Vector]:
+        """The steps that would balance noise against truncation, the errors at these, and the columns' norms."""
+        magnitudes = self._magnitudes(jacobian, x, residuals)
+        noise = self._loudness * precision * magnitudes
+        squares = jacobian.multiply(jacobian) if scipy.sparse.issparse(jacobian) else np.square(jacobian)
+        slopes = np.sqrt(squares.sum(axis=0))
+        curvatures = np.maximum(bends - 5 * noise, 0.0) / steps / steps
+        # Where a column vanishes, the residuals' curvature is what its errors are measured against.
+        strengths = np.maximum(slopes, np.sqrt(curvatures * self._stencil.spread(residuals)))
+        lengths = np.fmin(strengths / curvatures, magnitudes / strengths)  # over which the column changes
+        if scheme == "3-point":
+            best = np.cbrt(3 * noise / strengths) * np.cbrt(lengths) ** 2
+            truncation = np.square(steps / lengths) / 6
+        else:  # with no sight of the curvature, only steps that drown in rounding are changed
+            drowned = steps * slopes < precision**-0.35 * noise
+            best, truncation = np.where(drowned, precision**-0.5 * noise / slopes, steps), precision**0.5
+        usual = np.maximum(np.abs(x), 1.0)
+        blind = steps * strengths <= noise
+        best = np.where(blind, np.maximum(_LARGEST_CHANGE * steps, precision**0.5 * usual), best)
+        # A column may be truly zero. If all seem so, the run would end here, which is worth any step.
+        longest = np.inf if blind.all() and residuals.any() else _LONGEST_STEP * usual
+        best = np.clip(np.nan_to_num(best, nan=0.0), steps / _LARGEST_CHANGE, np.maximum(steps, longest))
+        errors = np.nan_to_num(noise / steps + slopes * truncation)
+        return np.where(np.isfinite(slopes), best, steps), errors, slopes

@@ -150,6 +150,8 @@ def as_jacobian(output: Any, shape: tuple[int, int], previous: Jacobian | None, 
         output = real_array(output, "The Jacobian (jac)")
         if output.ndim < 2 and 1 in shape and output.size == max(shape):
             output = output.reshape(shape)
+        elif output.ndim > 2 and output.shape[-1] == shape[1] and output.size == shape[0] * shape[1]:
+            output = output.reshape(shape)  # of residuals in an array of any shape
     if tuple(output.shape) != shape:
         raise ValueError(f"The Jacobian (jac) has shape {output.shape}, but {shape} was expected.")
     if is_operator:

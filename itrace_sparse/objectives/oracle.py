@@ -25,6 +25,9 @@ class Budget(NamedTuple):
 class Oracle:
     """User code gets arrays of its own, and nothing that it returns is kept or changed."""
 
+    least_value = -math.inf
+    exact_gradient = True
+
     def __init__(self, problem: Any, space: VectorSpace) -> None:
         for name in ("fun", "jac"):
             if not callable(getattr(problem, name, None)):
@@ -37,7 +40,6 @@ class Oracle:
         self._on_product: Callable[[int], None] | None = None
         self.nfev = self.njev = self.nhev = 0
         self.value_precision = self.gradient_precision = EPS
-        self.gradient_noise: Any = 0.0  # in each entry at the iterate, where it is known to be larger
         self.failure = ""  # what the last EvaluationError said
         self._problem = problem
         hess = getattr(problem, "hess", None)
@@ -57,7 +59,13 @@ class Oracle:
         return {"nfev": self.nfev, "njev": self.njev, "nhev": self.nhev}
 
     def snapshot(self) -> Snapshot:
-        return {"counts": self.counts()}
+        memory = self.approximation.snapshot() if self.approximation else {}
+        return {"counts": self.counts(), "derivatives": memory}
+
+    def recall(self, saved: Snapshot) -> None:
+        """Take up what the derivatives depend on, before the saved point is evaluated."""
+        if self.approximation:
+            self.approximation.recall(saved.get("derivatives", {}))
 
     def restore(self, saved: Snapshot) -> None:
         self.nfev, self.njev, self.nhev = (saved["counts"][name] for name in ("nfev", "njev", "nhev"))
@@ -65,6 +73,22 @@ class Oracle:
     def describe(self, state: State, final: bool) -> dict[str, Any]:
         """The objective's entries in a result."""
         return {"fun": state.value, "jac": state.gradient.copy()}
+
+    def sharpen(self, patience: float = math.inf) -> bool:
+        """Turn to a dearer and better model, if there is one that `patience` wasted steps pay for."""
+        return False
+
+    def sharpen_gradient(self) -> bool:
+        """Turn to a more accurate gradient, if there is one."""
+        return False
+
+    def has_lost_a_variable(self) -> bool:
+        """Whether the model at the latest gradient has ceased to depend on some variable."""
+        return False
+
+    def least_curvatures(self) -> Any:
+        """The Hessian's diagonal at the iterate, where it follows from the gradient's own source, or zero."""
+        return 0.0
 
     def _call(self, function: Callable[[Any], Any], x: Any, convert: Callable[[Any], Any]) -> Any:
         """The converted output, or None after a failed evaluation."""
@@ -107,12 +131,12 @@ class Oracle:
         self.gradient_precision = max(self.gradient_precision, precision_of(output))
         return as_vector(output, self.space.size, "The gradient (jac)").copy()
 
-    def gradient_nearby(self, x: Vector) -> Vector | None:
-        """The gradient at a point of no other interest, in the promised call order."""
-        if self.value(x) == math.inf:
+    def value_and_gradient(self, x: Vector) -> tuple[float, Vector] | None:
+        """Both, in the promised call order, or None if either fails."""
+        if (value := self.value(x)) == math.inf:
             return None
         gradient = self.gradient(x)
-        return gradient if math.isfinite(self.space.norm(gradient)) else None
+        return (value, gradient) if math.isfinite(self.space.norm(gradient)) else None
 
     def complex_gradient(self, x: Any) -> Vector:
         """The imaginary part of the gradient at a complex point."""
@@ -126,12 +150,12 @@ class Oracle:
         part = self._call(self._problem.jac, x, imaginary_part)
         return np.full(self.space.size, math.nan) if part is None else part
 
-    def move_to(self, x: Vector, gradient: Vector) -> None:
+    def move_to(self, x: Vector, gradient: Vector, value: float = math.nan) -> None:
         """Make x the point at which products are taken."""
         self._x = x
         self._hessian = self._product = None
         if self.approximation is not None:
-            self.approximation.move_to(x, gradient)
+            self.approximation.move_to(x, value, gradient)
 
     def _linearise(self) -> Product:
         if self._product is None:

@@ -8,15 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import EPS, Vector, as_vector, precision_of, real_array
+from ..arrays import EPS, Vector, precision_of, real_array
 from ..linalg.operators import Adapter, Product
 from ..linalg.space import VectorSpace
-from ..state import Snapshot, State
 from ..status import EvaluationError, Status, Stop
-from .differences import DifferenceJacobian
+from .differences import DifferenceJacobian, Estimate
 from .jacobians import Jacobian, as_jacobian
 from .losses import Loss, Misfit
-from .oracle import Budget, Oracle
 
 
 @dataclass
@@ -25,7 +23,7 @@ class Point:
     residuals: Vector
     misfit: Misfit
     jacobian: Any = None  # a Jacobian, once the gradient has been asked for
-    gradient_noise: Any = 0.0
+    estimate: Estimate | None = None  # if that came from differences
 
     @cached_property
     def column_squares(self) -> Vector:
@@ -39,16 +37,18 @@ class ResidualProblem:
 
     def __init__(
         self, fun: Callable[[Any], Any], jac: Callable[[Vector], Any] | DifferenceJacobian, loss: Loss,
-        curvature: Any, space: VectorSpace,
+        curvature: Any, space: VectorSpace, x0: Vector,
     ) -> None:  # fmt: skip
         self.space = space
+        self._sizes = 0.01 * np.abs(x0)  # that a variable keeps when it passes near zero
         self._fun, self.jac_source, self._loss, self.curvature = fun, jac, loss, curvature
         self.nfev = self.njev = 0
         self._most_calls: float = math.inf
         self.precision = self.jacobian_precision = EPS
         self.latest: Point | None = None
-        self._size: int | None = None
+        self._shape: tuple[int, ...] | None = None
         self._previous: Jacobian | None = None
+        self._steps: Vector | None = None  # of the iterate's differences
         self._moved = False  # whether fun has been called since the iterate's Jacobian was made
 
     def limit(self, most_calls: float) -> None:
@@ -67,13 +67,18 @@ class ResidualProblem:
             if not np.iscomplexobj(output):
                 raise TypeError("jac='cs' needs a fun that keeps complex input complex. Use jac='3-point'.")
             return np.array(output).ravel()
+        if self._shape is not None and np.ma.is_masked(output):  # numpy masks what it cannot compute
+            output = output.astype(float).filled(np.nan)
         output = real_array(output, "The residual vector (fun)")
         self.precision = max(self.precision, precision_of(output))
-        if self._size is None:
-            self._size = max(output.shape, default=1)
-        if not self._size:
+        self._shape = output.shape if self._shape is None else self._shape
+        if not output.size:
             raise ValueError("The residual vector (fun) is empty, but must have at least one entry.")
-        return as_vector(output, self._size, "The residual vector (fun)").copy()
+        if output.size != math.prod(self._shape):
+            raise ValueError(
+                f"The residuals (fun) have shape {output.shape}, but had {self._shape} at first."
+            )
+        return output.astype(np.float64, order="C").ravel()
 
     def _residuals_nearby(self, x: Any) -> Any:
         try:
@@ -95,9 +100,11 @@ class ResidualProblem:
     def _differentiate(self, point: Point) -> Jacobian:
         self.njev += 1
         if isinstance(self.jac_source, DifferenceJacobian):
-            output, point.gradient_noise = self.jac_source(
-                self._residuals_nearby, point.x, point.residuals, self.precision
+            source = self.jac_source
+            point.estimate = source(
+                self._residuals_nearby, point.x, point.residuals, self.precision, self._steps
             )
+            output = point.estimate.matrix
         else:
             output = self.jac_source(point.x.copy())
         self.jacobian_precision = max(self.jacobian_precision, self.precision, precision_of(output))
@@ -108,7 +115,28 @@ class ResidualProblem:
     def accept_latest(self) -> Point:
         assert self.latest is not None
         self.current, self._moved = self.latest, False
+        self._steps = self.current.estimate.steps if self.current.estimate else None
         return self.current
+
+    def measure_noise(self) -> bool:
+        """Let a difference Jacobian do so. True if it has, and will be more accurate from now on."""
+        point = self.current
+        if point.estimate is None or not isinstance(self.jac_source, DifferenceJacobian):
+            return False
+        arguments = (point.x, point.residuals, point.estimate, self.precision, self.space)
+        return self.jac_source.measure(self._residuals_nearby, *arguments)
+
+    def use_curvature(self, curvature: str | None) -> None:
+        self.curvature = curvature
+
+    def snapshot(self) -> dict[str, Any]:
+        own = self.jac_source.snapshot() if isinstance(self.jac_source, DifferenceJacobian) else {}
+        return own | {"steps": self._steps, "sizes": self._sizes}
+
+    def recall(self, saved: dict[str, Any]) -> None:
+        self._steps, self._sizes = saved.get("steps"), saved.get("sizes", self._sizes)
+        if isinstance(self.jac_source, DifferenceJacobian):
+            self.jac_source.recall(saved)
 
     def hess(self, x: Vector) -> "ResidualProblem":
         self._term: Product | None = None
@@ -134,58 +162,30 @@ class ResidualProblem:
         if self._term is not None:
             product += self._term(v)
         elif self.curvature is not None:
-            product += self._curvature_by_differences(point, v)
+            product += self.curvature_by_differences(v)
         return product
 
-    def _curvature_by_differences(self, point: Point, v: Vector) -> Vector:
-        slopes = point.misfit.slopes
-        here = point.jacobian.transposed_product(slopes)
-        # A Jacobian that is itself a difference is known to half the digits only.
-        power = 0.25 if isinstance(self.jac_source, DifferenceJacobian) else 0.5
-        scales = np.where(point.x == 0, 1.0, np.maximum(np.abs(point.x), 1e-6 * np.abs(point.x).max()))
-        length = self.jacobian_precision**power / np.abs(v / scales).max()
+    def curvature_by_differences(self, v: Vector) -> Vector:
+        """Σ wᵢ∇²rᵢ v, from one more Jacobian."""
+        point = self.current
+        here = point.jacobian.transposed_product(point.misfit.slopes)
+        if point.estimate and point.estimate.errors.any():  # known to fewer digits than the residuals are
+            scales = 30 * point.estimate.steps
+        else:
+            sizes = np.maximum(np.abs(point.x), self._sizes)
+            sizes[sizes == 0] = 1.0
+            with np.errstate(all="ignore"):  # a move that changes the residuals by their own size is long
+                lengths = np.fmin(
+                    sizes, np.sqrt(2 * point.misfit.cost / point.column_squares) + 1e3 * EPS * sizes
+                )
+            scales = np.sqrt(self.jacobian_precision * lengths) * np.sqrt(sizes)
+        length = 1 / (np.abs(v / scales).max() or 1.0)
         for step in (length, -length):
             x = point.x + step * v
             if (residuals := self._residuals_nearby(x)) is not None:
-                there = self._differentiate(Point(x, residuals, point.misfit)).transposed_product(slopes)
-                return (there - here) / step
+                there = self._differentiate(Point(x, residuals, point.misfit)).transposed_product(
+                    point.misfit.slopes
+                )
+                if np.isfinite(there).all():
+                    return (there - here) / step
         return np.zeros(v.size)
-
-
-class ResidualOracle(Oracle):
-    """`maxfev` and the counts include the calls for differences, which `max_nfev` leaves out."""
-
-    def __init__(self, problem: ResidualProblem, max_nfev: float | None) -> None:
-        super().__init__(problem, problem.space)
-        self.symmetric = not isinstance(problem.curvature, str)
-        self._max_nfev = max_nfev or math.inf
-
-    def limit(self, budget: Budget) -> None:
-        self._problem.limit(budget.values)
-        super().limit(budget._replace(values=self._max_nfev, values_option="max_nfev"))
-
-    def move_to(self, x: Vector, gradient: Vector) -> None:
-        super().move_to(x, gradient)
-        point, problem = self._problem.accept_latest(), self._problem
-        self.value_precision, self.gradient_precision = problem.precision, problem.jacobian_precision
-        # Under a robust loss the residuals overstate the noise.
-        self.gradient_noise = point.gradient_noise if point.misfit.weights is None else 0.0
-
-    def counts(self) -> dict[str, int]:
-        return {"nfev": self._problem.nfev, "njev": self._problem.njev, "nhev": self.nhev}
-
-    def snapshot(self) -> Snapshot:
-        return super().snapshot() | {"fit": {"values": self.nfev}}
-
-    def restore(self, saved: Snapshot) -> None:
-        self._problem.restore(saved["counts"])
-        self.nfev, self.nhev = saved["fit"]["values"], saved["counts"]["nhev"]
-
-    def describe(self, state: State, final: bool) -> dict[str, Any]:
-        point = getattr(self._problem, "current", None)
-        return {
-            "cost": state.value,
-            "grad": state.gradient.copy(),
-            "fun": (known := point or self._problem.latest) and known.residuals.copy(),
-            "jac": point.jacobian.matrix if point and final else None,
-        } | ({"active_mask": np.zeros(state.x.size, dtype=int)} if final else {})

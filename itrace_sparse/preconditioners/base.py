@@ -5,6 +5,7 @@ from typing import Any
 
 from ..arrays import Vector
 from ..linalg.space import VectorSpace
+from ..state import State
 
 _MULTIPLIER_WINDOW = 10.0
 # Even a fresh preconditioner is applied a few times at each point.
@@ -19,6 +20,7 @@ class Preconditioner(ABC):
     """
 
     role = "preconditioner"
+    active = True  # if not, it stands for the identity
     follows_x = False
     follows_multiplier = False
     build_cost = 0  # in applications
@@ -43,6 +45,10 @@ class Preconditioner(ABC):
         low, high = sorted((multiplier, self.multiplier))
         shifted = self.follows_multiplier and high > _MULTIPLIER_WINDOW * low
         return (shifted or (self.follows_x and x is not self.point)) and self.surplus >= self.build_cost
+
+    def sharpen(self, state: State, stuck: bool) -> bool:
+        """Turn to a better norm of steps, if the run so far calls for one."""
+        return False
 
     def rebuild(self, x: Vector, multiplier: float) -> None:
         with self.space.together():

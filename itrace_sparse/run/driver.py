@@ -36,7 +36,7 @@ class Run:
                 "method": options["method"],
                 "scale_free": options["parameters"].scale_free,
                 "has_metric": parts.has_metric,
-                "has_preconditioner": parts.preconditioner is not None,
+                "has_preconditioner": parts.preconditioner is not None and parts.preconditioner.active,
             }
             self._checkpoint = Checkpoint(options["checkpoint"], self._space, identity, self._monitor.history)
 
@@ -79,7 +79,7 @@ class Run:
         values, products, seconds = (math.inf if limit is None else limit for limit in limits)
         parts.oracle.limit(Budget(values, products, self._monitor.started + seconds))
         most = options["maxiter"] or 0
-        return Loop(parts.oracle, parts.scaling, method, parts.stopping, self._saddles, most, self._record)
+        return Loop(parts.oracle, parts.arrive, method, parts.stopping, self._saddles, most, self._record)
 
     def _record(self, step: dict[str, float]) -> None:
         self._monitor.record(self._state, step)

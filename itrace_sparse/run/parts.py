@@ -41,8 +41,12 @@ class Parts:
             raise Stop(
                 Status.NOT_FINITE, f"At the start, the gradient (jac) {oracle.failure or 'is not finite'}"
             )
-        oracle.move_to(x, state.gradient)
-        state.optimality = self.scaling.arrive(state.gradient)
+        state.optimality = self.arrive(x, value, state.gradient)
+
+    def arrive(self, x: Vector, value: float, gradient: Vector) -> float:
+        """Make x the point of products, and return its optimality."""
+        self.oracle.move_to(x, gradient, value)
+        return self.scaling.arrive(gradient)
 
     def snapshot(self, state: State) -> Snapshot:
         """The run between two iterations. It shares its vectors, which are never changed in place."""
@@ -59,6 +63,7 @@ class Parts:
             if "point" in built:
                 self._evaluate(state, built["point"])
             self.preconditioner.restore(state.x, built)
+        self.oracle.recall(saved)
         self._evaluate(state, saved["state"]["x"])
         self.oracle.restore(saved)
         self.scaling.restore(saved)

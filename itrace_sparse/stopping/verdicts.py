@@ -1,43 +1,41 @@
-"""When a point counts as a solution, and when a run cannot reach one."""
+"""When a point counts as a solution, and when a run cannot reach one. docs/options.md has the account."""
 
 import math
 from collections.abc import Mapping
-from typing import Any
-
-import numpy as np
+from typing import Any, TypeAlias
 
 from ..arrays import EPS, Vector
 from ..methods.trials import Trial
+from ..objectives.noise import measure_noise, noise_in_f
 from ..objectives.oracle import Oracle
+from ..preconditioners.base import Preconditioner
 from ..state import State
 from ..status import Status, Stop
 from ..subspaces.base import Solution, Subspace
-from .stationarity import is_stationary
+from . import horizon
+from .certificate import model_step_within, variables_offer_less
+from .horizon import Leap
 
-# The test that is free of units: docs/options.md explains how these work together.
-_SMALL_GRADIENT = 1e-6
-_SMALL_STEP = 1e-7
-_SMALL_DECREASE = 1e-10
-_SETTLED_STEP = 1e-8
-_SETTLED_ENTRIES = 1e-12
-_BACKWARD_ERROR = 1e-8
-# A loosely solved Newton step can miss the directions of low curvature, so one that looks negligible
-# is solved again to this relative residual: almost exactly, where the problem is small.
-_CONFIRMING_RESIDUAL = 1e-4
-_SMALL_PROBLEM, _SMALL_PROBLEM_RESIDUAL = 100, 1e-12
+Verdict: TypeAlias = Stop | Leap | None  # a success, another point or model, or nothing: failures are raised
 
-_IDLE_STEPS_PER_PROBE = 3
-_MOST_IDLE_STEPS = 30
-_FAR, _DEEP = 1e20, 1e50
-_RUN_AWAY, _NEVER_FELL = 1e8, 1e-3
+# Shares of |f| that a success may leave: usually, and where the gradient is itself a difference.
+_NEGLIGIBLE, _NEGLIGIBLE_BY_DIFFERENCES = 1e-10, 1e-6
+# The run aims lower, since x has only half the digits of f.
+_AIM, _SETTLED_X = 1e-15, 1e-8
+_IDLE_STEPS_PER_VERDICT, _MOST_IDLE_STEPS = 3, 30
+_FADING_STEPS = 5
+_SLOW = 1e-3  # of |f|, in a step
+
+_CONVERGED = "first-order conditions hold, and no step lowers f by more than its noise"
 
 
 class Stopping:
-    def __init__(self, oracle: Oracle, tolerances: Mapping[str, Any]) -> None:
-        self._oracle, self._space = oracle, oracle.space
-        gtol, rtol = tolerances["gtol"], tolerances["rtol"]
-        self._gtol, self._rtol = gtol or 0.0, rtol or 0.0
-        self._free_of_units = gtol is None and rtol is None
+    def __init__(
+        self, oracle: Oracle, preconditioner: Preconditioner | None, tolerances: Mapping[str, Any]
+    ) -> None:
+        self._oracle, self._space, self._preconditioner = oracle, oracle.space, preconditioner
+        self._gtol, self._rtol = tolerances["gtol"] or 0.0, tolerances["rtol"] or 0.0
+        self._by_default = tolerances["gtol"] is None and tolerances["rtol"] is None
 
     def tolerance(self, state: State) -> float:
         """The optimality that ends the run by itself."""
@@ -47,115 +45,141 @@ class Stopping:
         """The tested norm of a subproblem's residual at which the next gradient should pass."""
         return self.tolerance(state)
 
-    def at_point(self, state: State) -> Stop | None:
-        """The success that the gradient, or the step that led here, shows."""
+    def at_point(self, state: State) -> Verdict:
+        """What the gradient, or the steps that led here, show."""
+        met = "the gradient meets the first-order tolerance"
+        if state.optimality == 0:
+            return self._succeed(state, Status.SUCCESS, met)
         if state.optimality <= self.tolerance(state):
-            return Stop(Status.SUCCESS, "the gradient meets the first-order tolerance")
-        if self._free_of_units and state.last_step and self._gradient_is_small(state):
-            state.last_step = False  # one check is enough
-            return self._confirmed(state)
-        return None
+            return Stop(Status.SUCCESS, met)
+        if state.last_step and (verdict := self._confirm(state, self._negligible(state), Status.SUCCESS)):
+            return verdict
+        horizon.refuse_unbounded(self._oracle, state)
+        if self._by_default:
+            horizon.refuse_creeping(self._oracle, state)
+        return self._sharpen(state, state.slow_steps)
 
-    def _confirmed(self, state: State) -> Stop | None:
-        """A step can look negligible through a wrong Hessian, or one too badly scaled for Lanczos."""
-        if self._is_stationary(state, max(_BACKWARD_ERROR, self._rounding())):
-            return Stop(Status.SUCCESS, "first-order conditions hold, and the Newton step is negligible")
-        return None
-
-    def _is_stationary(self, state: State, relative: float) -> bool:
-        if not is_stationary(self._oracle, state, relative):
-            return False
-        # Far enough out, rounding in x scrambles any gradient. If this one never fell, x has run away.
-        if state.optimality > _NEVER_FELL * state.peak_optimality:
-            self._refuse_growth(state, _RUN_AWAY)
-        return True
-
-    def _refuse_growth(self, state: State, factor: float) -> None:
-        if (size := self._space.norm(state.x)) > factor * max(1.0, state.start_extent, state.first_extent):
-            raise Stop(Status.UNBOUNDED, f"f is still falling at |x| = {size:.3g}")
-
-    def _rounding(self) -> float:
-        return 1000 * self._oracle.gradient_precision
-
-    def _gradient_is_small(self, state: State) -> bool:
-        return state.optimality <= _SMALL_GRADIENT * state.start_optimality
-
-    def at_step(self, state: State, subspace: Subspace, solution: Solution) -> Stop | None:
-        """Look at the step ahead. It may show success now, or mark the next step as the last.
-
-        This may grow the subspace.
-        """
+    def at_step(self, state: State, subspace: Subspace, solution: Solution) -> Verdict:
+        """What the step ahead shows. This may grow the subspace, or mark that step as the last."""
         state.last_step = False
-        if not self._free_of_units:
+        if state.idle_steps >= _MOST_IDLE_STEPS:
+            return self.when_stalled(state, subspace, "f no longer changes, and the gradient does not fall")
+        idle = state.idle_steps > 0 and state.idle_steps % _IDLE_STEPS_PER_VERDICT == 0
+        if not (self._by_default or idle):
             return None
-        space = self._space
-        length, size = space.norm(subspace.lift(solution)), space.norm(state.x)
-        floor = 4 * EPS * max(size, state.start_extent)
-        negligible = _SMALL_STEP * size + floor * math.sqrt(space.dimension)
-        if not 0 < length <= negligible:
+        step, decrease, size = subspace.lift(solution), solution.predicted_decrease, self._space.norm(state.x)
+        length = self._space.norm(step)
+        if idle and (decrease <= _NEGLIGIBLE * self._span(state) or length <= _SETTLED_X * size):
+            return self._at_noise(state, subspace, lenient=self._by_default)
+        if not self._by_default or (
+            decrease > self._aim(state, self._span(state)) and length > _SETTLED_X * size
+        ):
             return None
-        newton = self._newton_step(subspace, 100 * negligible * (solution.norm / length))
+        aim = self._aim(state, abs(state.value))
+        if decrease > aim:  # f is near zero, or the start was steep
+            if length <= 30 * EPS * size:
+                return self._at_noise(state, subspace, lenient=False, status=Status.SUCCESS)
+            return self._follow_tail(state, step)
+        newton = model_step_within(self._allowance(aim), subspace, self._space.dimension)
         if newton is None:
             return None
         step = subspace.lift(newton)
-        length, decrease, magnitude = space.norm(step), newton.predicted_decrease, abs(state.value)
-        settled = self._entries_within(step, state.x, _SETTLED_ENTRIES, 0.0) or (
-            length <= _SETTLED_STEP * size and decrease <= self._oracle.value_precision * magnitude
-        )
-        if settled and (success := self._confirmed(state)):
-            return success
-        state.last_step = self._entries_within(step, state.x, _SMALL_STEP, floor) or (
-            length <= _SMALL_STEP * size and decrease <= _SMALL_DECREASE * magnitude
-        )
+        if state.fading_steps >= _FADING_STEPS:
+            horizon.refuse_asymptote(self._oracle, state, step, self._negligible(state))
+        if self._space.norm(step) <= _SETTLED_X * size:
+            return self._confirm(state, self._negligible(state), Status.SUCCESS)
+        state.last_step = newton.predicted_decrease <= self._allowance(self._aim(state, self._span(state)))
         return None
 
-    def _entries_within(self, step: Vector, x: Vector, relative: float, floor: float) -> bool:
-        return self._space.everywhere(bool((np.abs(step) <= relative * np.abs(x) + floor).all()))
+    def when_stalled(self, state: State, subspace: Subspace, reason: str) -> Stop | Leap:
+        verdict: Verdict = None
+        if state.idle_steps < _MOST_IDLE_STEPS or state.noise:  # else f is too coarse to vouch for anything
+            verdict = self._at_noise(state, subspace, lenient=True)
+        if verdict := verdict or self._sharpen(state):
+            return verdict
+        raise Stop(Status.NO_PROGRESS, reason)
 
-    def _newton_step(self, subspace: Subspace, radius: float) -> Solution | None:
-        """The accurate Newton step, unless it is longer than `radius`."""
-        small = self._space.dimension <= _SMALL_PROBLEM
-        target = (_SMALL_PROBLEM_RESIDUAL if small else _CONFIRMING_RESIDUAL) * subspace.gradient_norm
-        while (solution := subspace.solve_trust_region(radius)).multiplier == 0:
-            residual = subspace.residual(solution).norm
-            if residual <= target or subspace.exhausted:
-                return solution if residual <= _CONFIRMING_RESIDUAL * subspace.gradient_norm else None
-            subspace.grow(solution)
-        return None
-
-    def note_step(self, state: State, trial: Trial, widening: bool) -> None:
-        """Keep count of the steps that f could not confirm and that did not lower the gradient."""
+    def note_step(self, state: State, trial: Trial, contracted: bool) -> None:
+        decrease = trial.decrease
         if not trial.judged_by_gradient or state.optimality < 0.9 * state.progress_mark:
             state.progress_mark, state.idle_steps = state.optimality, 0
-        elif not widening:
+        elif contracted or not trial.widens:
             state.idle_steps += 1
-        if self._free_of_units and not state.start_optimality:  # the run began at a saddle point
-            state.start_optimality = state.optimality
+        slow = 0.1 * state.decrease < decrease < _SLOW * abs(state.value)
+        state.slow_steps = 0 if decrease >= _SLOW * abs(state.value) else state.slow_steps + slow
+        fading = decrease < 0.9 * state.decrease and trial.length > 0.9 * state.length
+        state.fading_steps = state.fading_steps + 1 if fading else 0
+        state.decrease, state.length, state.gained = decrease, trial.length, state.gained + decrease
+        if decrease > 1e3 * state.noise:  # it was measured far from here
+            state.noise = 0.0
         state.peak_optimality = max(state.peak_optimality, state.previous_optimality)
         if state.iteration == 1:
             state.first_extent = self._space.max_norm(state.x)
 
-    def when_idle(self, state: State) -> Stop | None:
-        """Raise if the run is diverging or getting nowhere. Return a success if rounding is the reason."""
-        if state.value < -_DEEP * max(1.0, abs(state.start_value), state.start_optimality):
-            raise Stop(Status.UNBOUNDED, f"f fell to {state.value:.3g}")
-        self._refuse_growth(state, _FAR)
-        if state.idle_steps >= _MOST_IDLE_STEPS:
-            return self.when_stalled(state, "f no longer changes, and the gradient does not fall")
-        if state.idle_steps and state.idle_steps % _IDLE_STEPS_PER_PROBE == 0:
-            return self._rounding_limit(state)
-        return None
+    def _span(self, state: State) -> float:
+        """How much f is known to vary. Unlike |f|, this is not inflated by a constant."""
+        above_least = state.value - self._oracle.least_value
+        return max(state.gained, above_least if above_least < math.inf else _AIM * abs(state.value))
 
-    def when_stalled(self, state: State, reason: str) -> Stop:
-        """Return a success if no step can help, and raise otherwise."""
-        success = self.at_point(state) or self._rounding_limit(state)
-        if success is None:
-            raise Stop(Status.NO_PROGRESS, reason)
-        return success
+    def _aim(self, state: State, scale: float) -> float:
+        return _AIM * scale
 
-    def _rounding_limit(self, state: State) -> Stop | None:
-        if self._is_stationary(state, self._rounding()):
-            return Stop(
-                Status.ROUNDING_LIMIT, "first-order conditions hold as closely as rounding in x allows"
-            )
-        return None
+    def _allowance(self, aim: float) -> float:
+        """An accurate Newton step gains more than the loose one that met the aim."""
+        return 100 * aim
+
+    def _negligible(self, state: State) -> float:
+        return max(_NEGLIGIBLE * abs(state.value), noise_in_f(self._oracle, state))
+
+    def _follow_tail(self, state: State, step: Vector) -> Leap | None:
+        if state.fading_steps and state.fading_steps % (2 * _FADING_STEPS) == 0:
+            horizon.refuse_asymptote(self._oracle, state, step, self._negligible(state))
+        return (
+            None if state.fading_steps >= _FADING_STEPS else horizon.leap_to_zero(self._oracle, state, step)
+        )
+
+    def _at_noise(
+        self, state: State, subspace: Subspace, lenient: bool, status: Status = Status.ROUNDING_LIMIT
+    ) -> Verdict:
+        """The verdict where steps may be lost in noise. Unless `lenient`, so must the gradient be."""
+        oracle, bound = self._oracle, self._negligible(state)
+        if not oracle.exact_gradient:
+            bound = max(bound, _NEGLIGIBLE_BY_DIFFERENCES * min(abs(state.value), self._span(state)))
+        if not model_step_within(bound, subspace, self._space.dimension):
+            promised = subspace.solve_trust_region(subspace.reach(bound)).predicted_decrease
+            bound = measure_noise(oracle, state, enough=10 * promised)
+            if not model_step_within(bound, subspace, self._space.dimension):
+                return None
+        strictly = _NEGLIGIBLE * abs(state.value) * self._by_default
+        return self._confirm(state, bound if lenient else strictly, status)
+
+    def _confirm(self, state: State, bound: float, status: Status) -> Verdict:
+        """The model offers nothing more. See whether it can be believed."""
+        if self._oracle.sharpen_gradient():
+            return self._start_over(state)
+        if not variables_offer_less(bound, self._oracle, state):
+            return self._sharpen(state)
+        horizon.refuse_unbounded(self._oracle, state, stationary=True)
+        return self._succeed(state, status, _CONVERGED)
+
+    def _succeed(self, state: State, status: Status, reason: str) -> Stop | Leap:
+        if state.value != self._oracle.least_value and self._oracle.sharpen_gradient():
+            return self._start_over(state)
+        return horizon.leave_plateau(self._oracle, state, self._negligible(state)) or Stop(status, reason)
+
+    def _sharpen(self, state: State, patience: float = math.inf) -> Leap | None:
+        """Go on with a better model or norm, if there is one. Each is offered a bounded number of times."""
+        if self._oracle.sharpen(patience):
+            leap = self._start_over(state)
+        elif self._preconditioner and self._preconditioner.sharpen(state, patience == math.inf):
+            leap, patience = Leap(state.x, state.value, state.gradient), math.inf
+        else:
+            return None
+        if patience == math.inf:
+            state.forget_scales()
+        return leap
+
+    def _start_over(self, state: State) -> Leap:
+        if (leap := horizon.leap_to(self._oracle, state.x)) is None:
+            raise Stop(Status.NO_PROGRESS, "f or its derivatives fail where they did not before")
+        return leap

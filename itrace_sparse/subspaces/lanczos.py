@@ -48,21 +48,27 @@ class Lanczos(Subspace):
         super().__init__()
         self._oracle = oracle
         self._space = space = oracle.space
-        self._inverse_norm = inverse_norm
-        self._tested_in_step_norm = tested_in_step_norm
+        self._preconditioner, self._tested_in_step_norm = inverse_norm, tested_in_step_norm
+        self._reorthogonalize_always, self._max_memory = bool(reorthogonalize), max_memory
         self._most_steps = most_steps(space.dimension)
-        bytes_per_step = 8 * space.largest_slice * (1 if inverse_norm is None else 2)
-        self._capacity = min(max(max_memory // bytes_per_step, 2), self._most_steps + 1)
-        self._primal = Basis(space.size, self._capacity)
-        self._dual = self._primal if inverse_norm is None else Basis(space.size, self._capacity)
         self._automatic = reorthogonalize == "auto"
-        cheap_steps = _CHEAP_BASIS // space.dimension if space.dimension <= _SMALL_PROBLEM else 0
-        wanted = cheap_steps if self._automatic else self._capacity * bool(reorthogonalize)
-        self._usual_orthogonal_steps = min(wanted, self._capacity)
         self._diagonal, self._off_diagonal, self._norms = (np.empty(self._most_steps + 1) for _ in range(3))
         self._gradient = np.zeros(self._most_steps + 1)
+        self._choose_norm(None)
+
+    def _choose_norm(self, inverse_norm: Preconditioner | None) -> None:
+        self._inverse_norm, space = inverse_norm, self._space
+        bytes_per_step = 8 * space.largest_slice * (1 if inverse_norm is None else 2)
+        self._capacity = min(max(self._max_memory // bytes_per_step, 2), self._most_steps + 1)
+        self._primal = Basis(space.size, self._capacity)
+        self._dual = self._primal if inverse_norm is None else Basis(space.size, self._capacity)
+        cheap_steps = _CHEAP_BASIS // space.dimension if space.dimension <= _SMALL_PROBLEM else 0
+        wanted = cheap_steps if self._automatic else self._capacity * self._reorthogonalize_always
+        self._usual_orthogonal_steps = min(wanted, self._capacity)
 
     def _start(self, x: Vector, gradient: Vector, multiplier: float) -> float:
+        if self._inverse_norm is None and self._preconditioner and self._preconditioner.active:
+            self._choose_norm(self._preconditioner)
         self._primal.kept = self._dual.kept = self._capacity
         enough = max(_NEWTON_VECTORS, _NEWTON_ENTRIES // self._space.largest_slice)
         self._newton_vectors = enough if multiplier == 0 else None

@@ -15,6 +15,8 @@ from .exact import WholeSpace
 
 
 class SingularSubspace(WholeSpace):
+    precision = EPS * EPS  # directions that are lost in error are left out
+
     def __init__(self, problem: ResidualProblem, metric: Weights) -> None:
         super().__init__()
         self._problem, self._metric = problem, metric
@@ -22,26 +24,45 @@ class SingularSubspace(WholeSpace):
     def _start(self, x: Vector, gradient: Vector, multiplier: float) -> float:
         point = self._problem.current
         matrix, residuals = point.jacobian.matrix, point.misfit.slopes
-        self._used = point.column_squares > 0  # the others stay exactly where they are
-        self._scales = 1 / np.sqrt(self._metric.weights[self._used])
-        matrix = (matrix.toarray() if scipy.sparse.issparse(matrix) else matrix)[:, self._used] * self._scales
-        if point.misfit.weights is not None:
-            roots = np.sqrt(point.misfit.weights)
-            matrix, residuals = matrix * roots[:, np.newaxis], residuals / roots
+        scales = 1 / np.sqrt(self._metric.weights)
+        norms = np.sqrt(point.column_squares) * scales
+        # Unused variables stay exactly where they are. Large columns first keep the small singular values.
+        self._used = used = np.argsort(-norms, kind="stable")[: np.count_nonzero(norms > 0)]
+        matrix = (matrix.toarray() if scipy.sparse.issparse(matrix) else matrix)[:, used] * scales[used]
+        weights = point.misfit.weights
+        if weights is not None:
+            matrix, residuals = matrix * np.sqrt(weights)[:, np.newaxis], residuals / np.sqrt(weights)
         try:
             left, values, right = np.linalg.svd(matrix, full_matrices=False)
         except np.linalg.LinAlgError:
             left, values, right = scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
-        rank = int(np.count_nonzero(values > 10 * EPS * values.max(initial=0.0)))
-        self._directions = right[:rank]
+        errors = 10 * self._problem.jacobian_precision * norms
+        if point.estimate:
+            errors += point.estimate.errors * scales * (1.0 if weights is None else np.sqrt(weights.mean()))
+        kept = values > np.hypot.reduce(right * errors[used], axis=1, initial=0.0)
+        self._directions = right[kept] * scales[used]
+        squares, slopes = np.square(values[kept]), values[kept] * (residuals @ left[:, kept])
+        if self._problem.curvature is not None and squares.size:
+            squares, rotation = np.linalg.eigh(np.diag(squares) + self._curvature(matrix @ right[kept].T))
+            self._directions, slopes = rotation.T @ self._directions, slopes @ rotation
         # A last coordinate without slope keeps the problem well formed when the rank is zero.
-        self.diagonal = np.append(np.square(values[:rank]), np.square(values.max(initial=0.0)) or 1.0)
-        self.gradient = np.append(values[:rank] * (residuals @ left[:, :rank]), 0.0)
-        self.off_diagonal = np.zeros(rank + 1)
+        self.diagonal = np.append(squares, np.abs(squares).max(initial=0.0) or 1.0)
+        self.gradient, self.off_diagonal = np.append(slopes, 0.0), np.zeros(squares.size + 1)
         self.gradient_norm = self._metric.dual_norm(gradient)
         return 1.0
 
+    def _curvature(self, images: Vector) -> Vector:
+        """What Gauss-Newton leaves out, on the directions. Entries no larger than its asymmetry are error."""
+        directions = np.zeros((len(self._directions), self._metric.space.size))
+        directions[:, self._used] = self._directions
+        term = np.array([directions @ self._problem.curvature_by_differences(v) for v in directions])
+        term = np.where(np.abs(term + term.T) > 4 * np.abs(term - term.T), 0.5 * (term + term.T), 0.0)
+        misfit = self._problem.current.misfit
+        if misfit.weights is None or misfit.exact_weights is None:
+            return term
+        return term + images.T @ ((misfit.exact_weights / misfit.weights - 1)[:, np.newaxis] * images)
+
     def _lift(self, solution: Solution) -> Vector:
-        step = np.zeros(self._used.size)
-        step[self._used] = self._scales * (solution.coefficients[:-1] @ self._directions)
+        step = np.zeros(self._metric.space.size)
+        step[self._used] = solution.coefficients[:-1] @ self._directions
         return step

@@ -102,7 +102,7 @@ def test_budgets_and_counts():
         ({"max_nfevs": 3}, "Did you mean 'max_nfev'"),
         ({"fun": lambda b: 1j * b}, "complex"),
         ({"fun": lambda b: []}, "empty"),
-        ({"fun": lambda b: np.ones((2, 2))}, "vector"),
+        ({"fun": lambda b: np.ones((2, 2 + (b[0] != 1)))}, r"\(2, 3\), but had \(2, 2\)"),
         ({"x0": [np.nan]}, "x0"),
     ],
 )

@@ -1,0 +1,35 @@
+"""Noise in a function, from differences that cancel its smooth part (Hamming, 1971)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..arrays import EPS, Vector
+from ..linalg.space import VectorSpace
+
+_LEAST_SPACING = 1024 * EPS
+_WIDENING, _MOST_WIDENINGS = 30.0, 12
+_FOURTH_DIFFERENCE = 70**0.5  # of independent errors of size one
+
+
+def roughness(
+    function: Callable[[Vector], Any], x: Vector, centre: Any, spacing: Vector, space: VectorSpace
+) -> Any:
+    """The standard deviation of each output about a smooth curve. `function` gives None if it fails.
+
+    Cancellation and single precision leave a staircase, so the spacing widens until the outputs change.
+    """
+    spacing = np.copysign(np.maximum(np.abs(spacing), _LEAST_SPACING * np.abs(x)), space.random(0))
+    for widenings in range(_MOST_WIDENINGS):
+        spacing = (x + spacing) - x
+        ahead = function(x + spacing)
+        if ahead is None or space.maximum(float(np.any(ahead != centre))) or widenings + 1 == _MOST_WIDENINGS:
+            break
+        spacing *= _WIDENING
+    samples = [centre if k == 0 else ahead if k == 1 else function(x + k * spacing) for k in range(-3, 4)]
+    if any(sample is None for sample in samples):
+        return 0.0 * centre
+    with np.errstate(all="ignore"):
+        differences = np.diff(np.subtract(samples, centre), 4, axis=0)
+        return np.nan_to_num(np.abs(differences).max(axis=0) / _FOURTH_DIFFERENCE, posinf=0.0)

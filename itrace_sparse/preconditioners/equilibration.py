@@ -1,0 +1,80 @@
+"""A diagonal scaling found from products alone, for variables whose units lie far apart."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Vector
+from ..objectives.oracle import Oracle
+from ..state import State
+from .base import Preconditioner
+
+_ROUNDS, _PROBES = 8, 3
+_WORTHWHILE = 100.0  # the ratio of the largest change of scale to the smallest
+_FIRST_REVIEW, _MOST_REVIEWS = 32, 24
+
+
+class Equilibration(Preconditioner):
+    """The identity, until a run that is stuck or long finds the Hessian's rows far from equal in size."""
+
+    active = False
+
+    def __init__(self, oracle: Oracle) -> None:
+        super().__init__(oracle.space)
+        self._oracle = oracle
+        self._squares: Any = 1.0  # of the scales
+        self._reviews, self._reviewed = 0, -1  # how often, and at which iteration last
+
+    def sharpen(self, state: State, stuck: bool) -> bool:
+        due = stuck or state.iteration >= max(_FIRST_REVIEW, 2 * self._reviewed)
+        if not due or state.iteration == self._reviewed or self._reviews >= _MOST_REVIEWS:
+            return False
+        self._reviews, self._reviewed = self._reviews + 1, state.iteration
+        old = np.sqrt(self._squares) * np.ones(self.space.size)
+        scales = self._equilibrate(old)
+        if not self.space.max_norm(scales / old) * self.space.max_norm(old / scales) > _WORTHWHILE:
+            return False
+        self._squares, self.active = (
+            np.square(scales / np.sqrt(self.space.max_norm(scales) / self.space.max_norm(1 / scales))),
+            True,
+        )
+        return True
+
+    def _equilibrate(self, scales: Vector) -> Vector:
+        """Ruiz's iteration, which halves the logarithm of the imbalance each time."""
+        row_norms = self._row_norms()
+        for _ in range(_ROUNDS):
+            with np.errstate(all="ignore"):
+                norms = scales * row_norms(scales)
+                known = (norms > 0) & (norms < np.inf)
+                scales = np.clip(scales / np.sqrt(np.where(known, norms, 1.0)), 1e-70, 1e70)
+        return scales
+
+    def _row_norms(self) -> Callable[[Vector], Vector]:
+        """The norms of the rows of H diag(scales): exact if that takes fewer products than sampling."""
+        space, product = self.space, self._oracle.product
+        if space.dimension <= _ROUNDS * _PROBES:
+            units = np.eye(space.dimension)[:, space.offset : space.offset + space.size]
+            columns = np.array([product(unit.copy()).copy() for unit in units])
+            return lambda scales: np.hypot.reduce(
+                columns * space.total(units @ scales)[:, np.newaxis], axis=0
+            )
+        probes = [np.sign(r := space.random(seed)) + r for seed in range(_PROBES)]
+        return lambda scales: np.hypot.reduce([product(scales * probe).copy() for probe in probes], axis=0)
+
+    def wants_rebuild(self, x: Vector, multiplier: float) -> bool:
+        return False
+
+    def snapshot(self) -> dict[str, Any]:
+        return {"squares": self._squares, "reviews": self._reviews, "reviewed": self._reviewed}
+
+    def restore(self, x: Vector, saved: dict[str, Any]) -> None:
+        self._squares, self._reviews, self._reviewed = saved["squares"], saved["reviews"], saved["reviewed"]
+        self.active = isinstance(self._squares, np.ndarray)
+
+    def _build(self, x: Vector, multiplier: float) -> None:
+        pass
+
+    def _apply(self, residual: Vector, out: Vector) -> None:
+        self.space.multiply(out, self._squares, residual)

@@ -1,0 +1,74 @@
+"""The two halves of a success: neither the model nor any one variable offers a decrease worth having.
+
+Both compare decreases of f, so neither depends on the origin or the unit of any variable.
+"""
+
+import math
+
+import numpy as np
+
+from ..arrays import EPS, Vector
+from ..objectives.noise import rounding_of
+from ..objectives.oracle import Oracle
+from ..state import State
+from ..subspaces.base import Solution, Subspace
+
+# A loosely solved Newton step can miss the directions of low curvature, so one that looks negligible
+# is solved again to this relative residual: almost exactly, where the problem is small.
+_RESIDUAL, _SMALL_PROBLEM, _SMALL_PROBLEM_RESIDUAL = 1e-4, 100, 1e-12
+_FIRST_MOVE, _LONGER, _MOST_MOVES = 1e-8, 1e3, 12
+_ROUNDING_MOVES, _ROUNDING_SLACK = 3, 100.0
+
+
+def model_step_within(bound: float, subspace: Subspace, dimension: int) -> Solution | None:
+    """The model's best step, unless it would lower f by more than `bound`. This may grow the subspace.
+
+    It goes only so far that rounding in the Hessian cannot fake that decrease.
+    """
+    target = (_SMALL_PROBLEM_RESIDUAL if dimension <= _SMALL_PROBLEM else _RESIDUAL) * subspace.gradient_norm
+    while bound > 0:  # the subspace is exhausted after a bounded number of steps
+        solution = subspace.solve_trust_region(subspace.reach(bound))
+        if not solution.predicted_decrease <= bound:
+            break
+        if subspace.exhausted or subspace.residual(solution).norm <= target:
+            return solution
+        subspace.grow(solution)
+    return None
+
+
+def variables_offer_less(bound: float, oracle: Oracle, state: State) -> bool:
+    """Whether each entry of the gradient is rounding error, or good for a decrease of at most `bound`.
+
+    This asks the gradient itself, so no Hessian can fool it, however wrong or badly scaled. A move p that
+    changes the gradient by y shows that H_ii ≥ y_i² / pᵀy, and variable i alone can gain only g_i² / 2H_ii.
+    """
+    space, x, slopes = oracle.space, state.x, np.abs(state.gradient)
+    doubtful = slopes > math.sqrt(2 * bound) * np.sqrt(oracle.least_curvatures())
+
+    def probe(seed: int, spread: Vector, slack: float) -> bool:
+        if space.everywhere(not doubtful.any()):
+            return True
+        signs = space.random(seed)
+        moved = x + spread * (np.sign(signs) + signs)
+        if space.norm(moved - x) and (found := oracle.value_and_gradient(moved)):
+            with np.errstate(all="ignore"):
+                change = np.abs(found[1] - state.gradient)
+                energy = space.dot(change, np.abs(moved - x))
+                doubtful[slopes <= change * max(slack, math.sqrt(2 * bound / energy) if energy else 0.0)] = (
+                    False
+                )
+        return space.everywhere(not doubtful.any())
+
+    spread = _FIRST_MOVE * np.abs(x)
+    if bound and probe(0, spread, 0.0):
+        return True
+    if any(probe(seed, rounding_of(oracle, x), _ROUNDING_SLACK) for seed in range(1, _ROUNDING_MOVES + 1)):
+        return True
+    # Soft variables, and those near zero, need longer moves: but none beyond where it would gain `bound`.
+    spread = np.maximum(spread, EPS * (space.max_norm(x) or 1.0))
+    for seed in range(_MOST_MOVES if bound else 0):
+        with np.errstate(all="ignore"):
+            spread = np.where(doubtful, np.minimum(_LONGER * spread, bound / slopes), 0.0)
+        if probe(seed, spread, 0.0):
+            return True
+    return space.everywhere(not doubtful.any())

@@ -1,0 +1,112 @@
+"""What lies beyond the model's sight: plateaus, asymptotes, and minimisers at exactly zero."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import Vector
+from ..objectives.oracle import Oracle
+from ..state import State
+from ..status import Status, Stop
+
+_FAR, _DEEP = 1e20, 1e50
+_RUN_AWAY, _NEVER_FELL = 1e8, 1e-3
+_FACTORS = (0.7, 0.5, 0.25, 0.1, 0.03, 1e-2, 1e-3, 1e-5, 1.5, 2.0, 4.0, 10.0, 1e2, 1e3)
+_FEW_VARIABLES = 8
+_FIRST_MILESTONE, _CREEP = 128, 1e-3
+
+
+class Leap(NamedTuple):
+    """A point to go on from that no subproblem proposed. It may be the iterate, with a better model."""
+
+    x: Vector
+    value: float
+    gradient: Vector
+
+
+def leap_to(oracle: Oracle, x: Vector) -> Leap | None:
+    found = oracle.value_and_gradient(x)
+    return found and Leap(x, *found)
+
+
+def refuse_unbounded(oracle: Oracle, state: State, stationary: bool = False) -> None:
+    if state.value < -_DEEP * max(1.0, abs(state.start_value), state.start_optimality):
+        raise Stop(Status.UNBOUNDED, f"f fell to {state.value:.3g}")
+    # Far enough out, rounding in x scrambles any gradient. If this one never fell, x has run away.
+    factor = _RUN_AWAY if stationary and state.optimality > _NEVER_FELL * state.peak_optimality else _FAR
+    if (size := oracle.space.norm(state.x)) > factor * max(1.0, state.start_extent, state.first_extent):
+        raise Stop(Status.UNBOUNDED, f"f is still falling at |x| = {size:.3g}")
+
+
+def refuse_creeping(oracle: Oracle, state: State) -> None:
+    """Each time the iterations have doubled, raise if x has kept its pace while f has levelled off."""
+    if state.iteration & (state.iteration - 1) or state.value == state.milestone_value:
+        return
+    fall = state.milestone_value - state.value
+    distance = math.inf if state.milestone is None else oracle.space.norm(state.x - state.milestone)
+    levelled = fall < min(_CREEP * abs(state.value), _CREEP * state.gained, state.milestone_fall)
+    if state.iteration >= _FIRST_MILESTONE and levelled and distance > 0.5 * state.milestone_distance:
+        raise Stop(Status.NO_MINIMUM, "x keeps moving along a valley, in which f levels off")
+    state.milestone, state.milestone_value = state.x, state.value
+    state.milestone_fall, state.milestone_distance = fall, distance
+
+
+def refuse_asymptote(oracle: Oracle, state: State, step: Vector, negligible: float) -> None:
+    """Raise if f never turns up along the step, but stays level or reaches zero."""
+    value = state.value
+    for power in range(1, 9):
+        before, value = value, oracle.value(state.x + 4.0**power * step)
+        if value > before + min(negligible, abs(before)):
+            return
+    # Any other level may lie beyond a minimiser that these strides have passed.
+    if value >= state.value - 1e3 * negligible or value == 0:
+        raise Stop(Status.NO_MINIMUM, "f only approaches a limit as x grows, as it does for separable data")
+
+
+def leap_to_zero(oracle: Oracle, state: State, step: Vector) -> Leap | None:
+    """Where f and some variables vanish together, rounding never ends the approach. Go to its end."""
+    vanishing = (step * np.sign(state.x) <= -0.01 * np.abs(state.x)) | (np.abs(step) > 0.1 * np.abs(state.x))
+    end, value = np.where(vanishing, 0.0, state.x + step), state.value
+    if not (value > 0 and oracle.value(end) == 0):
+        return None
+    for power in range(1, 40):  # an f that dips below zero on the way has its minimiser there
+        before, value = value, oracle.value(np.where(vanishing, 1e-8**power * state.x, end))
+        if not 0 < value < before:
+            break
+    return leap_to(oracle, end) if value == 0 else None
+
+
+def leave_plateau(oracle: Oracle, state: State, negligible: float) -> Leap | None:
+    """Move the variables that the model cannot see. Raises if that fails, and underflow hides them."""
+    space, hidden = oracle.space, state.gradient == 0
+    if state.value == oracle.least_value or space.everywhere(not hidden.any()):
+        return None
+    hidden &= oracle.product(space.random(0)) == 0
+    if space.everywhere(not hidden.any()):
+        return None
+    best, lowest, matter = state.x, state.value - negligible, space.everywhere(bool(hidden.all()))
+    for x in _moves(state.x, hidden, one_by_one=not space.distributed and hidden.sum() <= _FEW_VARIABLES):
+        value = oracle.value(x)
+        matter |= value != state.value
+        if value < lowest:
+            best, lowest = x, value
+    if best is not state.x:
+        return leap_to(oracle, best)
+    if matter and _underflows(oracle, state.x):
+        raise Stop(Status.NO_MINIMUM, "the model has underflowed, and no longer depends on some variables")
+    return None
+
+
+def _moves(x: Vector, hidden: Any, one_by_one: bool) -> Iterator[Vector]:
+    groups = [np.arange(x.size) == j for j in np.flatnonzero(hidden)] if one_by_one else [hidden]
+    for group in groups if x[hidden].any() or not one_by_one else ():
+        yield from (np.where(group, factor * x, x) for factor in _FACTORS)
+
+
+def _underflows(oracle: Oracle, x: Vector) -> bool:
+    signals: list[str] = []
+    with np.errstate(under="call", call=lambda kind, _: signals.append(kind)):
+        oracle.value(x)
+    return not oracle.space.everywhere("underflow" not in signals)
