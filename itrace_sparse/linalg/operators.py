@@ -32,7 +32,7 @@ class Adapter:
         """Check the shape, and return a CSR array, a float64 array or an object with `matvec`."""
         usual = type(operator) is np.ndarray and operator.ndim == 2 and operator.dtype == np.float64
         if not usual and scipy.sparse.issparse(operator):
-            operator = as_csr(operator, self._name)
+            operator = as_csr(operator, self._name, canonical=False)
         elif not (usual or hasattr(operator, "matvec")):
             if hasattr(operator, "shape") or isinstance(operator, list | tuple | float | int):
                 operator = np.atleast_2d(real_array(operator, self._name)).astype(np.float64, copy=False)

@@ -46,24 +46,31 @@ def _multiply(
         outs[i] = total
 
 
-def as_csr(matrix: Any, name: str) -> Any:
-    """A float64 CSR array, which may share memory with `matrix`."""
+def as_csr(matrix: Any, name: str, *, canonical: bool = True) -> Any:
+    """A float64 CSR array, which shares all its memory with `matrix` or none.
+
+    Many of scipy's operations sort and merge entries in place, unless they are canonical already. So
+    `canonical=False`, which never copies float64 rows, is only for a matrix that is just multiplied by.
+    """
     if not (scipy.sparse.issparse(matrix) or isinstance(matrix, np.ndarray)) or matrix.ndim != 2:
         raise TypeError(f"{name} must be a sparse matrix or a 2-D array, but is {type(matrix).__name__}.")
     if matrix.dtype.kind == "c":
         raise TypeError(f"{name} is complex, but must be real.")
-    return scipy.sparse.csr_array(matrix, dtype=np.float64)
+    rows = scipy.sparse.csr_array(matrix, dtype=np.float64 if isinstance(matrix, np.ndarray) else None)
+    if rows.dtype != np.float64 or (canonical and not rows.has_canonical_format):
+        arrays = (rows.data.astype(np.float64), rows.indices.copy(), rows.indptr.copy())
+        rows = scipy.sparse.csr_array(arrays, rows.shape)
+        if canonical:
+            rows.sum_duplicates()
+    return rows
 
 
 def as_symmetric_csr(matrix: Any, size: int | None, name: str) -> Any:
-    """Like `as_csr`, without duplicate entries, and checked for shape and (on a sample) symmetry."""
+    """Like `as_csr`, and checked for shape and (on a sample) symmetry."""
     matrix = as_csr(matrix, name)
     size = matrix.shape[0] if size is None else size
     if matrix.shape != (size, size):
         raise ValueError(f"{name} has shape {matrix.shape}, but {(size, size)} was expected.")
-    if not matrix.has_canonical_format:
-        matrix = matrix.copy()
-        matrix.sum_duplicates()
     if matrix.nnz:
         sample = np.random.default_rng(0).integers(matrix.nnz, size=1000).astype(matrix.indptr.dtype)
         rows = np.searchsorted(matrix.indptr, sample, side="right") - 1
