@@ -4,7 +4,6 @@ A kernel may call only kernels of its own file: numba's cache does not notice ed
 """
 
 import contextlib
-import functools
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -13,27 +12,41 @@ import numba
 Kernel: TypeAlias = Callable[..., Any]
 
 
-# numba loads its whole compiler before it reads a cached kernel, which takes longer than importing it.
-# A cached kernel needs only the runtime. That rests on internals, so other releases take the usual way.
-_KNOWN_INTERNALS = numba.__version__.startswith("0.68.")
+class _OptionalCache:
+    """One kernel's cache, whose faults cost a compilation and not the solve. numba lets them propagate."""
 
+    def __init__(self, cache: Any) -> None:
+        self._inner = cache
 
-def _load_without_compiler(cache: Any, signature: Any, context: Any) -> Any:
-    from numba.core.runtime import rtsys
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._inner, name)
 
-    rtsys.initialize(context)
-    with contextlib.suppress(OSError):
-        return cache._load_overload(signature, context)
+    def load_overload(self, *arguments: Any, **keywords: Any) -> Any:
+        return self._attempt(self._inner.load_overload, *arguments, **keywords)
+
+    def save_overload(self, *arguments: Any, **keywords: Any) -> None:
+        self._attempt(self._inner.save_overload, *arguments, **keywords)
+
+    def _attempt(self, action: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
+        try:
+            return action(*arguments, **keywords)
+        except Exception:  # a damaged pickle can raise anything
+            # Empty the index, which is damaged or may name a file that still holds older code.
+            with contextlib.suppress(Exception):
+                self._inner.flush()
+            return None
 
 
 def _compile(function: Kernel, **options: Any) -> Kernel:
     options.update(nogil=True, error_model="numpy")
     try:
         kernel: Any = numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no writable cache directory
+    except (RuntimeError, OSError):  # no writable cache directory
         return numba.njit(**options)(function)
-    if _KNOWN_INTERNALS and hasattr(kernel, "_cache"):
-        kernel._cache.load_overload = functools.partial(_load_without_compiler, kernel._cache)
+    # numba has no public hook for this. A release that keeps its cache elsewhere is left as it is.
+    cache = getattr(kernel, "_cache", None)
+    if hasattr(cache, "load_overload") and hasattr(cache, "save_overload"):
+        kernel._cache = _OptionalCache(cache)
     return kernel
 
 
