@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from ..objectives.problem import FunctionProblem, Problem
+from ..objectives.reduced import ReducedProblem
 from ..run.driver import Run
 from ..run.options import DEFAULTS, Options, SharedOptions, complete, describe_unknown, takes_options
 from .assembly import minimisation_parts, space_and_start
@@ -57,7 +58,7 @@ def minimize(
         ``hess(x, *args)``: a sparse or dense array, or an object with `shape` and `matvec`.
         With neither `hess` nor `hessp`, products are differences of gradients.
     hessp : callable, optional
-        ``hessp(x, p, *args)``, the Hessian times p.
+        ``hessp(x, p, *args)``, the Hessian times p. A function or a scheme in `hess` overrides it.
     **options
 
     Returns
@@ -113,4 +114,9 @@ def itrace(
 
 def _solve(problem: Any, x0: Any, options: Options, keep_iterates: bool = False) -> OptimizeResult:
     space, start = space_and_start(x0, options)
-    return Run(minimisation_parts(problem, space, options), start, options, keep_iterates).finish()
+    run = Run(minimisation_parts(problem, space, options), start, options, keep_iterates)
+    owner = problem.owner if isinstance(problem, FunctionProblem) else problem
+    if space.distributed and isinstance(owner, ReducedProblem):
+        with owner._agreeing(lambda known: all(options["comm"].allgather(known))):
+            return run.finish()
+    return run.finish()

@@ -1,6 +1,7 @@
 """The one form of problem that the solver knows, and the way to it from scipy's arguments."""
 
 from collections.abc import Callable
+from operator import itemgetter
 from typing import Any, Protocol
 
 import numpy as np
@@ -41,7 +42,8 @@ class FunctionProblem:
             )
         if hessp is not None and not callable(hessp):
             raise TypeError(f"hessp must be a function hessp(x, p), but is {type(hessp).__name__}.")
-        self._fun, self._jac = fun, jac
+        self._fun, self._jac = _without_memory(fun, jac)
+        self.owner = getattr(fun, "__self__", None)  # where fun is a method
         self._args = args = args if isinstance(args, tuple) else (args,)
         self._gradient: Any = None
         self.hess: Any = hess  # the oracle understands difference schemes and update strategies
@@ -49,7 +51,7 @@ class FunctionProblem:
             self.hess = lambda x: hess
         elif callable(hess):
             self.hess = lambda x: hess(x, *args)
-        elif hessp is not None:
+        elif hessp is not None and not isinstance(hess, str):
             self.hess = lambda x: _HessianProduct(hessp, x, args)
 
     def fun(self, x: Vector) -> Any:
@@ -69,6 +71,14 @@ class FunctionProblem:
             self.fun(x)
         gradient, self._gradient = self._gradient, None
         return gradient
+
+
+def _without_memory(fun: Any, jac: Any) -> tuple[Any, Any]:
+    """Undo scipy's wrapper for jac=True. It skips fun where x is unchanged, which one rank may find alone."""
+    inner = getattr(fun, "fun", None)
+    if type(fun).__name__ == "MemoizeJac" and getattr(jac, "__self__", None) is fun and callable(inner):
+        return (lambda *arguments: itemgetter(0, 1)(inner(*arguments))), True
+    return fun, jac
 
 
 class _HessianProduct:

@@ -1,6 +1,7 @@
 """Problems of the form f(m) = J(u, m), where the state u solves an equation c(u, m) = 0."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -108,6 +109,7 @@ class ReducedProblem:
         self.gauss_newton = gauss_newton
         self.solves = SolveCounts()
         self._solver_errors = solver_errors
+        self._everywhere: Callable[[bool], bool] = bool
         self._latest: _Point | None = None
         self._differentiated: _Point | None = None  # the source of warm starts
         self._accepted: _Point | None = None  # where products were last asked for
@@ -131,10 +133,20 @@ class ReducedProblem:
 
         return LinearOperator((point.control.size,) * 2, product, product, dtype=np.float64)
 
+    @contextmanager
+    def _agreeing(self, everywhere: Callable[[bool], bool]) -> Iterator[None]:
+        """Skip a solve only if every rank would: one whose slice is empty or at rest knows all points."""
+        before, self._everywhere = self._everywhere, everywhere
+        try:
+            yield
+        finally:
+            self._everywhere = before
+
     def _point(self, x: ArrayLike) -> _Point:
         control = np.array(x, dtype=np.float64)
         for point in (self._latest, self._differentiated, self._accepted):
-            if point is not None and np.array_equal(point.control, control):
+            if self._everywhere(point is not None and np.array_equal(point.control, control)):
+                assert point is not None
                 return point
         self._linearized = None  # the model may reuse its storage in the state solve
         guess = None if self._differentiated is None else self._differentiated.state.copy()

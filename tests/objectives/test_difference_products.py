@@ -2,9 +2,12 @@
 
 import numpy as np
 import pytest
+import scipy.optimize
 from helpers import problem, rosenbrock, square
 from numpy.testing import assert_allclose
 from routes import product_routes
+
+import itrace_sparse as its
 
 
 @product_routes
@@ -26,3 +29,11 @@ def test_differences_from_a_tiny_start(route, x0):
     result = route(case)
     assert_allclose(result.x, 3)
     assert result.nit <= 8
+
+
+@pytest.mark.parametrize("scheme", ["2-point", "3-point", "cs"])
+def test_a_scheme_replaces_a_broken_hessp(scheme):
+    arguments = {"jac": scipy.optimize.rosen_der, "hessp": lambda x, p: np.nan * p}
+    assert its.minimize(scipy.optimize.rosen, [-1.2, 1], **arguments).status is its.Status.BAD_HESSIAN
+    for door, method in ((its.minimize, "itrace"), (scipy.optimize.minimize, its.itrace)):
+        assert door(scipy.optimize.rosen, [-1.2, 1], method=method, hess=scheme, **arguments).success

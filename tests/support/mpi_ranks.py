@@ -7,6 +7,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.sparse
 from helpers import quartic
 from mpi4py import MPI
@@ -140,6 +141,37 @@ def checkpoints(folder):
     solve(split(), checkpoint=folder / "shared", maxiter=2 * comm.size)  # begun on fewer ranks
 
 
+def slices_at_rest():
+    """Only the last rank's slice ever moves, and every function communicates."""
+    start = np.full(WEIGHTS.size, 2.0 * LAST)
+
+    def value_and_gradient(x):
+        return comm.allreduce(np.cosh(x).sum()), np.sinh(x)
+
+    result = scipy.optimize.minimize(
+        value_and_gradient, start, jac=True, hessp=lambda x, p: np.cosh(x) * p, method=its.itrace,
+        options={"comm": comm, "gtol": 1e-9},
+    )  # fmt: skip
+    assert result.success
+
+    linear = SimpleNamespace(
+        solve=lambda rhs: whole(rhs)[MINE],
+        solve_adjoint=lambda rhs, guess: whole(rhs)[MINE],
+        control=np.negative,
+        control_adjoint=np.negative,
+    )
+    model = SimpleNamespace(
+        solve_state=lambda m, guess: whole(m)[MINE],
+        objective=lambda u, m: value_and_gradient(u)[0],
+        objective_gradient=lambda u, m: (np.sinh(u), 0 * m),
+        objective_hessian=lambda u, m, du, dm: (np.cosh(u) * du, 0 * dm),
+        linearize=lambda u, m: linear,
+    )
+    reduced = its.ReducedProblem(model, start, gauss_newton=True)
+    assert solve(reduced, gtol=1e-9).success
+    assert its.minimize(reduced.fun, start, jac=reduced.jac, hess=reduced.hess, comm=comm, gtol=1e-9).success
+
+
 def reductions_per_step(**options):
     class Counting:
         count = 0
@@ -163,6 +195,7 @@ def reductions_per_step(**options):
 if __name__ == "__main__":
     report = answers()
     faults()
+    slices_at_rest()
     checkpoints(Path(sys.argv[1]))
     plain = {"metric": None, "preconditioner": None}
     reductions = [
