@@ -89,15 +89,12 @@ class State:
         """Everything but the gradient, which a resumed run evaluates anyway."""
         return {field.name: getattr(self, field.name) for field in fields(self) if field.name != "gradient"}
 
-    def restore(self, saved: dict[str, Any]) -> bool:
-        """Take up a snapshot of the point just evaluated. False if its f is too far off to be the same."""
+    def restore(self, saved: dict[str, Any]) -> None:
+        """Take up a snapshot of the point just evaluated."""
         value, optimality = self.value, self.optimality
-        if abs(value - saved["value"]) > 1e-3 * abs(saved["value"]) + 1e-9 * abs(saved["start_value"]):
-            return False
         for name, entry in saved.items():
             setattr(self, name, entry)
         self.optimality = optimality
         if value != self.value:  # f depends on more than x, so what its old values showed is void
             self.value = self.lowest_value = value
             self.last_step, self.last_decrease, self.last_length = False, math.inf, math.inf
-        return True

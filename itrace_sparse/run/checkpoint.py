@@ -1,5 +1,6 @@
 """Checkpoint files. docs/embedding.md describes the format."""
 
+import contextlib
 import json
 import os
 import time
@@ -16,6 +17,8 @@ from .monitor import History
 _FORMAT = "itrace_sparse checkpoint"
 _VERSION = 1
 _SECONDS_BETWEEN_WRITES = 30  # for each second that a write takes
+# Windows refuses a rename while a reader, such as a virus scanner, has either file open.
+_RENAME_PAUSES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 1.0)
 _DAMAGE = (zipfile.BadZipFile, ValueError, KeyError, TypeError, EOFError, OSError, RuntimeError)
 _START_AFRESH = "It was left as it is. Delete it, or choose another path, to start afresh."
 
@@ -71,13 +74,18 @@ class Checkpoint:
                 np.savez(file, **arrays)
                 file.flush()
                 os.fsync(file.fileno())
-            partial.replace(self._path)
+            _rename(partial, self._path)
         except OSError as error:
             raise OSError(
                 error.errno,
-                f"Cannot write the checkpoint {self._path}: {error.strerror}. "
-                "Its folder must exist, be writable and have room for two copies.",
+                f"Cannot write the checkpoint {self._path}: {error.strerror or error}. "
+                "Its folder must exist, be writable and have room for two copies, "
+                "and no other program may keep the file open.",
             ) from error
+        finally:
+            with contextlib.suppress(OSError):
+                partial.unlink()
+        _sync_folder(self._path.parent)
 
     def read(self) -> Snapshot | None:
         space = self._space
@@ -119,3 +127,22 @@ class Checkpoint:
         if ("state", "x") not in vectors:
             raise self.refusal("is damaged: it holds no point")
         return snapshot, vectors
+
+
+def _rename(source: Path, target: Path) -> None:
+    for pause in _RENAME_PAUSES:
+        with contextlib.suppress(OSError):
+            source.replace(target)
+            return
+        time.sleep(pause)
+    source.replace(target)
+
+
+def _sync_folder(folder: Path) -> None:
+    """Make a rename outlast a power cut. Windows and some network file systems have no way to."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
@@ -20,6 +21,14 @@ from .loop import Loop
 from .monitor import Monitor
 from .options import Options
 from .parts import Parts
+
+
+class _PartialResult(OptimizeResult):
+    """Travels in the user's exception, so it must never keep that from reaching another process."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # An operator is the user's own object, and may hold lambdas, handles or a whole simulation.
+        return OptimizeResult, ({name: None if hasattr(v, "matvec") else v for name, v in self.items()},)
 
 
 class Run:
@@ -64,7 +73,8 @@ class Run:
             self._monitor.restore(saved["history"])
             if not parts.resume(self._state, saved):
                 raise self._checkpoint.refusal(
-                    f"is from another problem: f is not {saved['state']['value']:g} there"
+                    "is from another problem or metric: at its point, this one does not have "
+                    "f = {value:.10g} and a gradient of norm {optimality:.4g}".format(**saved["state"])
                 )
         else:
             parts.start(self._state)
@@ -93,7 +103,7 @@ class Run:
         if not self._begun:
             return
         with contextlib.suppress(AttributeError):  # an exception may be frozen
-            error.partial_result = self._result()  # type: ignore[attr-defined]
+            error.partial_result = _PartialResult(self._result())  # type: ignore[attr-defined]
             error.add_note("itrace_sparse: the last accepted point is in this exception's partial_result.x.")
         if self._checkpoint and not self._space.distributed:  # other ranks may not be here to take part
             with contextlib.suppress(OSError):

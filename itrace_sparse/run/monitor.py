@@ -1,5 +1,6 @@
 """What a run shows of itself: its history, the iteration table and the callback."""
 
+import contextlib
 import inspect
 import math
 import sys
@@ -22,6 +23,8 @@ _HEADER = (
     f"{'iter':>5} {'f':>18} {'|g|':>9} {'|step|':>9} {'lambda':>9} {'nfev':>6} {'products':>9} {'seconds':>8}"
 )
 _SECONDS_PER_REFRESH = 0.25
+# The stream may be None, lack a method, be closed or have lost its reader. None of that is worth a run.
+_STREAM_FAULTS = (AttributeError, ValueError, OSError)
 
 
 class History:
@@ -46,8 +49,9 @@ class Table:
         self._shown = time.perf_counter()
         self._live = False
         self._header = _HEADER + "\n"
-        if sys.stdout.isatty():
-            oracle.watch_products(self._tick)
+        with contextlib.suppress(*_STREAM_FAULTS):
+            if sys.stdout.isatty():
+                oracle.watch_products(self._tick)
 
     def _tick(self, products: int) -> None:
         if time.perf_counter() - self._shown > _SECONDS_PER_REFRESH:
@@ -55,7 +59,13 @@ class Table:
             self._live = True
 
     def write(self, text: str, end: str = "\n") -> None:
-        print("\r\x1b[K" if self._live else "", text, sep="", end=end, flush=True)
+        line = ("\r\x1b[K" if self._live else "") + text + end
+        with contextlib.suppress(*_STREAM_FAULTS):
+            try:
+                sys.stdout.write(line)
+            except UnicodeEncodeError:
+                sys.stdout.write(line.encode("ascii", "replace").decode())
+            sys.stdout.flush()
         self._shown, self._live = time.perf_counter(), False
 
     def row(self, iteration: int, row: dict[str, float]) -> None:

@@ -12,6 +12,7 @@ from ..state import Snapshot, State
 from ..status import Status, Stop
 from ..stopping.verdicts import Stopping
 from ..subspaces.base import Subspace
+from .recognition import is_same_problem
 
 
 @dataclass
@@ -59,12 +60,25 @@ class Parts:
 
     def resume(self, state: State, saved: Snapshot) -> bool:
         """Evaluate again, uncounted, so that a problem with state catches up. False if it is another one."""
+        x0 = state.x
+
+        def measure(x: Vector) -> tuple[float, float] | None:
+            try:
+                self._evaluate(state, x)
+            except Stop as stop:
+                if stop.status is Status.NOT_FINITE:
+                    return None
+                raise
+            return state.value, state.optimality
+
         if (built := saved["preconditioner"]) and self.preconditioner:
-            if "point" in built:
-                self._evaluate(state, built["point"])
+            if "point" in built and not measure(built["point"]):
+                return False
             self.preconditioner.restore(state.x, built)
         self.oracle.recall(saved)
-        self._evaluate(state, saved["state"]["x"])
+        if not is_same_problem(measure, saved["state"], x0, self.oracle.space):
+            return False
         self.oracle.restore(saved)
         self.scaling.restore(saved)
-        return state.restore(saved["state"])
+        state.restore(saved["state"])
+        return True

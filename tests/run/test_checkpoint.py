@@ -1,14 +1,16 @@
+import errno
 import json
 import os
 import shutil
 import signal
+import stat
 import subprocess
 import sys
 import time
 
 import numpy as np
 import pytest
-from helpers import assembled, rosenbrock
+from helpers import assembled, rosenbrock, separable
 from numpy.testing import assert_allclose, assert_array_equal
 from routes import one_door
 from snippets import ROOT
@@ -194,3 +196,113 @@ def test_twenty_kills_at_random_moments(tmp_path):
                 break
     assert during_writes
     assert len(iterations) > 5
+
+
+def tilted_wells(tilt, start, offset=1000.0):
+    return separable(
+        lambda x: offset + (x * x - 1) ** 2 + tilt * x,
+        lambda x: 4 * x * (x * x - 1) + tilt,
+        lambda x: 12 * x * x - 4,
+        start,
+    )
+
+
+@pytest.mark.parametrize("maxiter", [0, 2, 100])
+@pytest.mark.parametrize(("offset", "start"), [(0.0, -2), (1e3, -2), (1e12, -2), (1e3, -300)])
+@pytest.mark.parametrize("tilt", [-0.1, 0.29])
+def test_a_neighbours_file_is_refused(tilt, offset, start, maxiter, tmp_path):
+    path = tmp_path / "run"
+    first = its.solve(tilted_wells(0.3, start, offset), checkpoint=path, maxiter=maxiter)
+    if first.optimality > 50:  # beside such a slope, the two differ as little as noise would make them
+        tilt *= 1e3 * first.optimality
+    content = path.read_bytes()
+    with pytest.raises(ValueError, match="another problem"):
+        its.solve(tilted_wells(tilt, 2, offset), checkpoint=path)
+    assert path.read_bytes() == content
+
+
+def test_a_fit_to_other_data_is_refused(tmp_path):
+    t = np.linspace(0, 1, 50)
+
+    def fit(rate):
+        y = np.exp(rate * t) + 30 * np.cos(90 * t)
+        return its.least_squares(lambda p: p[0] * np.exp(p[1] * t) - y, [1, 1], checkpoint=tmp_path / "run")
+
+    fit(2.0)
+    with pytest.raises(ValueError, match="another problem"):
+        fit(2.02)
+
+
+@pytest.mark.parametrize("name", ["fun", "jac"])
+@pytest.mark.parametrize("preconditioner", [None, "jacobi"])
+def test_a_file_from_where_f_fails_is_refused(name, preconditioner, tmp_path):
+    options, case = {"checkpoint": tmp_path / "run", "preconditioner": preconditioner}, tilted_wells(0.3, 2)
+    its.solve(tilted_wells(0.3, -2), **options)
+    sound = getattr(case, name)
+    setattr(case, name, lambda x: sound(x) * (1 if x[0] > 0 else np.nan))
+    with pytest.raises(ValueError, match="another problem"):
+        its.solve(case, **options)
+
+
+@pytest.mark.parametrize("noise", [1e-12, 1e-6, 1e-2])
+@pytest.mark.parametrize("maxiter", [0, 3, 40])
+def test_a_noisy_simulation_resumes(noise, maxiter, tmp_path):
+    for seed in range(5):
+        rng, exact, case = np.random.default_rng(seed), rosenbrock(), rosenbrock()
+        case.fun = lambda x, rng=rng, exact=exact: exact.fun(x) + noise * rng.normal()
+        case.jac = lambda x, rng=rng, exact=exact: exact.jac(x) + noise * rng.normal(size=2)
+        first = its.solve(case, checkpoint=tmp_path / str(seed), maxiter=maxiter)
+        assert_array_equal(its.solve(case, checkpoint=tmp_path / str(seed), maxiter=0).x, first.x)
+
+
+@pytest.mark.parametrize("tolerance", [1e-8, 1e-5, 1e-3])
+@pytest.mark.parametrize("maxiter", [3, 40])
+def test_a_warm_started_simulation_resumes(tolerance, maxiter, tmp_path):
+    def simulation():
+        exact, case, state = rosenbrock(), rosenbrock(), np.zeros(2)
+
+        def relax(x):
+            while np.abs(x - state).max() > tolerance:
+                state[:] += 0.3 * (x - state)
+            return state
+
+        case.fun, case.jac = lambda x: exact.fun(relax(x)), lambda x: exact.jac(relax(x))
+        return case
+
+    first = its.solve(simulation(), checkpoint=tmp_path / "run", maxiter=maxiter)
+    assert_array_equal(its.solve(simulation(), checkpoint=tmp_path / "run", maxiter=0).x, first.x)
+
+
+@pytest.mark.parametrize(("module", "name"), [(np, "savez"), (os, "fsync"), (os, "replace")])
+def test_a_failed_write_leaves_the_old_file_and_no_other(module, name, tmp_path, monkeypatch):
+    def fail(*arguments, **keywords):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    path = tmp_path / "run"
+    its.solve(rosenbrock(), maxiter=2, checkpoint=path)
+    content = path.read_bytes()
+    monkeypatch.setattr(module, name, fail)
+    monkeypatch.setattr(time, "sleep", lambda seconds: None)
+    with pytest.raises(OSError, match="No space left"):
+        its.solve(rosenbrock(), checkpoint=path)
+    assert list(tmp_path.iterdir()) == [path]
+    assert path.read_bytes() == content
+
+
+@pytest.mark.skipif(os.name == "nt", reason="folders cannot be synced")
+def test_a_rename_is_tried_again_and_then_synced(tmp_path, monkeypatch):
+    events, replace = [], os.replace
+
+    def busy(source, target):
+        events.append("rename")
+        if events.count("rename") < 3:
+            raise PermissionError(errno.EACCES, "The file is in use")
+        replace(source, target)
+
+    its.solve(rosenbrock())  # numba renames files too
+    monkeypatch.setattr(os, "replace", busy)
+    monkeypatch.setattr(
+        os, "fsync", lambda descriptor: events.append(stat.S_ISDIR(os.fstat(descriptor).st_mode))
+    )
+    its.solve(rosenbrock(), maxiter=0, checkpoint=tmp_path / "run")
+    assert events == [False, "rename", "rename", "rename", True]

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 from helpers import rosenbrock
 from numpy.testing import assert_array_equal
+from scipy.sparse.linalg import LinearOperator
 
 import itrace_problems
 import itrace_sparse as its
@@ -98,3 +99,24 @@ def test_install_without_a_writable_cache(tmp_path):
     )
     assert run.stdout.split() == [str(package / "__init__.py"), str(its.solve(rosenbrock()).nfev)], run.stderr
     assert not run.stderr
+
+
+def failing_fit():
+    def residuals(x):
+        if x[0] > 5:
+            raise KeyError("no table there")
+        return x - 10
+
+    identity = LinearOperator((2, 2), lambda v: v, lambda u: u, dtype=float)
+    its.least_squares(residuals, [1.0, 1.0], lambda x: identity)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*multi-threaded:DeprecationWarning")
+def test_an_exception_leaves_a_process_pool():
+    with pytest.raises(KeyError) as here:
+        failing_fit()
+    assert isinstance(here.value.partial_result.jac, LinearOperator)
+    with multiprocessing.get_context("fork").Pool(1) as pool, pytest.raises(KeyError, match="table") as there:
+        pool.apply_async(failing_fit).get(timeout=120)
+    assert_array_equal(there.value.partial_result.x, here.value.partial_result.x)

@@ -2,6 +2,7 @@
 
 import io
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -59,3 +60,35 @@ def test_live_progress_on_a_terminal(monkeypatch):
     monkeypatch.setattr(monitor, "_SECONDS_PER_REFRESH", 0)
     its.solve(SLOW, verbose=True, maxhev=5)
     assert "4 products so far" in sys.stdout.getvalue()
+
+
+def closed_stream():
+    stream = io.StringIO()
+    stream.close()
+    return stream
+
+
+def lost_reader(text):
+    raise BrokenPipeError
+
+
+@pytest.mark.parametrize("stream", [None, closed_stream(), SimpleNamespace(write=lost_reader)])
+def test_a_table_that_nobody_can_read(stream, monkeypatch):
+    monkeypatch.setattr(sys, "stdout", stream)
+    assert its.solve(rosenbrock(), verbose=True).success
+
+
+def test_a_stream_that_can_only_write(monkeypatch):
+    written = []
+    monkeypatch.setattr(sys, "stdout", SimpleNamespace(write=written.append))
+    result = its.solve(rosenbrock(), verbose=True)
+    assert "".join(written).count("\n") == result.nit + 3
+
+
+def test_a_message_that_the_stream_cannot_encode(monkeypatch):
+    def fail(x):
+        raise its.EvaluationError("ρ < 0")
+
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "ascii"))
+    its.minimize(fail, [1.0], jac=fail, verbose=True)
+    assert b"? < 0" in sys.stdout.buffer.getvalue()
