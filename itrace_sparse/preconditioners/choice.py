@@ -1,18 +1,28 @@
 """From the option to a preconditioner, and those that only wrap what the user gave."""
 
+import inspect
+import math
+import warnings
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy.sparse.linalg
+from scipy.optimize import OptimizeWarning
 
-from ..arrays import Vector
+from ..arrays import Vector, as_vector
 from ..linalg.metric import InnerProduct
-from ..linalg.operators import Adapter, is_matrix
+from ..linalg.operators import Adapter, Product, is_matrix
 from ..linalg.space import VectorSpace
 from ..objectives.oracle import Oracle
 from .amg import AMG
 from .base import Preconditioner
 from .matrices import Jacobi, Multigrid
+
+_SLOW_APPLICATIONS = 25  # at one point
+# In fewer dimensions, or for a near multiple of the identity, a correlation says little.
+_LEAST_TELLING_SIZE, _LEAST_SPREAD = 10, 0.1
+_ALIKE = 0.85
 
 
 class MetricInverse(Preconditioner):
@@ -30,24 +40,89 @@ class MetricInverse(Preconditioner):
 
 
 class UserOperator(Preconditioner):
-    def __init__(self, space: VectorSpace, operator: Any) -> None:
-        super().__init__(space)
-        adapter = Adapter(space, "the preconditioner")
+    def __init__(self, oracle: Oracle, operator: Any) -> None:
+        super().__init__(oracle.space)
+        self._oracle, self._checked = oracle, False
+        adapter = Adapter(self.space, "the preconditioner")
         self._update = getattr(operator, "update", None) if not is_matrix(operator) else None
-        if self._update is not None:  # each update may bind a new matvec
-            self._product = adapter.function(lambda residual: operator.matvec(residual))
+        is_solver = hasattr(operator, "solve") and not (hasattr(operator, "matvec") or callable(operator))
+        if self._update is not None:  # each update may bind a new method
+            self._product = adapter.function(lambda r: operator.solve(r) if is_solver else operator.matvec(r))
+        elif is_solver:
+            self._product = adapter.product(adapter.normalise(_as_operator(operator, self.space.size)))
         elif callable(operator) and not hasattr(operator, "matvec"):
             self._product = adapter.function(operator)
         else:
             self._product = adapter.product(adapter.normalise(operator))
         self.follows_x = self.follows_multiplier = self._update is not None
 
+    def snapshot(self) -> dict[str, Any]:
+        return super().snapshot() | ({"checked": self._checked} if self.built else {})
+
+    def restore(self, x: Vector, saved: dict[str, Any]) -> None:
+        super().restore(x, saved)
+        self._checked = saved.get("checked", False)
+
     def _build(self, x: Vector, multiplier: float) -> None:
         if self._update is not None:
             self._update(x.copy(), multiplier)
 
     def _apply(self, residual: Vector, out: Vector) -> None:
+        if not self._checked and self.space.dimension >= _LEAST_TELLING_SIZE:
+            self._check_direction()
         self.space.copy(out, self._product(residual))
+
+    def _check_direction(self) -> None:
+        """Warn of a matrix given for its inverse. Only a slow solve spends a counted product on that."""
+        space, oracle = self.space, self._oracle
+        matrix = oracle.hessian_matrix() if oracle.approximation is None and not space.distributed else None
+        if matrix is None and self._applications < min(_SLOW_APPLICATIONS, space.dimension):
+            return
+        self._checked = True
+        product = oracle.product if matrix is None else Adapter(space, "the Hessian").product(matrix)
+        if _resemblance(space, product, self._product) > _ALIKE:
+            _warn_caller(
+                "The preconditioner resembles the Hessian, but must approximate its inverse, so it slows the "
+                "solve. For a matrix K like the Hessian, pass its.AMG(K) or scipy.sparse.linalg.splu(K)."
+            )
+
+
+def _as_operator(solver: Any, size: int) -> Any:
+    """One cycle of a pyamg solver, or the `solve` of a factorisation. Both insist on their own precision."""
+    if hasattr(solver, "aspreconditioner"):
+        cycle = solver.aspreconditioner()
+        shape, solve, dtype = cycle.shape, cycle.matvec, cycle.dtype
+    else:
+        shape, solve, dtype = getattr(solver, "shape", (size, size)), solver.solve, np.float64
+    if isinstance(solver, scipy.sparse.linalg.SuperLU):
+        dtype = solver.solve(np.zeros(shape[0], np.float32)).dtype
+    return SimpleNamespace(shape=shape, matvec=lambda residual: solve(residual.astype(dtype, copy=False)))
+
+
+def _resemblance(space: VectorSpace, first: Product, second: Product) -> float:
+    """The correlation of two positive operators' eigenvalues, seen through a random vector.
+
+    It is 1 for an operator and itself, and negative for an operator and its inverse.
+    """
+    u, deviations = space.random(0), []
+    u /= space.norm(u)
+    for product in (first, second):
+        image = product(u)
+        length, mean, _ = space.dots(image, u, u)
+        if not 0 < mean <= length < math.inf:
+            return 0.0
+        deviation = image / length - (mean / length) * u
+        if (spread := space.norm(deviation)) < _LEAST_SPREAD:
+            return 0.0
+        deviations.append(deviation / spread)
+    return space.dot(*deviations)
+
+
+def _warn_caller(message: str) -> None:
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("itrace_sparse."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, OptimizeWarning, stacklevel=level)
 
 
 def preconditioner_for(choice: Any, oracle: Oracle, metric: InnerProduct) -> Preconditioner | None:
@@ -58,8 +133,8 @@ def preconditioner_for(choice: Any, oracle: Oracle, metric: InnerProduct) -> Pre
         return Multigrid(oracle, metric, choice.matrix)
     if not isinstance(choice, str):
         if isinstance(choice, np.ndarray) and choice.ndim == 1:
-            choice = scipy.sparse.diags_array(choice)
-        return UserOperator(oracle.space, choice)
+            choice = scipy.sparse.diags_array(as_vector(choice, oracle.space.size, "preconditioner"))
+        return UserOperator(oracle, choice)
     if choice not in ("amg", "jacobi"):
         raise ValueError(f"preconditioner must be 'amg', 'jacobi', AMG(A) or an operator, not {choice!r}.")
     return (Multigrid if choice == "amg" else Jacobi)(oracle, metric, None)

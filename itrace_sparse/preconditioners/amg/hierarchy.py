@@ -17,6 +17,7 @@ from ...linalg.sparse import Rows
 from ...linalg.threads import Team
 from . import coarsening
 from .coarsening import Survey, require_pyamg
+from .floating import Floating
 from .smoother import Smoother
 
 _COARSEST = 24
@@ -24,6 +25,8 @@ _COARSEST = 24
 _LONGEST_PLANAR_ROW = 6.0
 # Beyond this range of the diagonal, single precision would lose weak couplings beside strong ones.
 _SINGLE_PRECISION_RANGE = 1e5
+# A coarse vector's energy is rounding error if it is this small beside the fine diagonal entries it spans.
+_CANCELLED = 1e-14
 
 
 class _Indefinite(Exception):
@@ -66,7 +69,7 @@ class Hierarchy:
         if matrix.nnz >= 2**31:
             raise ValueError("AMG takes fewer than 2**31 entries. Split the problem over ranks with comm.")
         self._team = team
-        rows = _narrow(matrix)
+        rows = narrow(matrix)
         survey = Survey.of(rows, team)
         # For a diffusion matrix, lifting the diagonal just removes the negative reaction terms. For others
         # it can spoil a good matrix, so they are tried as they are.
@@ -81,6 +84,10 @@ class Hierarchy:
 
     def _build(self, matrix: Rows, survey: Survey, trusted: bool) -> None:
         team = self._team
+        # With one point of each floating part pinned, the matrix is definite and solves the same equations.
+        self.floating = Floating.find(matrix, team)
+        if self.floating is not None:
+            matrix, survey = _stiffened(matrix, survey, self.floating.pins, survey.diagonal)
         self._levels: list[_Smoothed | _Eliminated] = []
         self._coarsest: Rows | None = None
         if not matrix.size:
@@ -89,6 +96,7 @@ class Hierarchy:
         dtype = np.float32 if largest < _SINGLE_PRECISION_RANGE * survey.diagonal.min() else np.float64
         self._scale = scale = 1 / largest if largest > 1e-300 else 1.0
         aggregate = len(matrix.values) > _LONGEST_PLANAR_ROW * matrix.size
+        spanned = survey.diagonal
         while matrix.size > _COARSEST:
             if not (survey.diagonal > 0).all():
                 if not trusted:
@@ -97,8 +105,18 @@ class Hierarchy:
             coarse = self._eliminate(matrix, survey, dtype) or self._coarsen(matrix, survey, aggregate, dtype)
             if coarse is None or not coarse.size:
                 return
-            matrix, survey = coarse, Survey.of(coarse, team)
-        self._coarsest = _definite_inverse(matrix, scale, trusted)
+            matrix, survey, spanned = coarse, Survey.of(coarse, team), self._restrict_sizes(spanned)
+            # A null vector that has shrunk to a point must not be divided by its rounding error.
+            if (null := np.flatnonzero(np.abs(survey.diagonal) < _CANCELLED * spanned)).size:
+                matrix, survey = _stiffened(matrix, survey, null, spanned)
+        self._coarsest = _definite_inverse(matrix, scale, spanned, trusted)
+
+    def _restrict_sizes(self, sizes: Vector) -> Vector:
+        transfer = self._levels[-1].transfer
+        assert transfer is not None
+        restriction, coarse = transfer.restriction, np.empty(transfer.restriction.size)
+        restriction._replace(values=np.abs(restriction.values)).multiply(self._team, sizes, coarse)
+        return coarse
 
     def _eliminate(self, matrix: Rows, survey: Survey, dtype: Any) -> Rows | None:
         """Add a level of exact elimination if the matrix allows it, and return the Schur complement."""
@@ -149,19 +167,29 @@ class Hierarchy:
         transfer.prolongation.multiply(self._team, transfer.x, x, add=True)
 
 
-def _narrow(matrix: Any) -> Rows:
+def narrow(matrix: Any) -> Rows:
     starts, columns, values = Rows.of(matrix)
     return Rows(starts.astype(np.uint32, copy=False), columns.astype(np.uint32, copy=False), values)
+
+
+def _stiffened(matrix: Rows, survey: Survey, points: Any, amounts: Vector) -> tuple[Rows, Survey]:
+    """Add to the diagonal at some points."""
+    added = np.zeros(matrix.size)
+    added[points] = amounts[points]
+    rows = np.repeat(np.arange(matrix.size, dtype=np.uint32), np.diff(matrix.starts))
+    on_diagonal, values = np.flatnonzero(rows == matrix.columns), matrix.values.copy()
+    values[on_diagonal] += added[rows[on_diagonal]]
+    return matrix._replace(values=values), survey._replace(diagonal=survey.diagonal + added)
 
 
 def _dominant(matrix: Any, survey: Survey) -> Rows:
     """Raise the diagonal until it dominates, which makes any symmetric matrix positive semidefinite."""
     wanted = np.maximum(np.abs(survey.diagonal), survey.spread)
     wanted[wanted == 0] = wanted.max() or 1.0
-    return _narrow(scipy.sparse.csr_array(matrix + scipy.sparse.diags_array(wanted - survey.diagonal)))
+    return narrow(scipy.sparse.csr_array(matrix + scipy.sparse.diags_array(wanted - survey.diagonal)))
 
 
-def _definite_inverse(matrix: Rows, scale: float, trusted: bool) -> Rows:
+def _definite_inverse(matrix: Rows, scale: float, spanned: Vector, trusted: bool) -> Rows:
     """The dense inverse of scale × matrix, with any null space given the lowest eigenvalue beside it."""
     size = matrix.size
     dense = np.zeros((size, size))
@@ -172,10 +200,10 @@ def _definite_inverse(matrix: Rows, scale: float, trusted: bool) -> Rows:
         raise _Indefinite
     root = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
     eigenvalues, vectors = np.linalg.eigh(dense / np.outer(root, root))
-    null = 1e-9
-    if not trusted and eigenvalues[0] < -null:
+    vectors /= root[:, np.newaxis]
+    null = np.maximum(1e-9, _CANCELLED * (scale * spanned) @ np.square(vectors))
+    if not trusted and (eigenvalues < -null).any():
         raise _Indefinite
     clear = eigenvalues > null
     eigenvalues[~clear] = eigenvalues[clear].min(initial=1.0)
-    vectors /= root[:, np.newaxis]
-    return _narrow(scipy.sparse.csr_array(np.einsum("ik,k,jk->ij", vectors, 1 / eigenvalues, vectors)))
+    return narrow(scipy.sparse.csr_array(np.einsum("ik,k,jk->ij", vectors, 1 / eigenvalues, vectors)))
