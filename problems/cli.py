@@ -32,13 +32,20 @@ def make_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _describe(error: Exception) -> str:
+    text = str(error).strip()
+    if isinstance(error, MemoryError):
+        return text or "out of memory. Choose a smaller problem, or lower --max-memory."
+    return text or f"{type(error).__name__}, with no further detail."
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns 0 on success, 1 if a solve failed, and 2 if the request was refused."""
     arguments = make_parser().parse_args(argv)
     try:
         return int(arguments.run(arguments))
     except (ValueError, TypeError, MemoryError, ImportError, OSError) as error:
-        print(f"itrace-sparse: {error or 'out of memory: choose a smaller grid'}", file=sys.stderr)
+        print(f"itrace-sparse: {_describe(error)}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("\nitrace-sparse: interrupted", file=sys.stderr)

@@ -15,7 +15,7 @@ import numpy as np
 from itrace_sparse.arrays import Vector
 
 from ..gallery.residuals import LeastSquares
-from .text import fault, number, open_text, words_of
+from .text import check_last_number, fault, number, open_text, words_of
 
 
 def _rational(b: Any, x: Any) -> Any:
@@ -93,9 +93,8 @@ def read_nist(path: str | os.PathLike[str]) -> Regression:
     """Read a NIST StRD nonlinear regression file. A fault raises ValueError and names its line."""
     path = Path(path)
     with open_text(path) as file:
-        lines = [
-            (line, " ".join(words)) for line, text in enumerate(file, start=1) if (words := words_of(text))
-        ]
+        texts = file.readlines()
+    lines = [(line, " ".join(words)) for line, text in enumerate(texts, start=1) if (words := words_of(text))]
 
     def find(pattern: str, what: str) -> list[tuple[int, str]]:
         found = [(line, match[1]) for line, text in lines if (match := re.match(pattern, text))]
@@ -126,6 +125,8 @@ def read_nist(path: str | os.PathLike[str]) -> Regression:
         raise fault(
             path, count_line, f"{count.strip()} observations are promised, but {table.shape[-1]} follow."
         )
+    peers = [text.split()[-1] for line, text in lines[:-1] if line > heading]
+    check_last_number(texts[-1], peers, path, len(texts))
     if name == "Nelson" and table[0].min() <= 0:
         raise fault(
             path, lines[int(table[0].argmin()) - table.shape[1]][0], "y must be positive, as log y is fitted."

@@ -1,11 +1,16 @@
 """Reading text files as people save them."""
 
-import bz2
 import codecs
+import importlib
 import io
 import math
+import re
+import shutil
+import tempfile
+import warnings
+import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO
 
@@ -15,11 +20,10 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-
-
-def is_compressed(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(3) == b"BZh"
+# The modules are imported when needed, since Python can be built without them.
+_COMPRESSIONS = {b"BZh": "bz2", b"\x1f\x8b": "gzip", b"\xfd7zXZ": "lzma"}
+_UNREAD = {b"PK\x03\x04": "zip", b"\x28\xb5\x2f\xfd": "zstd", b"7z\xbc\xaf": "7z"}
+_NUMBER = re.compile(r"[^.eEdD]*(?:\.(\d*))?(?:[eEdD][-+−]?(\d*))?")
 
 
 def _encoding(head: bytes) -> str:
@@ -31,21 +35,58 @@ def _encoding(head: bytes) -> str:
     return "utf-8-sig"
 
 
+def _head(file: IO[bytes]) -> bytes:
+    head = file.read(8)
+    file.seek(0)
+    return head
+
+
 @contextmanager
 def open_text(path: Path) -> Iterator[IO[str]]:
-    """Plain or bzip2, in any Unicode encoding, with any line ends.
+    """A seekable stream of a file or a pipe: plain or compressed, in any Unicode encoding and line ends.
 
     The numbers are ASCII, so a legacy code page can only garble prose, where it does no harm.
     """
-    with bz2.open(path) if is_compressed(path) else path.open("rb") as binary:
-        try:
-            encoding = _encoding(binary.read(4))
+    with ExitStack() as stack:
+        binary: IO[bytes] = stack.enter_context(path.open("rb"))
+        if not binary.seekable():
+            pipe, binary = binary, stack.enter_context(tempfile.TemporaryFile())
+            shutil.copyfileobj(pipe, binary)
             binary.seek(0)
-            yield io.TextIOWrapper(binary, encoding, errors="replace")
-        except (EOFError, OSError) as error:
+        head, damage = _head(binary), [EOFError, OSError, zlib.error]
+        for mark, name in _UNREAD.items():
+            if head.startswith(mark):
+                raise ValueError(f"{path} is packed with {name}. Unpack it, or use gzip, bzip2 or xz.")
+        for mark, name in _COMPRESSIONS.items():
+            if head.startswith(mark):
+                module = importlib.import_module(name)
+                binary = stack.enter_context(module.open(binary))
+                damage.append(getattr(module, "LZMAError", OSError))
+        try:
+            yield stack.enter_context(io.TextIOWrapper(binary, _encoding(_head(binary)), errors="replace"))
+        except tuple(damage) as error:
             raise ValueError(
                 f"{path} is cut short or damaged ({error}). Download or copy it again."
             ) from error
+
+
+def check_last_number(ending: str, peers: list[str], path: Path, line: int) -> None:
+    """Notice a cut in a file's last number: nothing follows it, and it is shorter than its peers' format.
+
+    `ending` is the file's last line, and `peers` are the numbers above that one.
+    """
+    if len(peers) < 2 or not (words := words_of(ending)) or not ending.endswith(words[-1]):
+        return
+    matches = [_NUMBER.match(word) for word in (words[-1], *peers)]
+    decimals, exponents = ([len(match[k] or "") for match in matches if match] for k in (1, 2))
+    problem = (
+        f"the file seems cut short inside its last number, {words[-1]!r}, which follows {peers[-1]!r}. "
+        "Download or copy it again. If the number is whole, end its line."
+    )
+    if exponents[0] < min(exponents[1:]):
+        raise fault(path, line, problem)
+    if not exponents[0] and decimals[0] < min(decimals[1:]) == max(decimals[1:]):  # a person might type that
+        warnings.warn(str(fault(path, line, problem)), stacklevel=3)
 
 
 def words_of(text: str) -> list[str]:

@@ -69,6 +69,10 @@ def _request(arguments: argparse.Namespace) -> dict[str, Any]:
         raise ValueError(f"--cost is required for {' and '.join(_FITS)}, and is for those only.")
     if (arguments.name == "bundle-adjustment") != (arguments.file is not None):
         raise ValueError("--file is required for bundle-adjustment, and is for that only.")
+    if arguments.file is not None and arguments.file.is_fifo():
+        raise ValueError(
+            "Each solver reads --file anew, which a pipe does not allow. Save it to a file first."
+        )
     if arguments.repeat < 1:
         raise ValueError("--repeat must be at least 1.")
     grid = arguments.grid

@@ -72,3 +72,13 @@ def test_a_peer_is_not_made_to_assemble_for_each_product(method):
     problem.hess = lambda u: assemblies.append(1) or hess(u)
     result = run_scipy(method, problem, problem.x0, 1e-6)
     assert len(assemblies) <= result.nit < problem.products
+
+
+@pytest.mark.parametrize(("error", "words"), [(MemoryError, "out of memory"), (OSError, "OSError")])
+def test_an_error_without_text_gets_a_message(error, words, capsys, monkeypatch):
+    def fail(*arguments, **options):
+        raise error
+
+    monkeypatch.setattr("itrace_sparse.solve", fail)
+    assert main(["solve", "combustion", "--grid", "4"]) == 2
+    assert words in capsys.readouterr().err

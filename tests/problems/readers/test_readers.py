@@ -1,5 +1,9 @@
 import bz2
+import gzip
 import json
+import lzma
+import os
+import threading
 
 import numpy as np
 import pytest
@@ -55,6 +59,8 @@ SAVED_AS = {
     "tabs": lambda text: text.replace(" ", "\t").rstrip().encode(),
     "fortran": lambda text: text.replace("e+0", "D+0").replace("E0", "d0").encode(),
     "bzip2": lambda text: bz2.compress(text.encode("utf-16")),
+    "gzip": lambda text: gzip.compress(text.encode("utf-8-sig")),
+    "xz": lambda text: lzma.compress(text.encode()),
 }
 
 
@@ -103,6 +109,14 @@ def with_line(text, number, replacement):
             "line 1: the header promises",
         ),
         (read_bal, bz2.compress(BAL.encode())[:-30], "cut short"),
+        (read_bal, gzip.compress(BAL.encode(), mtime=0)[:-3], "cut short"),
+        (read_bal, gzip.compress(b"", mtime=0)[:10] + b"\xff" * 30, "damaged"),
+        (read_nist, lzma.compress(NIST.encode())[:-30], "cut short"),
+        (read_nist, lzma.compress(NIST.encode())[:30] + bytes(99), "damaged"),
+        (read_nist, b"PK\x03\x04", "zip. Unpack"),
+        (read_bal, BAL[:-2], "line 100: .* inside its last number"),
+        (read_bal, BAL[:-9], "line 100: .* inside its last number"),
+        (read_nist, NIST[:-3], "line 11: .* inside its last number"),
         (read_bal, with_line(BAL, 5, "0 3 1.0"), "line 5: observation 4 of 36 needs 4 numbers"),
         (read_bal, with_line(BAL, 5, "3 3 1.0 2.0"), "line 5: camera 3"),
         (read_bal, with_line(BAL, 5, "0 1.5 1.0 2.0"), "line 5: point 1.5"),
@@ -141,3 +155,23 @@ def test_nist_models_give_the_certified_sums_of_squares(public_data):
     for case in map(read_nist, (public_data / "nist").glob("*.dat")):
         cost = 0.5 * np.sum(case.residuals(case.certified) ** 2)
         assert cost == pytest.approx(case.certified_cost, rel=1e-9, abs=1e-20), case.name
+
+
+def test_a_last_number_with_too_few_decimals(save):
+    with pytest.warns(UserWarning, match="inside its last number"):
+        read_nist(save(NIST.replace("E0", "00")[:-2]))
+    read_nist(save(NIST.replace("E0", "00")[:-2] + "\n"))
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs named pipes")
+@pytest.mark.parametrize("form", ["plain", "utf-16", "gzip", "bzip2"])
+def test_pipes(form, tmp_path):
+    def piped(text):
+        os.mkfifo(path := tmp_path / str(len(text)))
+        threading.Thread(target=path.write_bytes, args=[SAVED_AS[form](text)], daemon=True).start()
+        return path
+
+    assert_allclose(read_bal(piped(BAL)).residuals(TRUTH), 0, atol=1e-11)
+    assert read_nist(piped(NIST)).name == "DanWood"
+    with pytest.raises(ValueError, match="line 5: camera 3"):
+        read_bal(piped(with_line(BAL, 5, "3 3 1.0 2.0")))
