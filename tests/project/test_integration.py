@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import tarfile
 from pathlib import Path
 
 import pytest
@@ -58,6 +59,8 @@ def test_install_outside_the_checkout(source, tmp_path):
     if source == "wheel":
         run(sys.executable, "-m", "build", "--outdir", tmp_path, ROOT)
         url = next(tmp_path.glob("*.whl")).as_uri()
+        with tarfile.open(next(tmp_path.glob("*.tar.gz"))) as sdist:
+            assert not [name for name in sdist.getnames() if "tests" in Path(name).parts]
     run(scripts / "pip", "install", f"itrace_sparse[amg] @ {url}")
     (tmp_path / "problems.py").write_text("raise ImportError('the user has a problems.py too')")
     script = "\n".join([*blocks(ROOT / "README.md", "python"), "print(its.__file__)"])
