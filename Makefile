@@ -2,13 +2,22 @@ PYTHON ?= python3
 # PETSc's wheel needs Python 3.12 or later. The first that runs, on the path or under pyenv, is taken.
 NEWER_PYTHON ?= $(shell for p in python3.12 python3.13 $(PYTHON) $$HOME/.pyenv/versions/3.1[2-9]*/bin/python; do \
 	$$p -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/null && echo $$p && break; done)
+# The ends of the supported range. Each is looked for on the path and under pyenv.
+find_python = $(shell for p in python$(1) $(PYTHON) $${PYENV_ROOT:-$$HOME/.pyenv}/versions/$(1).*/bin/python; do \
+	$$p -V 2>/dev/null | grep -qF 'Python $(1).' && echo $$p && break; done)
+OLDEST_PYTHON ?= $(call find_python,3.11)
+NEWEST_PYTHON ?= $(call find_python,3.13)
+VERSION_TESTS ?= tests/api tests/linalg/test_callers_matrices.py tests/linalg/test_kernel_cache.py \
+	tests/preconditioners tests/problems/commands/test_command.py tests/problems/readers/test_readers.py \
+	tests/project tests/run/test_checkpoint.py
 BIN := .venv/bin
+TESTED := ".[amg,plot,mpi,cutest]" hypothesis mpich pytest
 PEERS := .venv-peers/bin
 ASV := PATH="$(CURDIR)/$(BIN):$$PATH" asv
 COMMITS ?= HEAD^!
 BASE ?= HEAD~1
 
-.PHONY: demo test lint peers test-integration bench bench-compare bench-publish bench-quick
+.PHONY: demo test test-versions lint peers test-integration bench bench-compare bench-publish bench-quick
 
 .venv/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -22,11 +31,28 @@ BASE ?= HEAD~1
 		build hypothesis pytest mpich scikit-fem jax pylops dolfinx-solver-real rol-python
 	touch $@
 
+.venv-oldest/.installed: pyproject.toml .ci/oldest.txt
+	@test -n "$(OLDEST_PYTHON)" || { echo "Set OLDEST_PYTHON to a Python 3.11."; exit 1; }
+	$(OLDEST_PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/python -m pip install --quiet --constraint .ci/oldest.txt --editable $(TESTED)
+	touch $@
+
+.venv-newest/.installed: pyproject.toml
+	@test -n "$(NEWEST_PYTHON)" || { echo "Set NEWEST_PYTHON to a Python 3.13."; exit 1; }
+	$(NEWEST_PYTHON) -m venv .venv-newest
+	.venv-newest/bin/python -m pip install --quiet --upgrade --upgrade-strategy eager --editable $(TESTED)
+	touch $@
+
 demo: .venv/.installed
 	$(BIN)/itrace-sparse solve combustion --grid 1000 --rtol 1e-6 --plot demo.png
 
 test: .venv/.installed
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+
+# Each numba release would overwrite the cache that another keeps beside the source.
+test-versions: .venv-oldest/.installed .venv-newest/.installed
+	NUMBA_CACHE_DIR="$(CURDIR)/.venv-oldest/numba" .venv-oldest/bin/python -m pytest $(VERSION_TESTS)
+	NUMBA_CACHE_DIR="$(CURDIR)/.venv-newest/numba" .venv-newest/bin/python -m pytest $(VERSION_TESTS)
 
 lint: .venv/.installed
 	$(BIN)/ruff check .

@@ -20,9 +20,9 @@ from .base import Preconditioner
 from .matrices import Jacobi, Multigrid
 
 _SLOW_APPLICATIONS = 25  # at one point
-# In fewer dimensions, or for a near multiple of the identity, a correlation says little.
-_LEAST_TELLING_SIZE, _LEAST_SPREAD = 10, 0.1
-_ALIKE = 0.85
+# In fewer dimensions, or for a near multiple of the identity, a likeness says little.
+_LEAST_TELLING_SIZE, _LEAST_TURN = 10, 0.1
+_ALIKE = 0.45
 
 
 class MetricInverse(Preconditioner):
@@ -80,7 +80,7 @@ class UserOperator(Preconditioner):
             return
         self._checked = True
         product = oracle.product if matrix is None else Adapter(space, "the Hessian").product(matrix)
-        if _resemblance(space, product, self._product) > _ALIKE:
+        if _are_alike(space, product, self._product):
             _warn_caller(
                 "The preconditioner resembles the Hessian, but must approximate its inverse, so it slows the "
                 "solve. For a matrix K like the Hessian, pass its.AMG(K) or scipy.sparse.linalg.splu(K)."
@@ -99,23 +99,18 @@ def _as_operator(solver: Any, size: int) -> Any:
     return SimpleNamespace(shape=shape, matvec=lambda residual: solve(residual.astype(dtype, copy=False)))
 
 
-def _resemblance(space: VectorSpace, first: Product, second: Product) -> float:
-    """The correlation of two positive operators' eigenvalues, seen through a random vector.
-
-    It is 1 for an operator and itself, and negative for an operator and its inverse.
-    """
-    u, deviations = space.random(0), []
+def _are_alike(space: VectorSpace, first: Product, second: Product) -> bool:
+    """Whether two positive operators turn a random vector the same way. An inverse turns it the other way."""
+    u, turns = space.random(0), []
     u /= space.norm(u)
     for product in (first, second):
         image = product(u)
         length, mean, _ = space.dots(image, u, u)
         if not 0 < mean <= length < math.inf:
-            return 0.0
-        deviation = image / length - (mean / length) * u
-        if (spread := space.norm(deviation)) < _LEAST_SPREAD:
-            return 0.0
-        deviations.append(deviation / spread)
-    return space.dot(*deviations)
+            return False
+        turns.append(image / length - (mean / length) * u)
+    largest = max(map(space.norm, turns))
+    return largest > _LEAST_TURN and space.norm(turns[0] - turns[1]) < _ALIKE * largest
 
 
 def _warn_caller(message: str) -> None:

@@ -69,7 +69,7 @@ class Table:
         self._shown, self._live = time.perf_counter(), False
 
     def row(self, iteration: int, row: dict[str, float]) -> None:
-        step = f"{row['step_norm']:9.2e} {row['multiplier']:9.2e}" if iteration else ""
+        step = f"{row['step_norm']:9.2e} {row['multiplier']:9.2e}" if iteration and "step_norm" in row else ""
         self.write(
             f"{self._header}{iteration:5d} {row['fun']:18.10e} {row['optimality']:9.2e} {step:19} "
             f"{row['nfev']:6.0f} {row['nhev']:9.0f} {row['time']:8.2f}"

@@ -126,7 +126,8 @@ def test_old_jacobians_are_freed(form):
     def jac(x):
         jacobian = form(case.jacobian(x))
         made.append(weakref.ref(jacobian))
-        alive.append(sum(isinstance(o, SparseJacobian) for o in gc.get_objects()) if len(made) == 40 else 0)
+        objects = gc.get_objects() if len(made) == 40 else []  # isinstance would trip on a dead proxy
+        alive.append(sum(issubclass(type(o), SparseJacobian) for o in objects))
         return jacobian
 
     gc.collect()

@@ -30,7 +30,8 @@ def test_every_preconditioner(preconditioner, dense):
 
 def test_blocks_are_found_wherever_their_columns_lie():
     rng = np.random.default_rng(0)
-    matrix = scipy.sparse.block_diag([rng.normal(size=(9, width)) for width in (3, 1, 7) * 30], format="csr")
+    blocks = [scipy.sparse.csr_matrix(rng.normal(size=(9, width))) for width in (3, 1, 7) * 30]
+    matrix = scipy.sparse.block_diag(blocks, format="csr")
     matrix = scipy.sparse.csr_array(matrix[:, rng.permutation(330)])
     leaders, _ = Structure(SparseJacobian(matrix, None, Team(1)).pattern, 2**30).blocks
     assert len(leaders) == 90

@@ -3,7 +3,6 @@
 import json
 import sys
 import time
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -76,6 +75,26 @@ def time_minimiser(request: dict[str, Any]) -> dict[str, Any]:
     return {"seconds": seconds, "products": products, "fun": problem.fun(x), "reached": reached}
 
 
+def _scipy_fit(problem: LeastSquares, cost: float) -> Any:
+    """Stops at the cost without a callback, which older scipy lacks. Each Jacobian marks an iterate."""
+    latest = scipy.optimize.OptimizeResult()
+
+    def residuals(x: Vector) -> Vector:
+        latest.fun = problem.residuals(x)
+        return latest.fun
+
+    def jacobian(x: Vector) -> Any:
+        if 0.5 * np.square(latest.fun).sum() <= cost:
+            latest.x = x
+            raise StopIteration
+        return problem.jacobian(x)
+
+    try:
+        return scipy.optimize.least_squares(residuals, problem.x0, jacobian, x_scale="jac", ftol=1e-14)
+    except StopIteration:
+        return latest
+
+
 def time_fitter(request: dict[str, Any]) -> dict[str, Any]:
     problem: LeastSquares = (
         read_bal(request["file"]) if request["file"] else gallery.load(request["problem"], request["grid"])
@@ -92,12 +111,11 @@ def time_fitter(request: dict[str, Any]) -> dict[str, Any]:
         else problem.jacobian(problem.x0)
     )
     del warm_up
-    fit: Callable[..., Any] = its.least_squares
-    options = request["options"]
-    if request["solver"] == "scipy":
-        fit, options = scipy.optimize.least_squares, {"x_scale": "jac", "ftol": 1e-14}
     started = time.perf_counter()
-    result = fit(*arguments, callback=stop_at_cost, **options)
+    if request["solver"] == "scipy":
+        result = _scipy_fit(problem, request["cost"])
+    else:
+        result = its.least_squares(*arguments, callback=stop_at_cost, **request["options"])
     seconds, cost = time.perf_counter() - started, 0.5 * float(np.square(problem.residuals(result.x)).sum())
     return {
         "seconds": seconds,
