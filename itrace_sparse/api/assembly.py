@@ -71,6 +71,7 @@ def fitting_parts(
     oracle = ResidualOracle(problem, limits["max_nfev"])
     given = _or_attribute(options["metric"], None, "metric")
     scaling, choice = FitScaling(problem, given, x_scale), options["preconditioner"]
+    gauss_newton = problem.curvature is None  # as the user left it
     metric, automatic = scaling.metric, isinstance(choice, str) and choice in (FROM_PROBLEM, "auto")
     preconditioner = (
         NormalPreconditioner(problem, metric, "auto" if automatic else choice, options["max_memory"])
@@ -84,7 +85,7 @@ def fitting_parts(
         usual = _SMALL_DENSE if isinstance(jacobian, DenseJacobian) else _SMALL_SPARSE
         small = columns <= (LARGEST_EXACT if exact else usual)
         small &= rows * columns <= (1 + 4 * exact) * _SMALL_ENTRIES
-        suitable = small and jacobian.explicit and problem.curvature is None
+        suitable = small and jacobian.explicit and gauss_newton
         if (exact or automatic) and suitable and isinstance(metric, Weights):
             return SingularSubspace(problem, metric)
         if exact:

@@ -1,7 +1,7 @@
 """Hessian products for problems that have no Hessian: differences of gradients, and quasi-Newton."""
 
 import math
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from scipy.optimize import HessianUpdateStrategy
@@ -24,6 +24,17 @@ class GradientSource(Protocol):
     def complex_gradient(self, x: Any) -> Vector: ...
 
 
+_Sample: TypeAlias = tuple[float, Vector]
+
+
+class _Quotient(NamedTuple):
+    """With its relative errors: from rounding, and from the change of curvature over the step."""
+
+    image: Vector
+    rounding: float
+    bending: float
+
+
 class Differences:
     """Each product's step balances rounding against curvature, both measured free of units."""
 
@@ -35,6 +46,7 @@ class Differences:
 
     def move_to(self, x: Vector, value: float, gradient: Vector) -> None:
         self._x, self._value, self._gradient = x, value, gradient
+        self._noisy = False  # whether f is too noisy here to show the change of curvature
         # A variable that passes near zero keeps some of the size that it had.
         self._earlier_sizes, self._sizes = self._sizes, np.maximum(np.abs(x), _MEMORY * self._sizes)
 
@@ -58,57 +70,51 @@ class Differences:
         order = 1 if self._scheme == "2-point" else 2
         step = oracle.gradient_precision ** (1 / (order + 1)) * size / norm
         tolerable = min(_TOLERABLE * oracle.gradient_precision ** (order / (order + 1)), 0.01)
-        longest, shortened = 0.01 * max(size, 1.0) / norm, False
-        for attempts_left in range(_MOST_ATTEMPTS - 1, -1, -1):
-            image, rounding, bending = self._difference(oracle, step, u)
-            bending **= order
-            if not attempts_left or max(rounding, bending) <= max(tolerable, 10 * min(rounding, bending)):
+        longest, least, longer = 0.01 * max(size, 1.0) / norm, tolerable / _TOLERABLE, None
+        for _ in range(_MOST_ATTEMPTS):
+            found = self._difference(oracle, step, u)
+            if longer and order == 1 and found.bending > 100 * longer.bending:
+                self._noisy = True  # curvature would have shrunk with the step
+                return longer.image
+            rounding, bending = found.rounding, found.bending**order
+            if max(rounding, bending) <= max(tolerable, 10 * min(rounding, bending)):
                 break
-            factor = (max(rounding, tolerable / _TOLERABLE) / max(bending, tolerable / _TOLERABLE)) ** (
-                1 / (order + 1)
-            )
+            factor = (max(rounding, least) / max(bending, least)) ** (1 / (order + 1) if bending else 1)
             if factor < 1:
-                shortened = True
-            elif shortened or (rounding == math.inf and step >= longest):
-                break  # f may be linear along u
-            elif not bending:
-                factor = factor ** (order + 1)
+                longer = found
+            elif longer or (rounding == math.inf and step >= longest):  # f may be linear along u
+                break
             step *= min(max(factor, 1 / _LARGEST_CHANGE), _LARGEST_CHANGE)
-        return image
+        return found.image
 
-    def _difference(self, oracle: GradientSource, step: float, u: Vector) -> tuple[Vector, float, float]:
-        """The quotient, and its relative errors from rounding and from the change of curvature over the step.
+    @np.errstate(all="ignore")
+    def _judge(
+        self, move: Vector, ahead: _Sample, behind: _Sample, central: bool, precision: float
+    ) -> tuple[float, float]:
+        dot, slopes, lengths = self._space.dot, np.abs(self._gradient), np.abs(move)
+        changes, sizes = np.abs(ahead[1] - behind[1]), np.abs(self._x)
+        if not (energy := dot(changes, lengths)) > 0:
+            return math.inf, 0.0
+        if central:
+            defect = dot(np.abs(ahead[1] + behind[1] - 2 * self._gradient), lengths)
+        else:  # the trapezoidal rule is exact for a quadratic
+            defect = 6 * abs(ahead[0] - behind[0] - 0.5 * dot(ahead[1] + behind[1], move))
+            noise = 60 * precision * (abs(ahead[0]) + dot(slopes + changes, sizes))
+            defect = defect if defect > noise and not self._noisy else 0.0
+        return (dot(changes, sizes) + dot(slopes, lengths)) / energy, defect / energy
 
-        Beside a failing point, it is one-sided.
-        """
+    def _difference(self, oracle: GradientSource, step: float, u: Vector) -> _Quotient:
+        """Beside a failing point, it is one-sided."""
         here, move = (self._value, self._gradient), step * u
         ahead = oracle.value_and_gradient(self._x + move)
         behind = None if ahead and self._scheme == "2-point" else oracle.value_and_gradient(self._x - move)
-        if not (ahead or behind):
-            return np.full(u.size, math.nan), 0.0, 1.0
-        (high, front), (low, back), span = ahead or here, behind or here, bool(ahead) + bool(behind)
-        with np.errstate(all="ignore"):
-            change, slopes = front - back, np.abs(self._gradient)
-            dot, sizes = self._space.dot, np.abs(change)
-            energy, moved_x, moved_g = (
-                dot(sizes, np.abs(move)),
-                dot(sizes, np.abs(self._x)),
-                dot(slopes, np.abs(move)),
-            )
-            if not energy > 0:
-                return change / (span * step), math.inf, 0.0
-            if span == 2:
-                defect = dot(np.abs(front + back - 2 * self._gradient), np.abs(move))
-            else:  # the trapezoidal rule is exact for a quadratic
-                defect = 6 * abs(high - low - 0.5 * dot(front + back, move))
-                # Far below the curvature's own effect, the defect tells of it. Far above, f is noisy.
-                noise = 60 * oracle.value_precision * (abs(high) + dot(slopes + sizes, np.abs(self._x)))
-                defect = defect if noise < defect < 100 * energy else 0.0
-            return (
-                change / (span * step),
-                oracle.gradient_precision * (moved_x + moved_g) / energy,
-                defect / energy,
-            )
+        if not (span := bool(ahead) + bool(behind)):
+            return _Quotient(np.full(u.size, math.nan), 0.0, math.inf)
+        ahead, behind = ahead or here, behind or here
+        roundoffs, bending = self._judge(move, ahead, behind, span == 2, oracle.value_precision)
+        return _Quotient(
+            (ahead[1] - behind[1]) / (span * step), oracle.gradient_precision * roundoffs, bending
+        )
 
 
 class QuasiNewton:

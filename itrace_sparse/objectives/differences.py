@@ -17,7 +17,7 @@ from .stencil import Residuals, Stencil
 
 SCHEMES = ("2-point", "3-point", "cs")
 _MOST_ATTEMPTS = 8
-_LONGEST_STEP, _LARGEST_CHANGE = 0.01, 1e3
+_LONGEST_STEP, _LONGEST_SEARCH, _LARGEST_CHANGE = 0.01, 1e20, 1e3
 _LOST = 0.3  # a column's relative error
 _NEAR_ENOUGH = 5.0  # to the best step
 
@@ -36,9 +36,8 @@ class DifferenceJacobian:
             self._relative_step.size in (1, x0.size) and (self._relative_step > 0).all()
         ):
             raise ValueError("diff_step must be a positive number, or one for each variable.")
-        # A variable that passes near zero keeps a step of the size that its start suggests.
-        self._least_scale = np.minimum(0.01 * np.abs(x0), 1.0)
-        self._loudness: Any = 1.0  # each column's noise, over what rounding would give
+        self._x0 = x0
+        self._loudness: Any = 0.0  # the noise in each column's residuals, over their norm
         self._measured_at = math.nan  # the norm of the residuals there
 
     @property
@@ -50,25 +49,15 @@ class DifferenceJacobian:
         return not math.isnan(self._measured_at)
 
     def snapshot(self) -> dict[str, Any]:
-        return {
-            "loudness": self._loudness,
-            "measured_at": self._measured_at,
-            "least_scale": self._least_scale,
-        }
+        return {"loudness": self._loudness, "measured_at": self._measured_at, "x0": self._x0}
 
     def recall(self, saved: dict[str, Any]) -> None:
         if "loudness" in saved:
             self._loudness, self._measured_at = saved["loudness"], saved["measured_at"]
-            self._least_scale = saved["least_scale"]
+            self._x0 = saved["x0"]
 
     def measure(
-        self,
-        residuals_at: Residuals,
-        x: Vector,
-        residuals: Vector,
-        last: Estimate,
-        precision: float,
-        space: VectorSpace,
+        self, residuals_at: Residuals, x: Vector, residuals: Vector, last: Estimate, space: VectorSpace
     ) -> bool:
         """Measure the noise, unless that was done for residuals of about this size."""
         size = float(self._stencil.spread(residuals).max())
@@ -77,8 +66,8 @@ class DifferenceJacobian:
         spacing = np.where(x == 0, EPS * last.steps, 0.0)
         noise = self._stencil.spread(roughness(residuals_at, x, residuals, spacing, space))
         with np.errstate(all="ignore"):
-            loudness = noise / (precision * self._magnitudes(last.matrix, x, residuals))
-        self._loudness = np.maximum(np.nan_to_num(loudness, nan=1.0, posinf=1.0), 1e-3) * np.ones(x.size)
+            loudness = noise / self._stencil.spread(residuals)
+        self._loudness = np.nan_to_num(loudness, posinf=0.0) * np.ones(x.size)
         self._measured_at = size
         return True
 
@@ -90,7 +79,9 @@ class DifferenceJacobian:
         relative = self._relative_step
         if relative is None:
             relative = precision ** {"2-point": 1 / 2, "3-point": 1 / 3, "cs": 1}[scheme]
-        steps = relative * np.where(x == 0, 1.0, np.maximum(np.abs(x), self._least_scale))
+        # A variable that passes near zero keeps a step of the size that its start suggests.
+        least = np.minimum(0.01 * np.abs(self._x0), 1.0)
+        steps = relative * np.where(x == 0, 1.0, np.maximum(np.abs(x), least))
         adapts = self._relative_step is None and not self.exact
         if adapts and self._measured and earlier is not None:
             steps = earlier
@@ -120,27 +111,23 @@ class DifferenceJacobian:
 
     def _magnitudes(self, jacobian: Any, x: Vector, residuals: Vector) -> Any:
         """Of the terms that make up each column's residuals."""
-        return self._stencil.spread(np.abs(residuals) + abs(jacobian) @ np.abs(x))
+        return self._stencil.spread(np.abs(residuals) + np.nan_to_num(abs(jacobian) @ np.abs(x), posinf=0.0))
 
     @np.errstate(all="ignore")
     def _review(
-        self,
-        scheme: str,
-        jacobian: Any,
-        bends: Vector,
-        x: Vector,
-        residuals: Vector,
-        steps: Vector,
+        self, scheme: str, jacobian: Any, bends: Vector, x: Vector, residuals: Vector, steps: Vector,
         precision: float,
-    ) -> tuple[Vector, Vector, Vector]:
-        """The steps that would balance noise against truncation, the errors at these, and the columns' norms."""
+    ) -> tuple[Vector, Vector, Vector]:  # fmt: skip
+        """The steps that balance noise against truncation, the present errors, and the columns' norms."""
         magnitudes = self._magnitudes(jacobian, x, residuals)
-        noise = self._loudness * precision * magnitudes
+        sizes, noise = self._stencil.spread(residuals), precision * magnitudes
+        if self._measured:  # which may show that some of those terms are exact
+            noise = np.maximum(self._loudness * sizes, np.maximum(1e-3 * noise, 0.1 * precision * sizes))
         squares = jacobian.multiply(jacobian) if scipy.sparse.issparse(jacobian) else np.square(jacobian)
         slopes = np.sqrt(squares.sum(axis=0))
         curvatures = np.maximum(bends - 5 * noise, 0.0) / steps / steps
         # Where a column vanishes, the residuals' curvature is what its errors are measured against.
-        strengths = np.maximum(slopes, np.sqrt(curvatures * self._stencil.spread(residuals)))
+        strengths = np.maximum(slopes, np.sqrt(curvatures * sizes))
         lengths = np.fmin(strengths / curvatures, magnitudes / strengths)  # over which the column changes
         if scheme == "3-point":
             best = np.cbrt(3 * noise / strengths) * np.cbrt(lengths) ** 2
@@ -151,8 +138,9 @@ class DifferenceJacobian:
         usual = np.maximum(np.abs(x), 1.0)
         blind = steps * strengths <= noise
         best = np.where(blind, np.maximum(_LARGEST_CHANGE * steps, precision**0.5 * usual), best)
-        # A column may be truly zero. If all seem so, the run would end here, which is worth any step.
-        longest = np.inf if blind.all() and residuals.any() else _LONGEST_STEP * usual
+        # A column may be truly zero. But a verdict on a variable that was never seen is worth any step.
+        unseen = residuals.any() & (blind.all() | (self._measured & (x == self._x0)))
+        longest = np.where(blind & (strengths == 0) & ~unseen, _LONGEST_STEP, _LONGEST_SEARCH) * usual
         best = np.clip(np.nan_to_num(best, nan=0.0), steps / _LARGEST_CHANGE, np.maximum(steps, longest))
         errors = np.nan_to_num(noise / steps + slopes * truncation)
-        return np.where(np.isfinite(slopes), best, steps), errors, slopes
+        return np.where(np.isfinite(slopes), best, steps / _LARGEST_CHANGE), errors, slopes

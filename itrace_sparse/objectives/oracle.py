@@ -49,6 +49,10 @@ class Oracle:
         self._hessian: Any = None
         self._product: Product | None = None
 
+    @property
+    def product_precision(self) -> float:
+        return 10 * EPS if self.symmetric else self.gradient_precision**0.5
+
     def limit(self, budget: Budget) -> None:
         self._budget = budget
 

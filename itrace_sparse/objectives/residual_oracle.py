@@ -12,6 +12,7 @@ from .residuals import ResidualProblem
 
 _LOST = 1e-12  # of a column's square, beside the cost, in one step
 _LEAST_PATIENCE, _MOST_PATIENCE = 4, 60  # in slow steps
+_COARSE = 1e-3
 _SPELL = 12  # steps, in which Newton's method converges if it is going to
 _RAPID = 0.9  # the share of the cost that a step leaves, below which Gauss-Newton is the better model
 
@@ -54,7 +55,7 @@ class ResidualOracle(Oracle):
 
     def sharpen(self, patience: float = math.inf) -> bool:
         """First the differences, then the curvature that Gauss-Newton leaves out."""
-        if patience >= _LEAST_PATIENCE and self.sharpen_gradient():
+        if (patience >= _LEAST_PATIENCE or self._starts_coarse()) and self.sharpen_gradient():
             return True
         # The curvature costs a Jacobian for each variable, or for each product.
         price = min(max(self.space.dimension, _LEAST_PATIENCE), _MOST_PATIENCE) * 4.0 ** min(self._spells, 20)
@@ -63,6 +64,17 @@ class ResidualOracle(Oracle):
         self._spells += 1
         self._set_spell(_SPELL)
         return True
+
+    def _starts_coarse(self) -> bool:
+        """Whether a first difference changed the residuals so much that it may have spanned a whole feature."""
+        point = self._problem.current
+        if self.njev > 1 or point.estimate is None:
+            return False
+        return bool(
+            (
+                point.estimate.steps * np.sqrt(point.column_squares) > _COARSE * math.sqrt(point.misfit.cost)
+            ).any()
+        )
 
     def sharpen_gradient(self) -> bool:
         return self._problem.measure_noise()
@@ -102,6 +114,7 @@ class ResidualOracle(Oracle):
         self._spells = saved["fit"].get("spells", 0)
         self._set_spell(saved["fit"].get("spell", 0))
         self.nfev, self.nhev = saved["fit"]["values"], saved["counts"]["nhev"]
+        self.njev = saved["counts"]["njev"]
 
     def describe(self, state: State, final: bool) -> dict[str, Any]:
         point = getattr(self._problem, "current", None)

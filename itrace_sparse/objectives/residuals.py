@@ -123,7 +123,7 @@ class ResidualProblem:
         point = self.current
         if point.estimate is None or not isinstance(self.jac_source, DifferenceJacobian):
             return False
-        arguments = (point.x, point.residuals, point.estimate, self.precision, self.space)
+        arguments = (point.x, point.residuals, point.estimate, self.space)
         return self.jac_source.measure(self._residuals_nearby, *arguments)
 
     def use_curvature(self, curvature: str | None) -> None:
@@ -164,6 +164,11 @@ class ResidualProblem:
         elif self.curvature is not None:
             product += self.curvature_by_differences(v)
         return product
+
+    def curvature_diagonal(self, weights: Vector) -> Vector:
+        """A rough one, from a product with random signs."""
+        probe = np.sign(self.space.random(0)) / np.sqrt(weights)
+        return np.abs(self.curvature_by_differences(probe) / probe)
 
     def curvature_by_differences(self, v: Vector) -> Vector:
         """Σ wᵢ∇²rᵢ v, from one more Jacobian."""

@@ -101,6 +101,7 @@ class NormalPreconditioner(Preconditioner):
         self._structure: Structure | None = None
         self._gram: tuple[Point, Vector] | None = None
         self._restored_scales: Vector | None = None
+        self._bends: Any = 0.0  # the diagonal of the residuals' own curvature, where the model has it
         self.factored = False
 
     def _structure_of(self, jacobian: SparseJacobian) -> Structure:
@@ -109,14 +110,18 @@ class NormalPreconditioner(Preconditioner):
         return self._structure
 
     def wants_rebuild(self, x: Vector, multiplier: float) -> bool:
-        return super().wants_rebuild(x, multiplier) or (not self.factored and self._factorisation_pays())
+        stale = super().wants_rebuild(x, multiplier) or (
+            self._problem.curvature == "2-point" and x is not self.point
+        )
+        return stale or (not self.factored and self._factorisation_pays())
 
     def snapshot(self) -> dict[str, Any]:
-        own = {"factored": self.factored, "scales": self._scales} if self.built else {}
+        own = {"factored": self.factored, "scales": self._scales, "bends": self._bends} if self.built else {}
         return super().snapshot() | own
 
     def restore(self, x: Vector, saved: dict[str, Any]) -> None:
         self.factored, self._restored_scales = saved["factored"], saved["scales"]
+        self._bends = saved.get("bends", 0.0)
         super().restore(x, saved)
         self._restored_scales = None
 
@@ -139,7 +144,11 @@ class NormalPreconditioner(Preconditioner):
             )
         scales = self._metric.diagonal() if self._restored_scales is None else self._restored_scales
         squares, self._scales = point.column_squares, scales
-        shift = multiplier * scales + np.where(squares > 0, 0.0, scales)
+        if self._restored_scales is None:
+            self._bends = (
+                self._problem.curvature_diagonal(scales) if self._problem.curvature == "2-point" else 0.0
+            )
+        shift = multiplier * scales + self._bends + np.where(squares > 0, 0.0, scales)
         self._inverse: Apply | None = None
         self.factored = self._factorisation_pays()
         if self._kind == "amg":

@@ -16,7 +16,7 @@ class SharedOptions(TypedDict, total=False):
     """
     gtol, rtol : float, optional
         Stop at ‖g‖ ≤ max(gtol, rtol ‖g₀‖), in the metric's dual norm. Giving one turns the other off.
-        With neither, the test is free of units: the Newton step must be negligible as well.
+        With neither, the run goes on until no step lowers f by more than its noise.
     maxiter, maxfev, maxhev : int, optional
         The most accepted steps, function values and Hessian products.
     max_time : float, optional

@@ -31,26 +31,26 @@ def leap_to(oracle: Oracle, x: Vector) -> Leap | None:
     return found and Leap(x, *found)
 
 
-def refuse_unbounded(oracle: Oracle, state: State, stationary: bool = False) -> None:
+def refuse_unbounded(oracle: Oracle, state: State, stuck: bool = False) -> None:
     if state.value < -_DEEP * max(1.0, abs(state.start_value), state.start_optimality):
         raise Stop(Status.UNBOUNDED, f"f fell to {state.value:.3g}")
     # Far enough out, rounding in x scrambles any gradient. If this one never fell, x has run away.
-    factor = _RUN_AWAY if stationary and state.optimality > _NEVER_FELL * state.peak_optimality else _FAR
+    factor = _RUN_AWAY if stuck and state.optimality > _NEVER_FELL * state.peak_optimality else _FAR
     if (size := oracle.space.norm(state.x)) > factor * max(1.0, state.start_extent, state.first_extent):
         raise Stop(Status.UNBOUNDED, f"f is still falling at |x| = {size:.3g}")
 
 
-def refuse_creeping(oracle: Oracle, state: State) -> None:
-    """Each time the iterations have doubled, raise if x has kept its pace while f has levelled off."""
+def is_creeping(oracle: Oracle, state: State) -> bool:
+    """Each time the iterations have doubled, whether x has kept its pace while f has levelled off."""
     if state.iteration & (state.iteration - 1) or state.value == state.milestone_value:
-        return
+        return False
     fall = state.milestone_value - state.value
     distance = math.inf if state.milestone is None else oracle.space.norm(state.x - state.milestone)
     levelled = fall < min(_CREEP * abs(state.value), _CREEP * state.gained, state.milestone_fall)
-    if state.iteration >= _FIRST_MILESTONE and levelled and distance > 0.5 * state.milestone_distance:
-        raise Stop(Status.NO_MINIMUM, "x keeps moving along a valley, in which f levels off")
+    creeping = state.iteration >= _FIRST_MILESTONE and levelled and distance > 0.5 * state.milestone_distance
     state.milestone, state.milestone_value = state.x, state.value
     state.milestone_fall, state.milestone_distance = fall, distance
+    return creeping
 
 
 def refuse_asymptote(oracle: Oracle, state: State, step: Vector, negligible: float) -> None:

@@ -55,8 +55,6 @@ class Stopping:
         if state.last_step and (verdict := self._confirm(state, self._negligible(state), Status.SUCCESS)):
             return verdict
         horizon.refuse_unbounded(self._oracle, state)
-        if self._by_default:
-            horizon.refuse_creeping(self._oracle, state)
         return self._sharpen(state, state.slow_steps)
 
     def at_step(self, state: State, subspace: Subspace, solution: Solution) -> Verdict:
@@ -64,6 +62,10 @@ class Stopping:
         state.last_step = False
         if state.idle_steps >= _MOST_IDLE_STEPS:
             return self.when_stalled(state, subspace, "f no longer changes, and the gradient does not fall")
+        if self._by_default and horizon.is_creeping(self._oracle, state):
+            if verdict := self._at_noise(state, subspace, lenient=True):
+                return verdict
+            raise Stop(Status.NO_MINIMUM, "x keeps moving along a valley, in which f levels off")
         idle = state.idle_steps > 0 and state.idle_steps % _IDLE_STEPS_PER_VERDICT == 0
         if not (self._by_default or idle):
             return None
@@ -80,7 +82,7 @@ class Stopping:
             if length <= 30 * EPS * size:
                 return self._at_noise(state, subspace, lenient=False, status=Status.SUCCESS)
             return self._follow_tail(state, step)
-        newton = model_step_within(self._allowance(aim), subspace, self._space.dimension)
+        newton = model_step_within(self._allowance(aim), subspace, self._oracle)
         if newton is None:
             return None
         step = subspace.lift(newton)
@@ -97,6 +99,7 @@ class Stopping:
             verdict = self._at_noise(state, subspace, lenient=True)
         if verdict := verdict or self._sharpen(state):
             return verdict
+        horizon.refuse_unbounded(self._oracle, state, stuck=True)
         raise Stop(Status.NO_PROGRESS, reason)
 
     def note_step(self, state: State, trial: Trial, contracted: bool) -> None:
@@ -145,10 +148,13 @@ class Stopping:
         oracle, bound = self._oracle, self._negligible(state)
         if not oracle.exact_gradient:
             bound = max(bound, _NEGLIGIBLE_BY_DIFFERENCES * min(abs(state.value), self._span(state)))
-        if not model_step_within(bound, subspace, self._space.dimension):
-            promised = subspace.solve_trust_region(subspace.reach(bound)).predicted_decrease
+        if not model_step_within(bound, subspace, self._oracle):
+            radius = subspace.reach(
+                max(bound, state.noise, EPS * self._span(state)), oracle.product_precision
+            )
+            promised = subspace.solve_trust_region(radius).predicted_decrease
             bound = measure_noise(oracle, state, enough=10 * promised)
-            if not model_step_within(bound, subspace, self._space.dimension):
+            if not model_step_within(bound, subspace, self._oracle):
                 return None
         strictly = _NEGLIGIBLE * abs(state.value) * self._by_default
         return self._confirm(state, bound if lenient else strictly, status)
@@ -159,7 +165,7 @@ class Stopping:
             return self._start_over(state)
         if not variables_offer_less(bound, self._oracle, state):
             return self._sharpen(state)
-        horizon.refuse_unbounded(self._oracle, state, stationary=True)
+        horizon.refuse_unbounded(self._oracle, state, stuck=True)
         return self._succeed(state, status, _CONVERGED)
 
     def _succeed(self, state: State, status: Status, reason: str) -> Stop | Leap:

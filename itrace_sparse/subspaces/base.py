@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ..arrays import EPS, Vector
+from ..arrays import Vector
 from . import tridiagonal
 
 ASYMMETRY = 0.1  # relative to ‖T‖. Less is left to pass: inexact PDE solves cause some.
@@ -59,8 +59,6 @@ class Subspace(ABC):
     gradient_norm: float  # of the whole gradient, dual to the norm of steps
     steps: int  # vectors added since the start
     exhausted: bool  # whether growing can no longer reduce a residual
-
-    precision = 10 * EPS  # of T, relative to its norm
 
     def __init__(self) -> None:
         self._guess = 0.0
@@ -128,11 +126,10 @@ class Subspace(ABC):
         """‖T‖, to within a factor of three."""
         return tridiagonal.spectrum_bounds(self.diagonal, self.off_diagonal)[1]
 
-    def reach(self, decrease: float) -> float:
-        """The length of step over which rounding in T could fake this decrease."""
+    def reach(self, decrease: float, precision: float) -> float:
+        """The length of step over which products of this relative precision could fake this decrease."""
         return (
-            min(math.sqrt(decrease) / math.sqrt(self.precision * self.hessian_norm() or 1e-300), 1e150)
-            or 1e-300
+            min(math.sqrt(decrease) / math.sqrt(precision * self.hessian_norm() or 1e-300), 1e150) or 1e-300
         )
 
     def shifted_norm_reaches(self, multiplier: float, bound: float) -> bool:

@@ -15,8 +15,6 @@ from .exact import WholeSpace
 
 
 class SingularSubspace(WholeSpace):
-    precision = EPS * EPS  # directions that are lost in error are left out
-
     def __init__(self, problem: ResidualProblem, metric: Weights) -> None:
         super().__init__()
         self._problem, self._metric = problem, metric
@@ -61,6 +59,9 @@ class SingularSubspace(WholeSpace):
         if misfit.weights is None or misfit.exact_weights is None:
             return term
         return term + images.T @ ((misfit.exact_weights / misfit.weights - 1)[:, np.newaxis] * images)
+
+    def reach(self, decrease: float, precision: float) -> float:
+        return super().reach(decrease, EPS * EPS)  # directions that are lost in error have been left out
 
     def _lift(self, solution: Solution) -> Vector:
         step = np.zeros(self._metric.space.size)
