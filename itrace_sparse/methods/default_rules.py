@@ -5,9 +5,9 @@ from ..subspaces.base import Solution
 from .rules import Rules
 from .trials import Trial
 
-# The units are taken afresh after the gradient has fallen or the steps have grown this much, but only
-# so many times, so that in the end the constants are fixed, as the complexity bound requires.
-_GRADIENT_DROP, _STEP_GROWTH, _MOST_CALIBRATIONS = 1e-10, 1e5, 64
+# The units are taken afresh when that lowers σ's unit this much. The complexity bound needs an end to
+# that, and the count allows a fall through the unit's whole range, as on the way down an exponential.
+_UNIT_DROP, _MOST_CALIBRATIONS = 10.0, 500
 _SHARE_OF_TOLERANCE, _WITHIN_REACH, _STAGNATION = 0.8, 30.0, 0.25
 _SHORTEST_CUT, _LONGEST_CUT = 0.2, 0.5
 _POOR_RATIO, _GOOD_RATIO, _VERY_GOOD_RATIO = 0.25, 0.75, 0.9
@@ -21,12 +21,14 @@ class DefaultRules(Rules):
     def calibrate(self, state: State, stretch: float) -> float | None:
         state.length_unit *= stretch
         state.gradient_unit /= stretch
-        fallen = self.subspace.gradient_norm < _GRADIENT_DROP * state.gradient_unit
-        outgrown = state.calibrations and state.step_norm > _STEP_GROWTH * state.length_unit
-        if state.calibrations and not ((fallen or outgrown) and state.calibrations < _MOST_CALIBRATIONS):
+        gradient, step = self.subspace.gradient_norm, state.step_norm
+        # Too high a unit forbids long steps, and too low a one only asks for accuracy. So it never
+        # rises here, which also keeps it from swinging with the steps along a curved valley.
+        fallen = _UNIT_DROP * gradient < state.sigma_unit * step * step
+        if state.calibrations and not (fallen and state.calibrations < _MOST_CALIBRATIONS):
             return None
-        state.length_unit = state.step_norm if outgrown else self.natural_length(state)
-        state.gradient_unit = self.subspace.gradient_norm
+        state.length_unit = step if state.calibrations else self.natural_length(state)
+        state.gradient_unit = gradient
         return state.length_unit
 
     def aim(self, state: State, tolerance: float, residual_tolerance: float) -> None:
@@ -50,8 +52,13 @@ class DefaultRules(Rules):
         cut = -0.5 * solution.slope / bend if bend > 0 else _LONGEST_CUT
         radius = min(max(cut, _SHORTEST_CUT), _LONGEST_CUT) * solution.norm
         shorter = self.subspace.solve_trust_region(radius)
-        growth = self.parameters.multiplier_growth / self.parameters.radius_contraction
-        obeys_lemma = low <= shorter.sigma <= max(high, growth * solution.sigma)
+        parameters = self.parameters
+        if shorter.sigma < low:  # aim between σ̲ and σ₀: the paper's shift would bring σ̄ into the bound
+            middle = low * (parameters.initial_sigma**0.5 / parameters.sigma_low**0.5)
+            shorter = self.subspace.solve_cubic(middle)
+            radius = shorter.norm
+        growth = parameters.multiplier_growth / parameters.radius_contraction
+        obeys_lemma = shorter.sigma <= max(high, growth * solution.sigma)
         return (shorter, radius) if obeys_lemma else None
 
     def next_radius(self, state: State, trial: Trial) -> float:
@@ -60,7 +67,10 @@ class DefaultRules(Rules):
             state.length_unit = min(state.length_unit, norm)
             state.sigma = max(state.sigma, parameters.initial_sigma * state.sigma_unit)
         if trial.ratio < _POOR_RATIO:
-            return parameters.radius_contraction * norm
+            radius = parameters.radius_contraction * norm
+            # As after any contraction, σ rises, or the next expansion would undo it.
+            state.sigma = max(state.sigma, self.subspace.solve_trust_region(radius).sigma)
+            return radius
         # The model's relative error grows at most with the square of the step: keep it below a quarter.
         growth = min(max((0.25 / max(abs(1 - trial.ratio), 1e-12)) ** 0.5, _LEAST_GROWTH), _MOST_GROWTH)
         growth = growth if trial.ratio > _GOOD_RATIO else 0.0

@@ -1,13 +1,39 @@
 """The constants of the algorithms."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from numbers import Real
+from typing import Any
 
 _PAPER_RESIDUALS = {1: (0.1, 0.01), 2: (1.0, 0.1), 3: (9.0, 0.9)}
 _BELOW_ONE = ("cubic_decrease", "relative_residual", "radius_contraction")
 _ABOVE_ONE = ("radius_expansion", "multiplier_growth")
 _OPTIONAL = ("initial_radius", "forcing_power")
+
+
+class _Default(float):
+    """A value that the caller did not choose. It stays recognisable through `dataclasses.replace`."""
+
+    field: str
+
+
+# Each default in measured units, and a wide one that is harmless in any units.
+_DEFAULTS = {
+    "cubic_decrease": (1e-6, 1e-30),
+    "sigma_low": (1e-6, 1e-30),
+    "initial_sigma": (1e2, 1e20),
+    "quadratic_residual": (1e7, 1e20),
+}
+
+
+def _default(name: str, wide: bool = False) -> float:
+    value = _Default(_DEFAULTS[name][wide])
+    value.field = name
+    return value
+
+
+def _widened(value: float) -> float:
+    return _default(value.field, wide=True) if isinstance(value, _Default) else value
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,6 +60,11 @@ class Parameters:
         Subproblems are also solved to a relative residual of about (‖g‖/‖g₀‖) ** forcing_power.
         The local order of convergence is 1 + forcing_power, up to 2. None turns this off.
 
+    Notes
+    -----
+    Unless given, η and σ̲ widen to 1e-30, and σ₀ and ξ₁ to 1e20, for ARC, for least squares and with
+    `scale_free=False`. So do σ̲ and σ₀ where the σ that were given would be out of order with them.
+
     Examples
     --------
     >>> Parameters.paper(2).relative_residual
@@ -43,14 +74,14 @@ class Parameters:
     scale_free: bool = True
     initial_radius: float | None = None
     initial_cap: float = math.inf
-    cubic_decrease: float = 1e-30
-    initial_sigma: float = 1e20
-    sigma_low: float = 1e-30
+    cubic_decrease: float = _default("cubic_decrease")
+    initial_sigma: float = _default("initial_sigma")
+    sigma_low: float = _default("sigma_low")
     sigma_high: float = 1e20
     radius_contraction: float = 0.5
     radius_expansion: float = 1.1
     multiplier_growth: float = 2.0
-    quadratic_residual: float = 1e20
+    quadratic_residual: float = _default("quadratic_residual")
     relative_residual: float = 0.1
     curvature_bound: float = 1e6
     forcing_power: float | None = 0.5
@@ -60,6 +91,9 @@ class Parameters:
             raise TypeError(f"scale_free must be True or False, not {self.scale_free!r}.")
         for name in (field.name for field in fields(self)[1:]):
             value = getattr(self, name)
+            if isinstance(value, _Default) and value.field == name:
+                object.__setattr__(self, name, _default(name, wide=not self.scale_free))
+                continue
             if value is None and name in _OPTIONAL:
                 continue
             if not isinstance(value, Real):
@@ -68,10 +102,16 @@ class Parameters:
             if not (low < float(value) < high or (name == "initial_cap" and value == math.inf)):
                 raise ValueError(f"{name} must lie strictly between {low} and {high}, but is {value}.")
             object.__setattr__(self, name, float(value))
-        if not self.sigma_low <= self.initial_sigma <= self.sigma_high or self.sigma_low == self.sigma_high:
+        if not self._sigmas_are_ordered():
+            for name in ("sigma_low", "initial_sigma"):
+                object.__setattr__(self, name, _widened(getattr(self, name)))
+        if not self._sigmas_are_ordered():
             raise ValueError("sigma_low must be below sigma_high, with initial_sigma between them.")
         if self.initial_radius is not None and self.initial_radius > self.initial_cap:
             raise ValueError("initial_radius must not exceed initial_cap.")
+
+    def _sigmas_are_ordered(self) -> bool:
+        return self.sigma_low <= self.initial_sigma <= self.sigma_high and self.sigma_low < self.sigma_high
 
     @classmethod
     def paper(cls, setting: int) -> "Parameters":
@@ -91,3 +131,10 @@ class Parameters:
             relative_residual=relative,
             forcing_power=None,
         )
+
+
+def with_wide_defaults(parameters: Parameters) -> Parameters:
+    """What the caller chose stays. The rest is passed as plain numbers, or it would narrow again."""
+    changes: dict[str, Any] = {name: float(_widened(getattr(parameters, name))) for name in _DEFAULTS}
+    changes["initial_sigma"] = min(changes["initial_sigma"], parameters.sigma_high)
+    return replace(parameters, **changes)

@@ -12,6 +12,7 @@ from ..methods.curvature import SaddleSearch
 from ..methods.default_rules import DefaultRules
 from ..methods.itrace import ITrace
 from ..methods.paper_rules import PaperRules
+from ..methods.parameters import with_wide_defaults
 from ..objectives.oracle import Budget
 from ..state import State
 from ..status import SUCCESSES, Stop
@@ -69,6 +70,8 @@ class Run:
         else:
             parts.start(self._state)
         subspace, parameters = parts.make_subspace(), options["parameters"]
+        if options["method"] == "arc" or parts.kind == "least squares":
+            parameters = with_wide_defaults(parameters)  # the tight ones are for I-TRACE on a true Hessian
         rules = (DefaultRules if parameters.scale_free else PaperRules)(parameters, subspace, self._space)
         method = (CubicRegularization if options["method"] == "arc" else ITrace)(rules)
         self._begun = True
