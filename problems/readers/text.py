@@ -85,7 +85,9 @@ def check_last_number(ending: str, peers: list[str], path: Path, line: int) -> N
     )
     if exponents[0] < min(exponents[1:]):
         raise fault(path, line, problem)
-    if not exponents[0] and decimals[0] < min(decimals[1:]) == max(decimals[1:]):  # a person might type that
+    digits = [sum(map(str.isdecimal, word)) for word in (words[-1], *peers)]
+    # Only a warning, since a person might type that.
+    if not exponents[0] and any(own < min(rest) == max(rest) for own, *rest in (decimals, digits)):
         warnings.warn(str(fault(path, line, problem)), stacklevel=3)
 
 

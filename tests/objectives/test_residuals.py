@@ -119,7 +119,12 @@ def test_shared_buffers(route, form):
     assert not np.shares_memory(result.fun, residuals)
 
 
-@pytest.mark.parametrize("form", [scipy.sparse.csr_array, aslinearoperator])
+def as_operator(matrix):
+    """In older scipy, what aslinearoperator returns forms a cycle with its own adjoint."""
+    return scipy.sparse.linalg.LinearOperator(matrix.shape, matrix.dot, matrix.T.dot, dtype=float)
+
+
+@pytest.mark.parametrize("form", [scipy.sparse.csr_array, as_operator])
 def test_old_jacobians_are_freed(form):
     case, made, alive = itrace_problems.load("deblur", 20), [], []
 

@@ -157,7 +157,11 @@ def test_nist_models_give_the_certified_sums_of_squares(public_data):
         assert cost == pytest.approx(case.certified_cost, rel=1e-9, abs=1e-20), case.name
 
 
-def test_a_last_number_with_too_few_decimals(save):
+def test_a_last_number_with_too_few_digits(save):
+    with pytest.warns(UserWarning, match="inside its last number"):
+        read_nist(
+            save(NIST.replace("1.0E0", "1.000").replace(" 2.0E0\n", " 20.00\n").replace("3.0E0\n", "300"))
+        )
     with pytest.warns(UserWarning, match="inside its last number"):
         read_nist(save(NIST.replace("E0", "00")[:-2]))
     read_nist(save(NIST.replace("E0", "00")[:-2] + "\n"))
