@@ -42,7 +42,10 @@ _MESSAGES = {
         "If they pass, f is noisy, not smooth or badly scaled: evaluate it more accurately, give a metric, "
         "or loosen gtol or rtol."
     ),
-    Status.BAD_HESSIAN: "The Hessian {}. Test it with check_derivatives, or pass hess='2-point'.",
+    Status.BAD_HESSIAN: (
+        "The Hessian {}. Test it with check_derivatives. To do without it, call minimize with "
+        "hess='2-point', the default method and no preconditioner that is built on it."
+    ),
     Status.NOT_FINITE: "{}. Check the data for NaN, and choose an x0 at which all can be evaluated.",
     Status.UNBOUNDED: (
         "The function looks unbounded below, or has no minimiser: {}. "

@@ -18,13 +18,14 @@ from .stencil import Residuals, Stencil
 SCHEMES = ("2-point", "3-point", "cs")
 _MOST_ATTEMPTS = 8
 _LONGEST_STEP, _LONGEST_SEARCH, _LARGEST_CHANGE = 0.01, 1e20, 1e3
+_LOUDEST = 0.01  # of the residuals. More is a feature at the edge of a plateau, or they are all noise.
 _LOST = 0.3  # a column's relative error
 _NEAR_ENOUGH = 5.0  # to the best step
 
 
 class Estimate(NamedTuple):
     matrix: Any
-    steps: Vector
+    steps: Vector  # zero for a column that none could resolve
     errors: Vector  # in each column's norm
 
 
@@ -61,13 +62,13 @@ class DifferenceJacobian:
     ) -> bool:
         """Measure the noise, unless that was done for residuals of about this size."""
         size = float(self._stencil.spread(residuals).max())
-        if self.exact or 0.1 * self._measured_at <= size:
+        if self.exact or 0.9 * self._measured_at <= size:
             return False
         spacing = np.where(x == 0, EPS * last.steps, 0.0)
         noise = self._stencil.spread(roughness(residuals_at, x, residuals, spacing, space))
         with np.errstate(all="ignore"):
             loudness = noise / self._stencil.spread(residuals)
-        self._loudness = np.nan_to_num(loudness, posinf=0.0) * np.ones(x.size)
+        self._loudness = np.where(loudness < _LOUDEST, loudness, 0.0) * np.ones(x.size)
         self._measured_at = size
         return True
 
@@ -84,7 +85,7 @@ class DifferenceJacobian:
         steps = relative * np.where(x == 0, 1.0, np.maximum(np.abs(x), least))
         adapts = self._relative_step is None and not self.exact
         if adapts and self._measured and earlier is not None:
-            steps = earlier
+            steps = np.where(earlier > 0, earlier, steps)
         jacobian, bends = self._stencil.empty((residuals.size, x.size)), np.zeros(x.size)
         wanted, ceiling = np.ones(x.size, bool), np.full(x.size, np.inf)
         for attempts_left in range(_MOST_ATTEMPTS - 1, -1, -1):
@@ -107,7 +108,7 @@ class DifferenceJacobian:
                 jacobian.data[lost[jacobian.indices]] = 0.0
             else:
                 jacobian[:, lost] = 0.0
-        return Estimate(jacobian, steps, errors)
+        return Estimate(jacobian, np.where(lost | (slopes == 0), 0.0, steps), errors)
 
     def _magnitudes(self, jacobian: Any, x: Vector, residuals: Vector) -> Any:
         """Of the terms that make up each column's residuals."""

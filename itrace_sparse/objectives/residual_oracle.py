@@ -66,7 +66,7 @@ class ResidualOracle(Oracle):
         return True
 
     def _starts_coarse(self) -> bool:
-        """Whether a first difference changed the residuals so much that it may have spanned a whole feature."""
+        """Whether a first difference changed the residuals so much that it may have spanned a feature."""
         point = self._problem.current
         if self.njev > 1 or point.estimate is None:
             return False

@@ -175,7 +175,7 @@ class ResidualProblem:
         point = self.current
         here = point.jacobian.transposed_product(point.misfit.slopes)
         if point.estimate and point.estimate.errors.any():  # known to fewer digits than the residuals are
-            scales = 30 * point.estimate.steps
+            scales = np.where(point.estimate.steps > 0, 30 * point.estimate.steps, np.inf)
         else:
             sizes = np.maximum(np.abs(point.x), self._sizes)
             sizes[sizes == 0] = 1.0

@@ -10,7 +10,8 @@ from ..linalg.metric import InnerProduct, Weights, inner_product
 from ..state import Snapshot
 from .residuals import ResidualProblem
 
-# A column's scale is the largest that it has had, but no more than this times its present one.
+# A column's scale is the largest that it has had, but no more than this times its present one, or the
+# curvature that the last step met.
 _LONGEST_MEMORY = 1e12
 
 
@@ -39,7 +40,8 @@ class FitScaling(Scaling):
     """`metric`, `x_scale` or the Jacobian's columns. The gradient's largest entry is tested, as in scipy."""
 
     def __init__(self, problem: ResidualProblem, metric: Any, x_scale: Any) -> None:
-        self._problem, self._fresh, space = problem, True, problem.space
+        self._problem, space = problem, problem.space
+        self._last: tuple[Vector, Vector] | None = None  # iterate and gradient
         self._columns: Weights | None = None
         if metric is None and (x_scale is None or (isinstance(x_scale, str) and x_scale == "jac")):
             self._columns = Weights(space, np.ones(space.size))
@@ -54,11 +56,15 @@ class FitScaling(Scaling):
 
     def arrive(self, gradient: Vector) -> float:
         point = self._problem.current
-        if self._columns and (self._fresh or point.jacobian.has_cheap_columns):
-            squares, old = np.minimum(point.column_squares, 1e280), self._columns.weights
-            new = squares if self._fresh else np.clip(old, squares, _LONGEST_MEMORY * squares)
+        if self._columns and (self._last is None or point.jacobian.has_cheap_columns):
+            new = squares = np.minimum(point.column_squares, 1e280)
+            old = self._columns.weights
+            if self._last is not None:
+                with np.errstate(all="ignore"):  # a column can vanish while the cost stays curved
+                    secant = np.abs((gradient - self._last[1]) / (point.x - self._last[0]))
+                    new = np.clip(old, squares, np.fmax(_LONGEST_MEMORY * squares, secant))
             self._columns.reweight(np.where(squares > 1e-280, new, old))
-        self._fresh = False
+        self._last = (point.x, gradient)
         return self.metric.space.max_norm(gradient)
 
     def first_radius(self, x: Vector) -> float:

@@ -16,6 +16,7 @@ from ..subspaces.base import Solution, Subspace
 # A loosely solved Newton step can miss the directions of low curvature, so one that looks negligible
 # is solved again to this relative residual: almost exactly, where the problem is small.
 _RESIDUAL, _SMALL_PROBLEM, _SMALL_PROBLEM_RESIDUAL = 1e-4, 100, 1e-12
+_FIRST_REVIEW, _STAGNANT = 50, 1.01  # vectors, and what as many again must multiply the decrease by
 _FIRST_MOVE, _LONGER, _MOST_MOVES = 1e-8, 1e3, 12
 _ROUNDING_MOVES, _ROUNDING_SLACK = 3, 100.0
 
@@ -27,12 +28,17 @@ def model_step_within(bound: float, subspace: Subspace, oracle: Oracle) -> Solut
     """
     small = oracle.space.dimension <= _SMALL_PROBLEM
     target = (_SMALL_PROBLEM_RESIDUAL if small else _RESIDUAL) * subspace.gradient_norm
+    review, reviewed = _FIRST_REVIEW, 0.0
     while bound > 0:  # the subspace is exhausted after a bounded number of steps
         solution = subspace.solve_trust_region(subspace.reach(bound, oracle.product_precision))
         if not solution.predicted_decrease <= bound:
             break
         if subspace.exhausted or subspace.residual(solution).norm <= target:
             return solution
+        if subspace.steps >= review:  # the residual of a singular problem may never fall so far
+            if solution.predicted_decrease <= _STAGNANT * reviewed:
+                return solution
+            review, reviewed = 2 * subspace.steps, solution.predicted_decrease
         subspace.grow(solution)
     return None
 

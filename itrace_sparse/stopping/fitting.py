@@ -11,9 +11,9 @@ from ..status import Status, Stop
 from ..subspaces.base import Subspace
 from .verdicts import Stopping, Verdict
 
-# Gauss-Newton converges only linearly where residuals stay large. On a large problem, where every
-# iteration is dear, the default test does not wait for such a crawl to reach rounding.
-_SETTLED_COST = 1e-10
+# Gauss-Newton converges only linearly where residuals stay large, and on a large problem every step is dear.
+# So such a fit aims at fewer digits of the cost: these, if steps gain under a tenth of the last, and if not.
+_LARGE_FIT, _AIM_WHEN_FAST, _AIM_WHEN_SLOW = 300, 1e-10, 1e-6
 
 
 class FitStopping(Stopping):
@@ -42,5 +42,12 @@ class FitStopping(Stopping):
         return super().at_point(state)
 
     def _aim(self, state: State, scale: float) -> float:
-        crawling = self._oracle.nhev > state.iteration and state.slow_steps > 2
-        return _SETTLED_COST * scale if crawling else super()._aim(state, scale)
+        if self._space.dimension <= _LARGE_FIT:
+            return super()._aim(state, scale)
+        return (_AIM_WHEN_SLOW if state.slow_steps > 1 else _AIM_WHEN_FAST) * min(scale, state.value)
+
+    def _allowance(self, aim: float) -> float:
+        return super()._allowance(aim) if self._space.dimension <= _LARGE_FIT else 10 * aim
+
+    def _negligible(self, state: State) -> float:
+        return max(super()._negligible(state), self._allowance(self._aim(state, state.value)))

@@ -14,7 +14,7 @@ from ..status import Status, Stop
 _FAR, _DEEP = 1e20, 1e50
 _RUN_AWAY, _NEVER_FELL = 1e8, 1e-3
 _FACTORS = (0.7, 0.5, 0.25, 0.1, 0.03, 1e-2, 1e-3, 1e-5, 1.5, 2.0, 4.0, 10.0, 1e2, 1e3)
-_FEW_VARIABLES = 8
+_FEW_VARIABLES, _BISECTIONS = 8, 20
 _FIRST_MILESTONE, _CREEP = 128, 1e-3
 
 
@@ -79,24 +79,47 @@ def leap_to_zero(oracle: Oracle, state: State, step: Vector) -> Leap | None:
 
 
 def leave_plateau(oracle: Oracle, state: State, negligible: float) -> Leap | None:
-    """Move the variables that the model cannot see. Raises if that fails, and underflow hides them."""
+    """Move the variables that the model cannot see. Raises if f stays up, and they are lost in a tail."""
     space, hidden = oracle.space, state.gradient == 0
     if state.value == oracle.least_value or space.everywhere(not hidden.any()):
         return None
     hidden &= oracle.product(space.random(0)) == 0
     if space.everywhere(not hidden.any()):
         return None
-    best, lowest, matter = state.x, state.value - negligible, space.everywhere(bool(hidden.all()))
-    for x in _moves(state.x, hidden, one_by_one=not space.distributed and hidden.sum() <= _FEW_VARIABLES):
-        value = oracle.value(x)
-        matter |= value != state.value
-        if value < lowest:
-            best, lowest = x, value
-    if best is not state.x:
-        return leap_to(oracle, best)
-    if matter and _underflows(oracle, state.x):
+    few = not space.distributed and hidden.sum() <= _FEW_VARIABLES
+    lowest = highest = (0.0, state.x)
+    for x in _moves(state.x, hidden, few):
+        if (rise := oracle.value(x) - state.value) < math.inf:
+            lowest, highest = (
+                (rise, x) if rise < lowest[0] else lowest,
+                (rise, x) if rise > highest[0] else highest,
+            )
+    if lowest[0] < -negligible:
+        return leap_to(oracle, lowest[1])
+    if highest[0] > negligible:
+        lost = few and _rises_from_a_tail(oracle, state, highest[1], max(negligible, 1e-12 * highest[0]))
+    else:
+        lost = space.everywhere(bool(hidden.all())) and _underflows(oracle, state.x)
+    if lost:
         raise Stop(Status.NO_MINIMUM, "the model has underflowed, and no longer depends on some variables")
     return None
+
+
+def _rises_from_a_tail(oracle: Oracle, state: State, far: Vector, visible: float) -> bool:
+    """Whether f leaves its level exponentially, and not as a power does from a kink, such as a penalty's."""
+
+    def rise(share: float) -> float:
+        return oracle.value(state.x + share * (far - state.x)) - state.value
+
+    def crossing(level: float) -> float:
+        low, high = 0.0, 1.0
+        for _ in range(_BISECTIONS):
+            middle = 0.5 * (low + high)
+            low, high = (low, middle) if abs(rise(middle)) > level else (middle, high)
+        return high
+
+    start, end = crossing(visible), crossing(1e6 * visible)
+    return abs(rise(0.5 * (start + end))) < 0.01 * abs(rise(end))
 
 
 def _moves(x: Vector, hidden: Any, one_by_one: bool) -> Iterator[Vector]:

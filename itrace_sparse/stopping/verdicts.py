@@ -48,7 +48,7 @@ class Stopping:
     def at_point(self, state: State) -> Verdict:
         """What the gradient, or the steps that led here, show."""
         met = "the gradient meets the first-order tolerance"
-        if state.optimality == 0:
+        if state.optimality == 0 and (self._by_default or not state.iteration):
             return self._succeed(state, Status.SUCCESS, met)
         if state.optimality <= self.tolerance(state):
             return Stop(Status.SUCCESS, met)

@@ -20,6 +20,7 @@ from .basis import Basis
 _LARGEST_BASIS, _SMALLEST_BASIS = 24, 4
 _DEPENDENT = 1e-12  # a vector that orthogonalisation shrinks this much is rounding error
 _MOST_FUTILE_STEPS = 5
+_IGNORED = 1e-11
 
 
 class ShiftedSubspace(Subspace):
@@ -35,10 +36,12 @@ class ShiftedSubspace(Subspace):
         self._hessian = np.zeros((self._capacity, self._capacity))
         self._slopes = np.zeros(self._capacity)
         self._residual = np.empty(space.size)
+        self._response = math.nan  # the preconditioner's Rayleigh quotient on the gradient
 
     def _start(self, x: Vector, gradient: Vector, multiplier: float) -> float:
         self._x, self._full_gradient = x, self._space.zeros() if self._seeking_mode else gradient
         self.gradient_norm = self._metric.dual_norm(gradient)
+        self._extent = math.sqrt(max(self._space.dot(x, self._metric.apply(x)), 0.0))
         self.steps = self._size = self._futile_steps = 0
         self.exhausted = False
         self._previous = np.zeros(0)  # the step before, in the basis
@@ -58,7 +61,9 @@ class ShiftedSubspace(Subspace):
     def _note_progress(self, solution: Solution) -> None:
         """Rounding, or slight asymmetry, puts a floor under the residual that no vector can lower."""
         residual, decrease = self.residual(solution).norm, solution.predicted_decrease
-        futile = residual > 0.5 * self._best[0] and abs(decrease - self._best[1]) <= 100 * EPS * abs(decrease)
+        level = abs(decrease - self._best[1]) <= 10 * self._oracle.product_precision * abs(decrease)
+        rounded = residual <= EPS * self.hessian_norm() * self._extent  # as the gradient itself is
+        futile = (level or rounded) and residual > 0.5 * self._best[0]
         self._futile_steps = self._futile_steps + 1 if futile else 0
         self._best = (self._best[0] if futile else residual, decrease)
 
@@ -70,10 +75,15 @@ class ShiftedSubspace(Subspace):
             residual = residual / self.gradient_norm
         vector = self._vectors.vector(k)
         preconditioner.apply(residual, vector)
-        if not 0 < space.dot(residual, vector) < math.inf and space.norm(residual) > 1e-150:
+        length, energy, _ = space.dots(residual, vector, vector)
+        if not 0 < energy < math.inf and length > 1e-150:
             raise Stop(Status.BAD_PRECONDITIONER, preconditioner.role)
-        independent = self._orthonormalise(vector)
-        if not independent:  # the preconditioner has magnified rounding error along the basis
+        response = energy / length / length if length > 1e-150 else math.nan
+        self._response = self._response if k else response
+        # What a preconditioner all but ignores is a null vector, on which the slope is rounding error.
+        ignored = response < _IGNORED * self._response
+        independent = not ignored and self._orthonormalise(vector)
+        if not (independent or ignored):  # the preconditioner has magnified rounding error along the basis
             space.copy(vector, self._metric.solve(residual))
             independent = self._orthonormalise(vector)
         if independent:
