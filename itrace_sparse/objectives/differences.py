@@ -142,6 +142,7 @@ class DifferenceJacobian:
         # A column may be truly zero. But a verdict on a variable that was never seen is worth any step.
         unseen = residuals.any() & (blind.all() | (self._measured & (x == self._x0)))
         longest = np.where(blind & (strengths == 0) & ~unseen, _LONGEST_STEP, _LONGEST_SEARCH) * usual
-        best = np.clip(np.nan_to_num(best, nan=0.0), steps / _LARGEST_CHANGE, np.maximum(steps, longest))
+        shortest = np.fmin(steps, magnitudes / slopes) / _LARGEST_CHANGE
+        best = np.clip(np.nan_to_num(best, nan=0.0), shortest, np.maximum(steps, longest))
         errors = np.nan_to_num(noise / steps + slopes * truncation)
         return np.where(np.isfinite(slopes), best, steps / _LARGEST_CHANGE), errors, slopes

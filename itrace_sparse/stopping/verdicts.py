@@ -81,7 +81,7 @@ class Stopping:
         if decrease > aim:  # f is near zero, or the start was steep
             if length <= 30 * EPS * size:
                 return self._at_noise(state, subspace, lenient=False, status=Status.SUCCESS)
-            return self._follow_tail(state, step)
+            return self._follow_tail(state, step) if decrease <= _AIM * state.gained else None
         newton = model_step_within(self._allowance(aim), subspace, self._oracle)
         if newton is None:
             return None

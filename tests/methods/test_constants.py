@@ -74,7 +74,7 @@ def test_the_residual_test_grows_the_subspace():
 
 
 def test_expansions_do_not_keep_undoing_the_halving_after_a_poor_step():
-    rows = steps(cone(1e5), gtol=1e-8, maxiter=3000)
+    rows = steps(cone(1e5), gtol=1e-8, maxiter=3000, preconditioner=None)
     assert rows["expansions"].mean() < 0.05
 
 
