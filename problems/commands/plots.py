@@ -8,6 +8,9 @@ import numpy as np
 
 from itrace_sparse.extras import require
 
+from ..gallery.mesh import MeshPicture
+from .mesh_plots import draw_mesh
+
 
 def new_figure(path: Path) -> Any:
     """An empty figure. Call this before the work, so that a bad path or a missing package shows at once."""
@@ -25,7 +28,11 @@ def draw_solve(figure: Any, title: str, problem: Any, result: Any) -> None:
     figure.suptitle(title)
     left, right = figure.subplots(1, 2)
     picture = problem.picture(result.x)
-    if isinstance(picture, tuple):  # data and a fit to them
+    if isinstance(picture, MeshPicture):
+        place = left.get_subplotspec()
+        left.remove()
+        left = draw_mesh(figure, place, picture)
+    elif isinstance(picture, tuple):  # data and a fit to them
         left.plot(picture[0], picture[1], ".", picture[0], picture[2], "x")
         left.legend(["data", "fit"])
     else:

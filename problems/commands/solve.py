@@ -26,6 +26,7 @@ _JSON_VERSION = 1
 _READERS = {"bundle-adjustment": read_bal, "nist": read_nist}
 _PASSED_ON = (
     "method",
+    "preconditioner",
     "second_order",
     "checkpoint",
     "gtol",
@@ -41,7 +42,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(run=run)
     add = parser.add_argument
     add("name", metavar="NAME", help="a problem from `itrace-sparse list`")
-    add("--grid", type=int, metavar="M", help="nodes along each axis")
+    add("--grid", type=int, metavar="M", help="nodes along each axis, or along a beam")
     add("--file", type=Path, help="the data of bundle-adjustment or nist")
     add("--method", choices=("itrace", "trace", "arc"))
     add("--rtol", type=float, help="stop when the gradient has fallen by this factor")
@@ -51,7 +52,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--max-memory", type=int, metavar="BYTES", help="memory for the Krylov basis")
     add("--threads", type=int, help="the most threads")
     add("--paper", type=int, choices=(1, 2, 3), help="use the paper's constants, in this setting")
-    add("--no-preconditioner", action="store_true", help="leave out the problem's preconditioner")
+    either = parser.add_mutually_exclusive_group().add_argument
+    either("--preconditioner", choices=("auto", "direct", "amg", "jacobi"), help="instead of the problem's")
+    either("--no-preconditioner", action="store_true", help="use no preconditioner")
     add("--no-metric", action="store_true", help="leave out the problem's metric")
     add("--second-order", action="store_true", help="leave saddle points")
     add("--checkpoint", metavar="FILE", help="save the run here, and resume from it")
@@ -117,6 +120,7 @@ def run(arguments: argparse.Namespace) -> int:
         "fun": result.get("cost", result.fun),
         **({"correct_digits": problem.digits(result.x)} if hasattr(problem, "digits") else {}),
         **{name: result[name] for name in ("optimality", "nit", "nfev", "njev", "nhev")},
+        **({"preconditioner": result.preconditioner} if "preconditioner" in result else {}),
         **({"pde_solves": problem.solves.total} if hasattr(problem, "solves") else {}),
         "seconds": seconds,
         "peak_bytes": peak_bytes(),
@@ -142,5 +146,7 @@ def _as_text(summary: dict[str, Any], with_message: bool) -> str:
         "{nit} iterations, {nfev} values, {njev} gradients, {nhev} Hessian products"
     )
     lines += ", {pde_solves} PDE solves" if "pde_solves" in summary else ""
+    if "preconditioner" in summary:
+        lines += "\npreconditioner: " + ("{preconditioner}" if summary["preconditioner"] else "none")
     lines += "\n{correct_digits:.1f} correct digits in every parameter" if "correct_digits" in summary else ""
     return (lines + "\n{message}" if with_message else lines).format(**summary)

@@ -7,8 +7,10 @@ from numbers import Integral
 from typing import Any
 
 from .burgers import Burgers
+from .cantilever import Cantilever, neo_hookean
 from .control import Control
 from .deblur import Deblur
+from .diffusion import Diffusion, anisotropic, jumps
 from .ginzburg_landau import GinzburgLandau
 from .grid import Grid
 from .inversion import Inversion
@@ -28,6 +30,25 @@ class Entry:
     least_grid: int = 1
     least_squares: bool = False
 
+
+# Finite elements on unstructured meshes. A beam fills a fifth of its grid's square, and 1/25 of its cube.
+MESHED = {
+    "poisson": Entry("Poisson's equation on triangles", Diffusion, 2, 1200, 160),
+    "poisson-3d": Entry("the same on tetrahedra", lambda m: Diffusion(m, 3), 3, 2500, 30),
+    "anisotropic": Entry("diffusion with a rotated anisotropy of 1000", anisotropic, 2, 1200, 160),
+    "jumps": Entry("diffusion with jumps of a million", jumps, 2, 1200, 160),
+    "p-laplacian": Entry("p = 4, degenerate where flat", lambda m: Diffusion(m, power=4), 2, 1200, 160),
+    "p-laplacian-1.3": Entry(
+        "p = 1.3, nearly singular where flat", lambda m: Diffusion(m, power=1.3, smoothing=1e-3), 2, 1200, 160
+    ),
+    "cantilever": Entry("linear elastic beam under its weight", Cantilever, 2, 700, 250),
+    "cantilever-3d": Entry("the same on tetrahedra", lambda m: Cantilever(m, 3), 3, 450, 55),
+    "cantilever-rubber": Entry(
+        "the plane beam with Poisson's ratio 0.49", lambda m: Cantilever(m, poisson=0.49), 2, 700, 250
+    ),
+    "neo-hookean": Entry("hyperelastic beam, bent far", neo_hookean, 2, 700, 250),
+    "neo-hookean-3d": Entry("the same on tetrahedra", lambda m: neo_hookean(m, 3), 3, 450, 55),
+}
 
 GALLERY = {
     "combustion": Entry("solid fuel ignition (Bratu)", lambda m: Combustion(Grid(m)), 2, 650, 256),
@@ -50,6 +71,7 @@ GALLERY = {
     "deblur": Entry(
         "least squares: total-variation deblurring", lambda m: Deblur(Grid(m)), 2, 1500, 256, 2, True
     ),
+    **MESHED,
 }
 
 # These can be split over MPI ranks, and raced.
@@ -80,7 +102,7 @@ def entry(name: str) -> Entry:
 
 
 def load(name: str, grid: int | None = None, *, comm: Any = None) -> Any:
-    """A gallery problem with `grid` nodes along each axis, ready for `itrace_sparse.solve`.
+    """A gallery problem with `grid` nodes along each axis, or along a beam, ready for `itrace_sparse.solve`.
 
     A least-squares problem has `residuals`, `jacobian` and `x0` for `itrace_sparse.least_squares` instead.
 
