@@ -6,8 +6,9 @@ from typing import Any
 from ...linalg.sparse import as_symmetric_csr
 from .coarsening import require_pyamg
 from .hierarchy import Hierarchy
+from .nodes import find_block_size, near_null_space
 
-__all__ = ["AMG", "Hierarchy"]
+__all__ = ["AMG", "Hierarchy", "find_block_size", "near_null_space"]
 
 
 @dataclass(frozen=True, eq=False)

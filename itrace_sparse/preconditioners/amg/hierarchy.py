@@ -61,14 +61,16 @@ class _Eliminated:
 class Hierarchy:
     """An approximate inverse of a symmetric CSR matrix, or of a definite matrix near it.
 
-    It keeps no reference to the matrix, and draws no random numbers.
+    It keeps no reference to the matrix, and draws no random numbers. `cycle_cost` and `build_cost`
+    are counted work, in products with the matrix.
     """
 
-    def __init__(self, matrix: Any, team: Team) -> None:
+    def __init__(self, matrix: Any, team: Team, *, modes: Any = None, block_size: int | None = None) -> None:
         require_pyamg()
         if matrix.nnz >= 2**31:
             raise ValueError("AMG takes fewer than 2**31 entries. Split the problem over ranks with comm.")
         self._team = team
+        self._entries, self.cycle_cost, self.build_cost = max(matrix.nnz, 1), 1.0, 0.0
         rows = narrow(matrix)
         survey = Survey.of(rows, team)
         # For a diffusion matrix, lifting the diagonal just removes the negative reaction terms. For others
@@ -102,6 +104,8 @@ class Hierarchy:
                 if not trusted:
                     raise _Indefinite
                 return  # a singular matrix has shrunk to its null space
+            self.cycle_cost += 1.5 * len(matrix.values) / self._entries
+            self.build_cost += 20 * len(matrix.values) / self._entries
             coarse = self._eliminate(matrix, survey, dtype) or self._coarsen(matrix, survey, aggregate, dtype)
             if coarse is None or not coarse.size:
                 return
