@@ -5,6 +5,7 @@ The names in `__all__` are the public interface. The submodules are not part of 
 
 from .gallery.catalogue import load, names
 from .readers.bal import read_bal
+from .readers.g2o import read_g2o
 from .readers.nist import read_nist
 
-__all__ = ["load", "names", "read_bal", "read_nist"]
+__all__ = ["load", "names", "read_bal", "read_g2o", "read_nist"]
