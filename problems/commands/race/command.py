@@ -14,11 +14,18 @@ from typing import Any
 
 from ...gallery import catalogue as gallery
 from ...gallery.memory import require_memory
-from .entrant import FITTERS, MINIMISERS, TAO
+from .entrant import FITTERS, MINIMISERS, NEWTON, TAO
 
 _FITS = ("deblur", "bundle-adjustment")
 _USUAL = ("itrace+amg", "itrace-hessp", "trust-ncg", "trust-krylov", "L-BFGS-B", *TAO[:1], *TAO[2:], "rol")
-_PACKAGES = dict.fromkeys(TAO, "petsc4py") | {"rol": "pyrol"}
+_USUAL_ON_MESHES = ("itrace+auto", "itrace+amg", *NEWTON, *TAO[2:])
+_PACKAGES = dict.fromkeys(TAO, "petsc4py") | {
+    "rol": "pyrol",
+    "newton+cholmod": "cvxopt",
+    "newton+pyamg": "pyamg",
+}
+# A BLAS reads its own variable before OpenMP's.
+_THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 _JSON_VERSION = 1
 _LONG_RUN = 10  # seconds; such a run averages out noise by itself, and is not repeated
 
@@ -26,8 +33,8 @@ _LONG_RUN = 10  # seconds; such a run averages out noise by itself, and is not r
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(run=run)
     add = parser.add_argument
-    add("name", choices=(*gallery.ENERGIES, *_FITS))
-    add("--grid", type=int, metavar="M", help="nodes along each axis")
+    add("name", choices=(*gallery.ENERGIES, *gallery.MESHED, *_FITS))
+    add("--grid", type=int, metavar="M", help="nodes along each axis, or along a beam")
     add("--file", type=Path, help="the BAL file of bundle-adjustment")
     add("--rtol", type=float, default=1e-6, help="the fall of the gradient to reach (default: %(default)s)")
     add("--cost", type=float, help="the cost to reach, in least squares")
@@ -36,7 +43,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         metavar="SOLVER",
         help=f"any of {', '.join(MINIMISERS)}; for least squares, {' and '.join(FITTERS)}. "
-        "SOLVER@N gives TAO N ranks, and the others N threads. By default, most of those installed",
+        "SOLVER@N gives TAO N ranks, and the others and their BLAS N threads. "
+        "By default, most of those installed",
     )
     add("--max-memory", type=int, metavar="BYTES", help="for our Krylov basis")
     add("--repeat", type=int, default=1, help="rounds, of which the median is shown (default: %(default)s)")
@@ -50,15 +58,19 @@ def _is_installed(solver: str) -> bool:
 
 def _entrants(arguments: argparse.Namespace) -> list[str]:
     known = FITTERS if arguments.name in _FITS else MINIMISERS
-    entrants = arguments.solvers or (
-        FITTERS if arguments.name in _FITS else list(filter(_is_installed, _USUAL))
-    )
+    meshed = arguments.name in gallery.MESHED
+    usual = FITTERS if arguments.name in _FITS else _USUAL_ON_MESHES if meshed else _USUAL
+    entrants = arguments.solvers or list(filter(_is_installed, usual))
     for entrant in entrants:
         solver, at, count = entrant.partition("@")
         if solver not in known or (at and not (count.isdecimal() and int(count))):
             raise ValueError(
                 f"There is no solver {entrant!r} for {arguments.name}. Choose from {', '.join(known)}."
             )
+        if meshed and solver in TAO and int(count or 1) > 1:
+            raise ValueError(f"{arguments.name} runs in one process only. Race {solver}@1 instead.")
+        if meshed and solver == "itrace+amg-operator":
+            raise ValueError(f"Multigrid on {arguments.name} needs the Hessian's entries. Race itrace+amg.")
         if not _is_installed(solver):
             raise ValueError(f"{solver} needs {_PACKAGES[solver]}. `make peers` installs it.")
     return list(dict.fromkeys(entrants))
@@ -101,7 +113,7 @@ def _run_once(entrant: str, request: dict[str, Any], arguments: argparse.Namespa
     ]
     environment = {"UCX_TLS": "self,sm"} | dict(os.environ)  # MPI needs no network here
     if count:
-        environment["OMP_NUM_THREADS"] = "1" if solver in TAO else count
+        environment |= dict.fromkeys(_THREAD_LIMITS, "1" if solver in TAO else count)
     if count and solver in TAO:
         launcher = shutil.which("mpiexec.gforker", path=Path(sys.executable).parent) or "mpiexec"
         command = [launcher, "-n", count, *command]
@@ -132,6 +144,7 @@ def _table(results: dict[str, dict[str, Any]]) -> str:
             f"{name:<22} {result['seconds']:8.2f} {result['seconds'] / first:6.2f} "
             f"{result['products'] or '-':>9} "
             f"{(result['peak_bytes'] or 0) / 1e9:8.2f} {result['fun']:16.10g}"
+            + (f"  {result['preconditioner']}" if result.get("preconditioner") else "")
             + ("" if result["reached"] else "  missed the target")
         )
     return "\n".join(lines)

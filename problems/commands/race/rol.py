@@ -9,7 +9,7 @@ from scipy.linalg.blas import daxpy
 
 from itrace_sparse.arrays import Vector
 
-from .plain import Plain
+from .callbacks import Callbacks
 
 
 class _Vector(NumPyVector):
@@ -26,7 +26,7 @@ class _Vector(NumPyVector):
 
 
 class _Objective(pyrol.Objective):
-    def __init__(self, problem: Plain) -> None:
+    def __init__(self, problem: Callbacks) -> None:
         super().__init__()
         self._problem = problem
 
@@ -47,7 +47,7 @@ def _parameter_list(entries: dict[str, Any]) -> Any:
     return listed
 
 
-def solve(problem: Plain, gtol: float) -> Vector:
+def solve(problem: Callbacks, gtol: float) -> Vector:
     parameters = {
         "General": {
             "Output Level": 0,

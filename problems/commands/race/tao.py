@@ -1,17 +1,28 @@
-"""PETSc/TAO's Newton methods. GAMG is built once, on the stiffness matrix, as our AMG is."""
+"""PETSc/TAO's Newton methods."""
 
 import time
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from itrace_sparse.arrays import Vector
 
 from ...gallery.slab import Slab
+from .callbacks import Callbacks
 from .plain import Plain
 
 # Tighter ones, such as TAO's default of 1e-5, cost more products and time. Looser ones gain little.
 _INNER_TOLERANCE = 0.1
+
+
+class _Setting(NamedTuple):
+    x: Any
+    fun: Callable[..., float]
+    jac: Callable[..., None]
+    hess: Callable[..., None]
+    hessian: Any
+    for_gamg: Any
 
 
 def _petsc() -> Any:
@@ -24,9 +35,8 @@ def _petsc() -> Any:
     return PETSc
 
 
-def solve(problem: Plain, gtol: float, method: str, gamg: bool) -> tuple[Vector, int, float]:
-    """The solution, the products and the seconds. Handing PETSc the matrix is not timed."""
-    petsc = _petsc()
+def _on_a_grid(petsc: Any, problem: Plain) -> _Setting:
+    """GAMG is built once, on the stiffness matrix, as our AMG is."""
     comm = petsc.COMM_WORLD.tompi4py()
     grid, energy = problem.energy.grid, problem.energy
     if comm.size > 1:  # each rank has a slab, and the callbacks use PETSc's products
@@ -67,13 +77,48 @@ def solve(problem: Plain, gtol: float, method: str, gamg: bool) -> tuple[Vector,
             matrix.setDiagonal(work)
         matrix.assemble()
 
+    return _Setting(x, fun, jac, hess, hessian, stiffness)
+
+
+def _on_a_mesh(petsc: Any, problem: Callbacks) -> _Setting:
+    """GAMG is built on the Hessian, and refreshed whenever that has changed."""
+    first = problem.hess(problem.x0)
+    entries = first.data
+    csr = (first.indptr.astype(petsc.IntType), first.indices.astype(petsc.IntType), entries)
+    hessian = petsc.Mat().createAIJWithArrays(first.shape, csr, bsize=problem.block_size)
+    hessian.setOption(petsc.Mat.Option.SPD, True)
+    if (modes := problem.rigid_motions()) is not None:
+        vectors = [petsc.Vec().createWithArray(mode.copy(), bsize=problem.block_size) for mode in modes.T]
+        hessian.setNearNullSpace(petsc.NullSpace().create(vectors=vectors))
+    x = hessian.createVecRight()
+    x.array[:] = problem.x0
+
+    def jac(tao: Any, u: Any, gradient: Any) -> None:
+        gradient.array[:] = problem.jac(u.array_r)
+
+    def hess(tao: Any, u: Any, matrix: Any, _: Any) -> None:
+        latest = problem.hess(u.array_r).data
+        if not np.array_equal(latest, entries):
+            entries[:] = latest
+            matrix.assemble()
+            matrix.setOption(petsc.Mat.Option.SPD, True)  # assembly forgets it
+
+    return _Setting(x, lambda tao, u: problem.fun(u.array_r), jac, hess, hessian, hessian)
+
+
+def solve(problem: Callbacks, gtol: float, method: str, gamg: bool) -> tuple[Vector, int, float]:
+    """The solution, the products and the seconds. Handing PETSc the matrix is not timed."""
+    petsc = _petsc()
+    comm = petsc.COMM_WORLD.tompi4py()
+    setting = _on_a_grid(petsc, problem) if isinstance(problem, Plain) else _on_a_mesh(petsc, problem)
+    x, fun, jac, hess, hessian, for_gamg = setting
     comm.Barrier()
     started = time.perf_counter()
     tao = petsc.TAO().create()
     tao.setType(method)
     tao.setObjective(fun)
     tao.setGradient(jac)
-    tao.setHessian(hess, hessian, stiffness)
+    tao.setHessian(hess, hessian, for_gamg)
     tao.setTolerances(gatol=gtol, grtol=0.0, gttol=0.0)
     tao.setMaximumIterations(500)
     ksp = tao.getKSP()
