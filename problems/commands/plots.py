@@ -9,7 +9,9 @@ import numpy as np
 from itrace_sparse.extras import require
 
 from ..gallery.mesh import MeshPicture
+from ..gallery.poses import PoseGraph
 from .mesh_plots import draw_mesh
+from .pose_plots import draw_map
 
 
 def new_figure(path: Path) -> Any:
@@ -24,25 +26,39 @@ def new_figure(path: Path) -> Any:
 
 
 def draw_solve(figure: Any, title: str, problem: Any, result: Any) -> None:
-    figure.set_size_inches(10, 4.2)
     figure.suptitle(title)
-    left, right = figure.subplots(1, 2)
-    picture = problem.picture(result.x)
-    if isinstance(picture, MeshPicture):
-        place = left.get_subplotspec()
-        left.remove()
-        left = draw_mesh(figure, place, picture)
-    elif isinstance(picture, tuple):  # data and a fit to them
-        left.plot(picture[0], picture[1], ".", picture[0], picture[2], "x")
-        left.legend(["data", "fit"])
+    if isinstance(problem, PoseGraph):
+        figure.set_size_inches(14, 5)
+        places = figure.add_gridspec(1, 3, width_ratios=(4, 4, 3))
+        draw_map(figure, places[0], problem, problem.x0, "before")
+        draw_map(figure, places[1], problem, result.x, "after")
+        _draw_convergence(figure.add_subplot(places[2]), result)
     else:
-        figure.colorbar(left.imshow(picture.T, origin="lower", extent=(0, 1, 0, 1)), ax=left)
-    left.set_title("solution")
+        figure.set_size_inches(10, 4.2)
+        left, right = figure.subplots(1, 2)
+        _draw_picture(figure, left, problem.picture(result.x))
+        _draw_convergence(right, result)
+
+
+def _draw_picture(figure: Any, axes: Any, picture: Any) -> None:
+    if isinstance(picture, MeshPicture):
+        place = axes.get_subplotspec()
+        axes.remove()
+        axes = draw_mesh(figure, place, picture)
+    elif isinstance(picture, tuple):  # data and a fit to them
+        axes.plot(picture[0], picture[1], ".", picture[0], picture[2], "x")
+        axes.legend(["data", "fit"])
+    else:
+        figure.colorbar(axes.imshow(picture.T, origin="lower", extent=(0, 1, 0, 1)), ax=axes)
+    axes.set_title("solution")
+
+
+def _draw_convergence(axes: Any, result: Any) -> None:
     history = result.history
     optimality = np.where(history["optimality"] > 0, history["optimality"], np.nan)
     counts, unit = (
         (history["nhev"], "Hessian products") if result.nhev else (history["nfev"], "function values")
     )
-    right.semilogy(counts, optimality, "o-")
-    right.set(title="convergence, a dot per iteration", xlabel=unit, ylabel="gradient norm")
-    right.grid(alpha=0.3)
+    axes.semilogy(counts, optimality, "o-")
+    axes.set(title="convergence, a dot per iteration", xlabel=unit, ylabel="gradient norm")
+    axes.grid(alpha=0.3)

@@ -18,12 +18,10 @@ from itrace_sparse.extras import require
 from ..gallery import catalogue as gallery
 from ..gallery.memory import peak_bytes
 from ..gallery.residuals import LeastSquares
-from ..readers.bal import read_bal
-from ..readers.nist import read_nist
+from ..readers.formats import READERS
 from . import plots
 
 _JSON_VERSION = 1
-_READERS = {"bundle-adjustment": read_bal, "nist": read_nist}
 _PASSED_ON = (
     "method",
     "preconditioner",
@@ -42,8 +40,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(run=run)
     add = parser.add_argument
     add("name", metavar="NAME", help="a problem from `itrace-sparse list`")
-    add("--grid", type=int, metavar="M", help="nodes along each axis, or along a beam")
-    add("--file", type=Path, help="the data of bundle-adjustment or nist")
+    add("--grid", type=int, metavar="M", help="nodes along each axis, or along a beam; cameras of bundle")
+    add("--file", type=Path, help="the data of bundle-adjustment, pose-graph or nist")
     add("--method", choices=("itrace", "trace", "arc"))
     add("--rtol", type=float, help="stop when the gradient has fallen by this factor")
     add("--gtol", type=float, help="stop when the gradient is this small")
@@ -82,13 +80,13 @@ def _communicator(requested: bool) -> Any:
 
 def _load(arguments: argparse.Namespace, comm: Any) -> tuple[Any, int | None]:
     """The problem and its grid."""
-    if arguments.name in _READERS:
+    if arguments.name in READERS:
         if arguments.file is None or arguments.grid is not None:
             raise ValueError(f"{arguments.name} is read from a file: give --file, and no --grid.")
-        return _READERS[arguments.name](arguments.file), None
+        return READERS[arguments.name](arguments.file), None
     grid = gallery.entry(arguments.name).default_grid if arguments.grid is None else arguments.grid
     if arguments.file is not None:
-        raise ValueError(f"--file is for {' and '.join(_READERS)}. Size {arguments.name} with --grid.")
+        raise ValueError(f"--file is for {', '.join(READERS)}. Size {arguments.name} with --grid.")
     return gallery.load(arguments.name, grid, comm=comm), grid
 
 

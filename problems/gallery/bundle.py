@@ -23,9 +23,9 @@ class BundleAdjustment(LeastSquares):
     """The unknowns are all the cameras, then all the points."""
 
     def __init__(self, cameras: int, camera_of: Any, point_of: Any, observed: Vector, x0: Vector) -> None:
-        self.x0 = x0
+        self.x0, self.cameras = x0, cameras
         self._split = CAMERA_SIZE * cameras
-        self._camera_of, self._point_of, self._observed = camera_of, point_of, observed
+        self.camera_of, self.point_of, self.observed = camera_of, point_of, observed
         index = np.int32 if 2 * _ROW * len(observed) + x0.size < 2**31 else np.int64
         of_camera = CAMERA_SIZE * camera_of[:, np.newaxis] + np.arange(CAMERA_SIZE)
         of_point = self._split + POINT_SIZE * point_of[:, np.newaxis] + np.arange(POINT_SIZE)
@@ -36,17 +36,17 @@ class BundleAdjustment(LeastSquares):
         x = np.array(x, dtype=np.float64)
         cameras, points = x[: self._split].reshape(-1, CAMERA_SIZE), x[self._split :].reshape(-1, POINT_SIZE)
         rotations = np.ascontiguousarray(Rotation.from_rotvec(cameras[:, :3]).as_matrix())
-        pixels, spins = np.empty_like(self._observed), _spins(cameras[:, :3])
-        _observe(cameras, rotations, spins, points, self._camera_of, self._point_of, pixels, derivatives)
+        pixels, spins = np.empty_like(self.observed), _spins(cameras[:, :3])
+        _observe(cameras, rotations, spins, points, self.camera_of, self.point_of, pixels, derivatives)
         return pixels
 
     def residuals(self, x: Vector) -> Vector:
-        return (self._project(x, np.empty((0, 2, _ROW))) - self._observed).ravel()
+        return (self._project(x, np.empty((0, 2, _ROW))) - self.observed).ravel()
 
     def jacobian(self, x: Vector) -> Any:
-        derivatives = np.empty((len(self._observed), 2, _ROW))
+        derivatives = np.empty((len(self.observed), 2, _ROW))
         self._project(x, derivatives)
-        shape = (self._observed.size, self.x0.size)
+        shape = (self.observed.size, self.x0.size)
         return scipy.sparse.csr_array(
             (derivatives.ravel(), self._columns.copy(), self._starts.copy()), shape=shape
         )

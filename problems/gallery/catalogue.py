@@ -18,6 +18,7 @@ from .memory import require_memory
 from .minimal_surface import MinimalSurface
 from .reaction import Combustion, DoubleWell, Torsion
 from .slab import Slab
+from .survey import survey
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,7 @@ GALLERY = {
     "deblur": Entry(
         "least squares: total-variation deblurring", lambda m: Deblur(Grid(m)), 2, 1500, 256, 2, True
     ),
+    "bundle": Entry("least squares: an aerial survey with M cameras", survey, 1, 2_500_000, 100, 2, True),
     **MESHED,
 }
 
@@ -105,6 +107,7 @@ def load(name: str, grid: int | None = None, *, comm: Any = None) -> Any:
     """A gallery problem with `grid` nodes along each axis, or along a beam, ready for `itrace_sparse.solve`.
 
     A least-squares problem has `residuals`, `jacobian` and `x0` for `itrace_sparse.least_squares` instead.
+    The grid of `bundle` is its number of cameras.
 
     With an mpi4py communicator, it is this rank's part, for `solve(problem, comm=comm)`.
     Raises MemoryError at once where a solve would not fit in memory.

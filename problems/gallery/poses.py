@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from scipy.spatial.transform import Rotation
 
 from itrace_sparse.arrays import Vector
 
@@ -74,3 +75,10 @@ class PoseGraph(LeastSquares):
         """A row for each of `ids`, the fixed ones included."""
         states = self._all_states(x)
         return states if self.dimension == 2 else np.hstack([states[:, :3], turned(states, self._rotations)])
+
+    def unknowns(self, poses: Vector) -> Vector:
+        """The x at which the poses that are not fixed are these."""
+        if self.dimension == 3:
+            turns = Rotation.from_quat(self.start[:, 3:]).inv() * Rotation.from_quat(poses[:, 3:])
+            poses = np.hstack([poses[:, :3], turns.as_rotvec()])
+        return poses[self._free].ravel()

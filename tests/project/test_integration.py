@@ -67,6 +67,7 @@ def test_install_outside_the_checkout(source, tmp_path):
     package = Path(run(scripts / "python", "-c", script, cwd=tmp_path).splitlines()[-1]).parent
     assert package.is_relative_to(tmp_path)
     assert (package / "py.typed").exists()
+    assert (package.parent / "itrace_problems" / "commands" / "race" / "ceres.cc").exists()
     summary = json.loads(
         run(scripts / "itrace-sparse", "solve", "combustion", "--grid", 128, "--json", cwd=tmp_path)
     )

@@ -14,13 +14,16 @@ from typing import Any
 
 from ...gallery import catalogue as gallery
 from ...gallery.memory import require_memory
-from .entrant import FITTERS, MINIMISERS, NEWTON, TAO
+from ...readers.formats import READERS
+from . import ceres
+from .entrant import MINIMISERS, NEWTON, TAO
+from .fits import FITS
 
-_FITS = ("deblur", "bundle-adjustment")
 _USUAL = ("itrace+amg", "itrace-hessp", "trust-ncg", "trust-krylov", "L-BFGS-B", *TAO[:1], *TAO[2:], "rol")
 _USUAL_ON_MESHES = ("itrace+auto", "itrace+amg", *NEWTON, *TAO[2:])
 _PACKAGES = dict.fromkeys(TAO, "petsc4py") | {
     "rol": "pyrol",
+    "gtsam": "gtsam",
     "newton+cholmod": "cvxopt",
     "newton+pyamg": "pyamg",
 }
@@ -33,16 +36,16 @@ _LONG_RUN = 10  # seconds; such a run averages out noise by itself, and is not r
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(run=run)
     add = parser.add_argument
-    add("name", choices=(*gallery.ENERGIES, *gallery.MESHED, *_FITS))
-    add("--grid", type=int, metavar="M", help="nodes along each axis, or along a beam")
-    add("--file", type=Path, help="the BAL file of bundle-adjustment")
+    add("name", choices=(*gallery.ENERGIES, *gallery.MESHED, *FITS))
+    add("--grid", type=int, metavar="M", help="nodes along each axis, or along a beam; cameras of bundle")
+    add("--file", type=Path, help="the BAL file of bundle-adjustment, or the g2o file of pose-graph")
     add("--rtol", type=float, default=1e-6, help="the fall of the gradient to reach (default: %(default)s)")
-    add("--cost", type=float, help="the cost to reach, in least squares")
+    add("--cost", type=float, help="the cost to reach, in least squares (default: each solver's own stop)")
     add(
         "--solvers",
         nargs="+",
         metavar="SOLVER",
-        help=f"any of {', '.join(MINIMISERS)}; for least squares, {' and '.join(FITTERS)}. "
+        help=f"any of {', '.join(MINIMISERS)}; for least squares, {', '.join(FITS['bundle'])}. "
         "SOLVER@N gives TAO N ranks, and the others and their BLAS N threads. "
         "By default, most of those installed",
     )
@@ -53,14 +56,22 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def _is_installed(solver: str) -> bool:
+    if solver.startswith("ceres"):
+        return ceres.is_installed()
     return solver not in _PACKAGES or importlib.util.find_spec(_PACKAGES[solver]) is not None
 
 
+def _usual(arguments: argparse.Namespace) -> list[str]:
+    if arguments.name not in FITS:
+        return list(filter(_is_installed, _USUAL_ON_MESHES if arguments.name in gallery.MESHED else _USUAL))
+    peers = [name for name in ("gtsam", "ceres") if name in FITS[arguments.name] and _is_installed(name)]
+    # Left to stop by itself, scipy is far too slow to wait for beside them.
+    return ["itrace", *peers] if peers and arguments.cost is None else ["itrace", "scipy"]
+
+
 def _entrants(arguments: argparse.Namespace) -> list[str]:
-    known = FITTERS if arguments.name in _FITS else MINIMISERS
-    meshed = arguments.name in gallery.MESHED
-    usual = FITTERS if arguments.name in _FITS else _USUAL_ON_MESHES if meshed else _USUAL
-    entrants = arguments.solvers or list(filter(_is_installed, usual))
+    known, meshed = FITS.get(arguments.name, MINIMISERS), arguments.name in gallery.MESHED
+    entrants = arguments.solvers or _usual(arguments)
     for entrant in entrants:
         solver, at, count = entrant.partition("@")
         if solver not in known or (at and not (count.isdecimal() and int(count))):
@@ -71,16 +82,18 @@ def _entrants(arguments: argparse.Namespace) -> list[str]:
             raise ValueError(f"{arguments.name} runs in one process only. Race {solver}@1 instead.")
         if meshed and solver == "itrace+amg-operator":
             raise ValueError(f"Multigrid on {arguments.name} needs the Hessian's entries. Race itrace+amg.")
-        if not _is_installed(solver):
+        if solver.startswith("ceres"):
+            ceres.driver()  # now, so that no run's time limit pays for it
+        elif not _is_installed(solver):
             raise ValueError(f"{solver} needs {_PACKAGES[solver]}. `make peers` installs it.")
     return list(dict.fromkeys(entrants))
 
 
 def _request(arguments: argparse.Namespace) -> dict[str, Any]:
-    if (arguments.name in _FITS) != (arguments.cost is not None):
-        raise ValueError(f"--cost is required for {' and '.join(_FITS)}, and is for those only.")
-    if (arguments.name == "bundle-adjustment") != (arguments.file is not None):
-        raise ValueError("--file is required for bundle-adjustment, and is for that only.")
+    if arguments.cost is not None and arguments.name not in FITS:
+        raise ValueError(f"--cost is for least squares only: {', '.join(FITS)}.")
+    if (arguments.name in READERS) != (arguments.file is not None):
+        raise ValueError("--file is required for bundle-adjustment and pose-graph, and is for those only.")
     if arguments.file is not None and arguments.file.is_fifo():
         raise ValueError(
             "Each solver reads --file anew, which a pipe does not allow. Save it to a file first."
@@ -145,6 +158,9 @@ def _table(results: dict[str, dict[str, Any]]) -> str:
             f"{result['products'] or '-':>9} "
             f"{(result['peak_bytes'] or 0) / 1e9:8.2f} {result['fun']:16.10g}"
             + (f"  {result['preconditioner']}" if result.get("preconditioner") else "")
+            + (f"  {result['iterations']} iterations" if "iterations" in result else "")
+            + (f"  {result['method']}" if "method" in result else "")
+            + (f"  its own cost {result['own_cost']:.10g}" if "own_cost" in result else "")
             + ("" if result["reached"] else "  missed the target")
         )
     return "\n".join(lines)

@@ -5,21 +5,17 @@ import sys
 import time
 from typing import Any
 
-import numpy as np
-import scipy.optimize
 from numba.core.event import install_timer
 from scipy.sparse.linalg import aslinearoperator
 
 import itrace_sparse as its
-from itrace_sparse.arrays import Vector
 
 from ...gallery import catalogue as gallery
 from ...gallery.memory import peak_bytes
-from ...gallery.residuals import LeastSquares
-from ...readers.bal import read_bal
 from ..compare.solvers import SCIPY, euclidean_norm, run_scipy
 from . import newton
 from .callbacks import Callbacks
+from .fits import FITS, MOST_LOADING, time_fitter
 from .meshed import Meshed
 from .plain import Plain
 
@@ -35,9 +31,7 @@ OURS = {
 NEWTON = ("newton+cholmod", "newton+pyamg")
 TAO = ("tao-ntr", "tao-nls", "tao-ntr+gamg", "tao-nls+gamg")
 MINIMISERS = (*OURS, *NEWTON, *SCIPY, *TAO, "rol")
-FITTERS = ("itrace", "scipy")
 _WARM_UP_NODES = 70_000  # enough for every kernel to be loaded
-_MOST_LOADING = 0.01  # the share of a timed run that may go on loading kernels
 
 
 def _ours(name: str, problem: Callbacks, gtol: float, options: dict[str, Any]) -> Any:
@@ -120,60 +114,10 @@ def time_minimiser(request: dict[str, Any]) -> dict[str, Any]:
     with install_timer("numba:compiler_lock", loading.append):
         outcome = run(request["grid"], {})
     # Some kernels serve only large problems or rare turns, which no cheap warm-up reaches.
-    return run(request["grid"], {}) if sum(loading) > _MOST_LOADING * outcome["seconds"] else outcome
-
-
-def _scipy_fit(problem: LeastSquares, cost: float) -> Any:
-    """Stops at the cost without a callback, which older scipy lacks. Each Jacobian marks an iterate."""
-    latest = scipy.optimize.OptimizeResult()
-
-    def residuals(x: Vector) -> Vector:
-        latest.fun = problem.residuals(x)
-        return latest.fun
-
-    def jacobian(x: Vector) -> Any:
-        if 0.5 * np.square(latest.fun).sum() <= cost:
-            latest.x = x
-            raise StopIteration
-        return problem.jacobian(x)
-
-    try:
-        return scipy.optimize.least_squares(residuals, problem.x0, jacobian, x_scale="jac", ftol=1e-14)
-    except StopIteration:
-        return latest
-
-
-def time_fitter(request: dict[str, Any]) -> dict[str, Any]:
-    problem: LeastSquares = (
-        read_bal(request["file"]) if request["file"] else gallery.load(request["problem"], request["grid"])
-    )
-
-    def stop_at_cost(intermediate_result: Any) -> None:
-        if intermediate_result.cost <= request["cost"]:
-            raise StopIteration
-
-    arguments = (problem.residuals, problem.x0, problem.jacobian)
-    warm_up = (
-        its.least_squares(*arguments, maxiter=2)
-        if request["solver"] == "itrace"
-        else problem.jacobian(problem.x0)
-    )
-    del warm_up
-    started = time.perf_counter()
-    if request["solver"] == "scipy":
-        result = _scipy_fit(problem, request["cost"])
-    else:
-        result = its.least_squares(*arguments, callback=stop_at_cost, **request["options"])
-    seconds, cost = time.perf_counter() - started, 0.5 * float(np.square(problem.residuals(result.x)).sum())
-    return {
-        "seconds": seconds,
-        "products": result.get("nhev"),
-        "fun": cost,
-        "reached": cost <= request["cost"],
-    }
+    return run(request["grid"], {}) if sum(loading) > MOST_LOADING * outcome["seconds"] else outcome
 
 
 if __name__ == "__main__":
     request = json.loads(sys.argv[1])
-    outcome = time_minimiser(request) if request["cost"] is None else time_fitter(request)
+    outcome = time_fitter(request) if request["problem"] in FITS else time_minimiser(request)
     print(json.dumps(outcome | {"peak_bytes": peak_bytes()}))

@@ -1,0 +1,99 @@
+"""One timed least-squares fit."""
+
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+from numba.core.event import install_timer
+
+import itrace_sparse as its
+from itrace_sparse.arrays import Vector
+
+from ...gallery import catalogue as gallery
+from ...gallery.residuals import LeastSquares
+from ...readers.formats import READERS
+from . import ceres
+
+_ANYWHERE = ("itrace", "itrace-no-extra", "scipy")
+_ON_BUNDLES = (*_ANYWHERE, "gtsam", "ceres", *ceres.SCHUR)
+# The solvers that each problem takes.
+FITS = {
+    "deblur": _ANYWHERE,
+    "bundle": _ON_BUNDLES,
+    "bundle-adjustment": _ON_BUNDLES,
+    "pose-graph": (*_ANYWHERE, "gtsam", "ceres"),
+}
+MOST_LOADING = 0.01  # the share of a timed run that may go on loading kernels
+
+
+def _ours(problem: LeastSquares, cost: float | None, options: dict[str, Any]) -> dict[str, Any]:
+    def stop_at_cost(intermediate_result: Any) -> None:
+        if intermediate_result.cost <= cost:
+            raise StopIteration
+
+    def fit(**more: Any) -> dict[str, Any]:
+        started = time.perf_counter()
+        result = its.least_squares(problem.residuals, problem.x0, problem.jacobian, **options, **more)
+        return {
+            "seconds": time.perf_counter() - started,
+            "x": result.x,
+            "iterations": result.nit,
+            "products": result.nhev,
+            "reached": bool(result.success),
+            **({"preconditioner": result.preconditioner} if "preconditioner" in result else {}),
+        }
+
+    fit(maxiter=2)
+    callback, loading = None if cost is None else stop_at_cost, list[float]()
+    with install_timer("numba:compiler_lock", loading.append):
+        outcome = fit(callback=callback)
+    return fit(callback=callback) if sum(loading) > MOST_LOADING * outcome["seconds"] else outcome
+
+
+def _scipy(problem: LeastSquares, cost: float | None) -> dict[str, Any]:
+    """Stops at the cost without a callback, which older scipy lacks. Each Jacobian marks an iterate."""
+    latest: dict[str, Any] = {"iterations": -1}
+
+    def residuals(x: Vector) -> Vector:
+        latest["fun"] = problem.residuals(x)
+        return latest["fun"]
+
+    def jacobian(x: Vector) -> Any:
+        latest.update(x=x, iterations=latest["iterations"] + 1)
+        if cost is not None and 0.5 * np.square(latest["fun"]).sum() <= cost:
+            raise StopIteration
+        return problem.jacobian(x)
+
+    problem.jacobian(problem.x0)  # loads the kernels
+    started, tolerances = time.perf_counter(), {} if cost is None else {"ftol": 1e-14}
+    try:
+        result = scipy.optimize.least_squares(residuals, problem.x0, jacobian, x_scale="jac", **tolerances)
+        x, reached = result.x, bool(result.success)
+    except StopIteration:
+        x, reached = latest["x"], True
+    seconds = time.perf_counter() - started
+    return {"seconds": seconds, "x": x, "iterations": latest["iterations"], "reached": reached}
+
+
+def time_fitter(request: dict[str, Any]) -> dict[str, Any]:
+    name, solver, cost = request["problem"], request["solver"], request["cost"]
+    problem: Any = (
+        READERS[name](Path(request["file"])) if request["file"] else gallery.load(name, request["grid"])
+    )
+    if solver == "itrace-no-extra":
+        sys.modules["cvxopt"] = None  # type: ignore[assignment]
+    if solver == "gtsam":
+        from . import gtsam_peer
+
+        outcome = gtsam_peer.solve(problem, cost)
+    elif solver.startswith("ceres"):
+        outcome = ceres.solve(problem, solver, cost, request["options"]["threads"])
+    else:
+        outcome = _scipy(problem, cost) if solver == "scipy" else _ours(problem, cost, request["options"])
+    outcome["fun"] = 0.5 * float(np.square(problem.residuals(outcome.pop("x"))).sum())
+    if cost is not None:
+        outcome["reached"] = outcome.get("own_cost", outcome["fun"]) <= cost
+    return {"seconds": outcome["seconds"], "products": None} | outcome
