@@ -25,6 +25,11 @@ def require_pyamg() -> ModuleType:
     return require("pyamg.amg_core", "amg", "Algebraic multigrid")
 
 
+def narrow(matrix: Any) -> Rows:
+    starts, columns, values = Rows.of(matrix)
+    return Rows(starts.astype(np.uint32, copy=False), columns.astype(np.uint32, copy=False), values)
+
+
 class Survey(NamedTuple):
     diagonal: Vector
     spread: Vector  # Σ |a_ij| beside the diagonal
@@ -38,7 +43,7 @@ class Survey(NamedTuple):
         return cls(diagonal, spread, pull, sum(counts))
 
 
-def _join(pieces: list[Rows]) -> Rows:
+def join(pieces: list[Rows]) -> Rows:
     """Stack pieces that hold their rows' lengths in place of their starts."""
     lengths, columns, values = zip(*pieces, strict=True)
     if sum(map(len, columns)) >= 2**31:
@@ -59,7 +64,7 @@ def _assemble(team: Team, kernel: Kernel, matrix: Rows, *arguments: Any, with_va
         count = kernel(start, stop, *out, *matrix, *arguments)
         return Rows(out.starts, out.columns[:count], out.values[: count * with_values])
 
-    return _join(team.run(piece, matrix.size, work=len(matrix.values)))
+    return join(team.run(piece, matrix.size, work=len(matrix.values)))
 
 
 def transpose(matrix: Rows, width: int) -> Rows:
@@ -69,7 +74,7 @@ def transpose(matrix: Rows, width: int) -> Rows:
     return Rows(starts[:-1], columns, values)
 
 
-def _signed(pattern: Rows) -> tuple[Any, Any]:
+def signed(pattern: Rows) -> tuple[Any, Any]:
     return pattern.starts.view(np.int32), pattern.columns.view(np.int32)
 
 
@@ -82,10 +87,10 @@ def interpolation(matrix: Rows, survey: Survey, aggregate: bool, team: Team) -> 
     pattern = _assemble(team, kernels.mark_strong, matrix, thresholds, aggregate, strong, with_values=False)
     labels = np.zeros(size, np.int32)
     if aggregate:
-        width = core.standard_aggregation(size, *_signed(pattern), labels, np.empty(size, np.int32))
+        width = core.standard_aggregation(size, *signed(pattern), labels, np.empty(size, np.int32))
         return _assemble(team, kernels.smooth_aggregates, matrix, strong, labels, _DAMPING), width
     influences = transpose(pattern, size)
-    core.rs_cf_splitting(size, *_signed(pattern), *_signed(influences), np.zeros_like(labels), labels)
+    core.rs_cf_splitting(size, *signed(pattern), *signed(influences), np.zeros_like(labels), labels)
     numbers = np.cumsum(labels, dtype=np.int32)
     weights = _assemble(team, kernels.interpolate_classically, matrix, strong, numbers * labels - 1)
     return weights, int(numbers[-1])
@@ -127,4 +132,4 @@ def galerkin(restriction: Rows, matrix: Rows, prolongation: Rows, team: Team) ->
             start = following
         return done
 
-    return _join([_output(0, 0), *itertools.chain(*team.run(pieces, width, work=4 * len(matrix.values)))])
+    return join([_output(0, 0), *itertools.chain(*team.run(pieces, width, work=4 * len(matrix.values)))])

@@ -56,6 +56,13 @@ def _has_blocks(matrix: Any, block: int) -> bool:
     return bool(not scalar.any() and row.size >= 0.9 * block * counts.sum() and uneven[judged].mean() < 0.05)
 
 
+def couples_components(matrix: Any, block: int) -> bool:
+    """Whether a sample of the entries links unlike components. If none does, each is a scalar problem."""
+    sample = np.arange(0, matrix.nnz, matrix.nnz // 30_000 * 30 + 1, dtype=matrix.indptr.dtype)
+    rows = np.searchsorted(matrix.indptr, sample, side="right") - 1
+    return bool(matrix.data[sample][(rows - matrix.indices[sample]) % block != 0].any())
+
+
 def rigid_body_modes(coordinates: Any) -> Any:
     """The translations and then the rotations, a column each."""
     nodes, dimension = coordinates.shape
@@ -88,9 +95,7 @@ def near_null_space(size: int, coordinates: Any, modes: Any, block_size: Any) ->
     if modes is not None:
         modes = _table(modes, "modes")
         if len(modes) != size or not 0 < modes.shape[1] <= size:
-            raise ValueError(
-                f"modes must have {size} rows, one an unknown, and a column a mode, but has shape {modes.shape}."
-            )
+            raise ValueError(f"modes must have {size} rows and a column a mode, but has shape {modes.shape}.")
         if not modes.any(axis=0).all():
             raise ValueError("modes has a column of zeros.")
         return modes, block_size

@@ -1,0 +1,239 @@
+"""Kernels that work a node at a time: ordering, gathering, factoring and aggregating."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Vector
+from ...linalg.jit import jit
+
+# A mode is dropped from an aggregate if the earlier ones leave this little of it.
+_DEPENDENT = 1e-9
+
+
+@jit
+def order_by_breadth(starts: Any, columns: Any, side: Any, order: Any, seen: Any) -> None:
+    """Breadth first from the first node of each part, along the longest row of each node."""
+    block, count, done = len(side), 0, 0
+    for root in range(order.size):
+        if not seen[root]:
+            order[count], seen[root] = root, True
+            count += 1
+        while done < count:
+            row = first = np.int64(order[done]) * block
+            done += 1
+            for other in range(first + 1, first + block):
+                if starts[other + 1] - starts[other] > starts[row + 1] - starts[row]:
+                    row = other
+            for k in range(starts[row], starts[row + 1]):
+                j = columns[k] // np.uint32(block)
+                if not seen[j]:
+                    order[count], seen[j] = j, True
+                    count += 1
+
+
+@jit
+def count_blocks(
+    start: int, stop: int, starts: Any, columns: Any, side: Any, order: Any, lengths: Any
+) -> None:
+    block, seen = len(side), np.zeros(order.size, np.uint32)
+    for i in range(start, stop):
+        node, count, stamp = np.int64(order[i]), 1, np.uint32(i + 1)
+        seen[node] = stamp
+        for k in range(np.uint64(starts[node * block]), np.uint64(starts[node * block + block])):
+            j = columns[k] // np.uint32(block)
+            count += seen[j] != stamp
+            seen[j] = stamp
+        lengths[i + 1] = count
+
+
+@jit
+def gather(
+    start: int, stop: int, starts: Any, columns: Any, values: Vector, side: Any, order: Any, rank: Any,
+    b_starts: Any, b_columns: Any, b_values: Vector,
+) -> None:  # fmt: skip
+    """The diagonal block comes first in its row."""
+    block, slots = np.uint64(len(side)), np.zeros(order.size, np.uint32)  # one past a node's place
+    for i in range(start, stop):
+        node, first = np.uint64(order[i]), np.uint64(b_starts[i])
+        count = first + np.uint64(1)
+        slots[node], b_columns[first] = count, i
+        for p in range(block):
+            row = node * block + p
+            for k in range(np.uint64(starts[row]), np.uint64(starts[row + np.uint64(1)])):
+                j = np.uint64(columns[k] // np.uint32(len(side)))
+                if slots[j] <= first:
+                    b_columns[count] = rank[j]
+                    count += np.uint64(1)
+                    slots[j] = count
+                column = (slots[j] - np.uint64(1)) * block + columns[k] - j * block
+                b_values[column * block + p] += values[k]
+
+
+@jit
+def factor_diagonal(
+    start: int, stop: int, starts: Any, columns: Any, values: Any, noise: Any, cancelled: float,
+    dominate: bool, roots: Any, inverses: Any,
+) -> None:  # fmt: skip
+    """Write each diagonal block as C Cᵀ, after making it definite. `roots` gets C and `inverses` C⁻¹.
+
+    A pivot that is rounding error beside `noise` belongs to a null vector, and is replaced. A negative one
+    has its node's diagonal raised until it dominates, and `dominate` does that to every node.
+    """
+    block = values.shape[1]
+    own = np.empty((block, block))
+    for i in range(start, stop):
+        root, inverse, raised = roots[i], inverses[i], dominate
+        for _ in range(2):
+            own.fill(0.0)
+            for k in range(starts[i], starts[i + 1]):
+                if columns[k] == i:
+                    for p in range(block):
+                        for q in range(block):
+                            own[p, q] = values[k, q, p]
+                    break
+            if raised:
+                for p in range(block):
+                    total = -abs(own[p, p])
+                    for k in range(starts[i], starts[i + 1]):
+                        for q in range(block):
+                            total += abs(values[k, q, p])
+                    own[p, p] = 1.001 * max(total, abs(own[p, p]))
+            definite = True
+            for q in range(block):
+                for p in range(q, block):
+                    total = own[p, q]
+                    for m in range(q):
+                        total -= root[p, m] * root[q, m]
+                    if p > q:
+                        root[p, q] = total / root[q, q]
+                    elif total > cancelled * noise[i, q]:
+                        root[q, q] = math.sqrt(total)
+                    else:
+                        definite &= total >= -cancelled * noise[i, q]
+                        root[q, q] = math.sqrt(noise[i, q])
+            if definite or raised:
+                break
+            raised = True
+        for q in range(block):
+            for p in range(q, block):
+                total = 1.0 if p == q else 0.0
+                for m in range(q, p):
+                    total -= root[p, m] * inverse[m, q]
+                inverse[p, q] = total / root[p, p]
+
+
+@jit
+def weigh_rows(
+    start: int, stop: int, stretch: int, starts: Any, columns: Any, norms: Any, weights: Vector,
+    lower_lengths: Any, upper_lengths: Any,
+) -> None:  # fmt: skip
+    """The smoother's damping of each node, and the lengths of its two triangles."""
+    for i in range(start, stop):
+        low, lower, outside = i - i % stretch, 0, 0.0
+        for k in range(starts[i], starts[i + 1]):
+            j = np.int64(columns[k])
+            lower += low <= j < i
+            outside += 0.0 if low <= j < low + stretch else norms[k]
+        weights[i] = 1 / max(1.0, 0.5 + 0.51 * outside)
+        lower_lengths[i + 1] = lower
+        upper_lengths[i + 1] = np.int64(starts[i + 1] - starts[i]) - lower - (weights[i] == 1)
+
+
+@jit
+def aggregate(starts: Any, columns: Any, norms: Any, strength: float, least: float, labels: Any) -> int:
+    """Label nodes by aggregate, and return their number. Nodes with couplings under `least` in all get −1.
+
+    A root takes its strong neighbours if all are free. The rest join the aggregate that pulls hardest.
+    """
+    nodes, count = labels.size, 0
+    bars = np.empty(nodes)
+    for i in range(nodes):
+        largest = total = 0.0
+        for k in range(starts[i], starts[i + 1]):
+            largest = max(largest, norms[k])
+            total += norms[k]
+        bars[i] = math.sqrt(strength * largest) if total > least else np.inf
+        labels[i] = -1
+    for i in range(nodes):
+        if labels[i] >= 0:
+            continue
+        strong = 0
+        for k in range(starts[i], starts[i + 1]):
+            if norms[k] > bars[i] * bars[columns[k]]:
+                if labels[columns[k]] >= 0:
+                    strong = 0
+                    break
+                strong += 1
+        if strong:
+            labels[i] = count
+            for k in range(starts[i], starts[i + 1]):
+                if norms[k] > bars[i] * bars[columns[k]]:
+                    labels[columns[k]] = count
+            count += 1
+    pulls, joined = np.zeros(count), np.empty(nodes, np.int32)
+    for i in range(nodes):
+        joined[i], best = labels[i], 0.0
+        if labels[i] >= 0 or bars[i] == np.inf:
+            continue
+        for k in range(starts[i], starts[i + 1]):
+            label = labels[columns[k]]
+            if label >= 0:
+                pulls[label] += norms[k] ** 2
+                if pulls[label] > best:
+                    joined[i] = label
+                    best = pulls[label]
+        for k in range(starts[i], starts[i + 1]):
+            label = labels[columns[k]]
+            if label >= 0:
+                pulls[label] = 0.0
+    for i in range(nodes):
+        labels[i] = joined[i]
+    return count
+
+
+@jit
+def fit_modes(
+    start: int, stop: int, starts: Any, members: Any, places: Any, roots: Any, inverses: Any, modes: Any,
+    noise: Any, tentative: Any, coarse_modes: Any, coarse_noise: Any,
+) -> None:  # fmt: skip
+    """Factor each aggregate's normalised modes Cᵀ B as Q R. Q interpolates, and R holds the coarse modes."""
+    block, count = modes.shape[1], modes.shape[2]
+    for a in range(start, stop):
+        first, nodes = np.int64(starts[a]), np.int64(starts[a + 1] - starts[a])
+        length = nodes * block
+        basis, sizes = np.empty((count, length)), np.empty(length)
+        for n in range(nodes):
+            i = members[first + n]
+            for p in range(block):
+                total = 0.0
+                for m in range(p + 1):
+                    total += inverses[i, p, m] ** 2 * noise[i, m]
+                sizes[n * block + p] = total
+                for q in range(count):
+                    total = 0.0
+                    for m in range(p, block):
+                        total += roots[i, m, p] * modes[i, m, q]
+                    basis[q, n * block + p] = total
+        for q in range(count):
+            column, removed, left, weighted = basis[q], 0.0, 0.0, 0.0
+            for p in range(q):
+                earlier, total = basis[p], 0.0
+                for m in range(length):
+                    total += earlier[m] * column[m]
+                for m in range(length):
+                    column[m] -= total * earlier[m]
+                coarse_modes[a, p, q] = total
+                removed += total * total
+            for m in range(length):
+                left += column[m] ** 2
+                weighted += column[m] ** 2 * sizes[m]
+            kept = left > _DEPENDENT**2 * removed
+            coarse_modes[a, q, q] = math.sqrt(left) if kept else 0.0
+            coarse_noise[a, q] = weighted / left if kept else 1.0
+            factor = 1 / math.sqrt(left) if kept else 0.0
+            for n in range(nodes):
+                for p in range(block):
+                    column[n * block + p] *= factor
+                    tentative[places[members[first + n]], q, p] = column[n * block + p]
