@@ -11,10 +11,16 @@ from ...extras import require
 from ...linalg.jit import Kernel
 from ...linalg.sparse import Rows
 from ...linalg.threads import Team
+from . import aggregation
 from . import setup_kernels as kernels
 
 _STRENGTH = 0.25
-_MUTUAL_STRENGTH = 0.1
+_AGGREGATE_STRENGTH = 0.15
+# Mean entries a row: five-point stencils, linear triangles and bilinear quadrilaterals lie below these.
+_LONGEST_STENCIL, _LONGEST_TRIANGLE_ROW, _LONGEST_PLANAR_ROW = 6.0, 8.0, 9.0
+_JUMP = 1e3
+# Positive entries make a row outweigh its diagonal. By this much, they show anisotropy across the mesh.
+_SKEWED = 1.2
 _DAMPING = 4 / 3
 _LONGEST_ELIMINATED_ROW = 5
 # A row whose diagonal outweighs the rest by this much is solved by the smoother alone.
@@ -78,19 +84,45 @@ def signed(pattern: Rows) -> tuple[Any, Any]:
     return pattern.starts.view(np.int32), pattern.columns.view(np.int32)
 
 
+def suits_aggregation(matrix: Rows, survey: Survey) -> bool:
+    """Ruge and Stüben's method converges fastest, but its coarse matrices fill in except on a plane mesh.
+
+    On triangles it still costs twice as much, which pays only with jumps or anisotropy.
+    """
+    length = len(matrix.values) / matrix.size
+    if length <= _LONGEST_STENCIL:
+        return False
+    if length > _LONGEST_PLANAR_ROW or not _has_triangles(matrix):
+        return True
+    coupled = survey.spread > 0
+    diagonal, spread = survey.diagonal[coupled], survey.spread[coupled]
+    jumps = diagonal.max(initial=0) > _JUMP * diagonal.min(initial=np.inf)
+    return not (length > _LONGEST_TRIANGLE_ROW or jumps or np.mean(spread > _SKEWED * diagonal) > 0.5)
+
+
+def _has_triangles(matrix: Rows) -> bool:
+    """Whether neighbours of a point are neighbours too, as they never are on a seven-point stencil."""
+
+    def neighbours(i: int) -> set[int]:
+        return set(matrix.columns[matrix.starts[i] : matrix.starts[i + 1]][:20].tolist()) - {i}
+
+    rings = [neighbours(i) for i in range(0, matrix.size, matrix.size // 16 + 1)]
+    return 2 * sum(any(ring & neighbours(j) for j in ring) for ring in rings) > len(rings)
+
+
 def interpolation(matrix: Rows, survey: Survey, aggregate: bool, team: Team) -> tuple[Rows, int]:
     """P and its width, by smoothed aggregation or by Ruge and Stüben's method."""
-    size, work, core = matrix.size, len(matrix.values), require_pyamg()
-    thresholds = (_MUTUAL_STRENGTH if aggregate else _STRENGTH) * survey.pull
+    size = matrix.size
+    thresholds = (_AGGREGATE_STRENGTH if aggregate else _STRENGTH) * survey.pull
     thresholds[survey.diagonal > _DOMINANCE * survey.spread] = np.inf
-    strong = np.empty(work, np.bool_)
-    pattern = _assemble(team, kernels.mark_strong, matrix, thresholds, aggregate, strong, with_values=False)
-    labels = np.zeros(size, np.int32)
     if aggregate:
-        width = core.standard_aggregation(size, *signed(pattern), labels, np.empty(size, np.int32))
-        return _assemble(team, kernels.smooth_aggregates, matrix, strong, labels, _DAMPING), width
+        labels, width = aggregation.aggregate(*matrix, -1.0, np.ones(size), thresholds)
+        return _assemble(team, kernels.smooth_aggregates, matrix, thresholds, labels, _DAMPING), width
+    strong, labels, core = np.empty(len(matrix.values), np.bool_), np.zeros(size, np.int32), require_pyamg()
+    pattern = _assemble(team, kernels.mark_strong, matrix, thresholds, strong, with_values=False)
     influences = transpose(pattern, size)
     core.rs_cf_splitting(size, *signed(pattern), *signed(influences), np.zeros_like(labels), labels)
+    kernels.share_coarse_points(pattern.starts, pattern.columns, labels, np.full(size, -1, np.int32))
     numbers = np.cumsum(labels, dtype=np.int32)
     weights = _assemble(team, kernels.interpolate_classically, matrix, strong, numbers * labels - 1)
     return weights, int(numbers[-1])

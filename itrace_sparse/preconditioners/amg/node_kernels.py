@@ -1,4 +1,4 @@
-"""Kernels that work a node at a time: ordering, gathering, factoring and aggregating."""
+"""Kernels that work a node at a time: ordering, gathering, factoring and fitting the modes."""
 
 import math
 from typing import Any
@@ -25,7 +25,7 @@ def order_by_breadth(starts: Any, columns: Any, side: Any, order: Any, seen: Any
             done += 1
             for other in range(first + 1, first + block):
                 if starts[other + 1] - starts[other] > starts[row + 1] - starts[row]:
-                    row = other
+                    row = np.int64(other)
             for k in range(starts[row], starts[row + 1]):
                 j = columns[k] // np.uint32(block)
                 if not seen[j]:
@@ -134,7 +134,7 @@ def weigh_rows(
         low, lower, outside = i - i % stretch, 0, 0.0
         for k in range(starts[i], starts[i + 1]):
             j = np.int64(columns[k])
-            lower += low <= j < i
+            lower += int(low <= j < i)
             outside += 0.0 if low <= j < low + stretch else norms[k]
         weights[i] = 1 / max(1.0, 0.5 + 0.51 * outside)
         lower_lengths[i + 1] = lower
@@ -142,55 +142,30 @@ def weigh_rows(
 
 
 @jit
-def aggregate(starts: Any, columns: Any, norms: Any, strength: float, least: float, labels: Any) -> int:
-    """Label nodes by aggregate, and return their number. Nodes with couplings under `least` in all get −1.
+def measure_modes(start: int, stop: int, roots: Any, modes: Any, sizes: Vector) -> None:
+    """The Frobenius norm of each node's normalised modes Cᵀ B."""
+    for i in range(start, stop):
+        square = 0.0
+        for p in range(modes.shape[1]):
+            for q in range(modes.shape[2]):
+                total = 0.0
+                for m in range(p, modes.shape[1]):
+                    total += roots[i, m, p] * modes[i, m, q]
+                square += total * total
+        sizes[i] = math.sqrt(square)
 
-    A root takes its strong neighbours if all are free. The rest join the aggregate that pulls hardest.
-    """
-    nodes, count = labels.size, 0
-    bars = np.empty(nodes)
-    for i in range(nodes):
+
+@jit
+def strongest_links(
+    start: int, stop: int, starts: Any, columns: Any, norms: Vector, sizes: Vector, least: float, out: Vector
+) -> None:
+    """Each row's largest norm, or infinity if its neighbours supply less than `least` of its modes."""
+    for i in range(start, stop):
         largest = total = 0.0
         for k in range(starts[i], starts[i + 1]):
             largest = max(largest, norms[k])
-            total += norms[k]
-        bars[i] = math.sqrt(strength * largest) if total > least else np.inf
-        labels[i] = -1
-    for i in range(nodes):
-        if labels[i] >= 0:
-            continue
-        strong = 0
-        for k in range(starts[i], starts[i + 1]):
-            if norms[k] > bars[i] * bars[columns[k]]:
-                if labels[columns[k]] >= 0:
-                    strong = 0
-                    break
-                strong += 1
-        if strong:
-            labels[i] = count
-            for k in range(starts[i], starts[i + 1]):
-                if norms[k] > bars[i] * bars[columns[k]]:
-                    labels[columns[k]] = count
-            count += 1
-    pulls, joined = np.zeros(count), np.empty(nodes, np.int32)
-    for i in range(nodes):
-        joined[i], best = labels[i], 0.0
-        if labels[i] >= 0 or bars[i] == np.inf:
-            continue
-        for k in range(starts[i], starts[i + 1]):
-            label = labels[columns[k]]
-            if label >= 0:
-                pulls[label] += norms[k] ** 2
-                if pulls[label] > best:
-                    joined[i] = label
-                    best = pulls[label]
-        for k in range(starts[i], starts[i + 1]):
-            label = labels[columns[k]]
-            if label >= 0:
-                pulls[label] = 0.0
-    for i in range(nodes):
-        labels[i] = joined[i]
-    return count
+            total += norms[k] * sizes[columns[k]]
+        out[i] = largest if total > least * sizes[i] > 0 else np.inf
 
 
 @jit

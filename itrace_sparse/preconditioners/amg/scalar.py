@@ -22,8 +22,8 @@ from .floating import Floating
 from .smoother import Smoother
 
 _COARSEST = 24
-# Ruge-Stüben converges fastest, but its coarse matrices fill in unless rows are as short as on a plane mesh.
-_LONGEST_PLANAR_ROW = 6.0
+# Rows this long show a graph that is not plane, on which Ruge-Stüben would go on filling in.
+_FILLED_ROW = 40
 # Beyond this range of the diagonal, single precision would lose weak couplings beside strong ones.
 _SINGLE_PRECISION_RANGE = 1e5
 
@@ -84,15 +84,16 @@ class ScalarCycle:
         largest = float(survey.diagonal.max())
         dtype = np.float32 if largest < _SINGLE_PRECISION_RANGE * survey.diagonal.min() else np.float64
         self._scale = scale = 1 / largest if largest > 1e-300 else 1.0
-        aggregate = len(matrix.values) > _LONGEST_PLANAR_ROW * matrix.size
+        aggregate = coarsening.suits_aggregation(matrix, survey)
         spanned = survey.diagonal
         while matrix.size > _COARSEST:
             if not (survey.diagonal > 0).all():
                 if not trusted:
                     raise Indefinite
                 return  # a singular matrix has shrunk to its null space
-            self.cycle_work += 1.5 * len(matrix.values)
-            self.build_work += 20 * len(matrix.values)
+            self.cycle_work += 2.4 * len(matrix.values) + 4 * matrix.size
+            self.build_work += 30 * len(matrix.values)
+            aggregate |= len(matrix.values) > _FILLED_ROW * matrix.size
             coarse = self._eliminate(matrix, survey, dtype) or self._coarsen(matrix, survey, aggregate, dtype)
             if coarse is None or not coarse.size:
                 return

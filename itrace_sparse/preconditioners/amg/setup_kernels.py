@@ -5,7 +5,6 @@ entries. Their arrays come from numpy, which asks for huge pages: touching memor
 allocated takes five times as long.
 """
 
-import math
 from typing import Any
 
 import numpy as np
@@ -37,24 +36,45 @@ def survey(
 @jit
 def mark_strong(
     start: int, stop: int, lengths: Any, pattern: Any, unused: Vector,
-    starts: Any, columns: Any, values: Any, thresholds: Vector, mutual: bool, strong: Any,
+    starts: Any, columns: Any, values: Any, thresholds: Vector, strong: Any,
 ) -> int:  # fmt: skip
-    """Mark the entries on which a row depends strongly, and write their pattern.
-
-    Ruge and Stüben compare −a_ij with the row's threshold. Aggregation needs a symmetric relation,
-    so `mutual` compares it with the geometric mean of both rows' thresholds.
-    """
+    """Mark the entries on which a row depends strongly, and write their pattern."""
     count = 0
     for i in range(start, stop):
         first = count
         for k in range(starts[i], starts[i + 1]):
             j = columns[k]
-            threshold = math.sqrt(thresholds[i]) * math.sqrt(thresholds[j]) if mutual else thresholds[i]
-            strong[k] = is_strong = (j != i) & (-values[k] > threshold)
+            strong[k] = is_strong = (j != i) & (-values[k] > thresholds[i])
             pattern[count] = j
             count += is_strong
         lengths[i - start] = count - first
     return count
+
+
+@jit
+def share_coarse_points(starts: Any, columns: Any, coarse: Any, marks: Any) -> None:
+    """Ruge and Stüben's second pass: add coarse points until strongly coupled fine points share one."""
+    for i in range(coarse.size):
+        if coarse[i]:
+            continue
+        for k in range(starts[i], starts[i + 1]):
+            if coarse[columns[k]]:
+                marks[columns[k]] = i
+        added = -1
+        for k in range(starts[i], starts[i + 1]):
+            j = columns[k]
+            shared = coarse[j] != 0
+            m, last = np.uint64(starts[j]), np.uint64(starts[j + np.uint64(1)])
+            while m < last and not shared:
+                shared = marks[columns[m]] == i
+                m += np.uint64(1)
+            if shared:
+                continue
+            if added >= 0:  # one point serves for two
+                coarse[added], coarse[i] = 0, 1
+                break
+            added = int(np.int64(j))
+            coarse[j], marks[j] = 1, i
 
 
 @jit
@@ -109,7 +129,7 @@ def interpolate_classically(
 @jit
 def smooth_aggregates(
     start: int, stop: int, lengths: Any, targets: Any, weights: Vector,
-    starts: Any, columns: Any, values: Any, strong: Any, aggregate: Any, damping: float,
+    starts: Any, columns: Any, values: Any, thresholds: Vector, aggregate: Any, damping: float,
 ) -> int:  # fmt: skip
     """Piecewise constants after one Jacobi step, with weak entries lumped into the diagonal.
 
@@ -120,7 +140,7 @@ def smooth_aggregates(
         first = count
         own = bound = 0.0
         for k in range(starts[i], starts[i + 1]):
-            if strong[k]:
+            if -values[k] > thresholds[i]:
                 bound -= values[k]
             else:
                 own += values[k]
@@ -131,7 +151,7 @@ def smooth_aggregates(
             count += 1
         for k in range(starts[i], starts[i + 1]):
             target = aggregate[columns[k]]
-            if strong[k] and target >= 0:
+            if -values[k] > thresholds[i] and target >= 0:
                 m = first
                 while m < count and targets[m] != target:
                     m += 1

@@ -13,6 +13,7 @@ from ...arrays import Vector
 from ...linalg.sparse import Rows
 from ...linalg.threads import Team
 from . import block_kernels, node_kernels
+from .aggregation import aggregate
 from .block_smoother import BlockSmoother
 from .blocks import Blocks, product
 from .coarsening import Survey, transpose
@@ -21,7 +22,7 @@ from .nodes import rigid_body_modes, translations
 from .rotations import recover_coordinates
 
 _COARSEST = 100
-_STRENGTH, _COARSE_STRENGTH = 0.18, 0.3
+_STRENGTH, _COARSE_STRENGTH, _LEAST_STRENGTH = 0.18, 0.3, 0.03
 # A node whose couplings sum to less is solved by the smoother alone.
 _LEAST_COUPLING = 0.5
 # An unknown whose diagonal outweighs its row by this much is a boundary condition.
@@ -96,9 +97,14 @@ class SystemCycle:
         self.cycle_work += 0.6 * len(matrix.values) + 2 * len(scaling.values)
         self.build_work += 10 * len(matrix.values)
 
-        labels, count = np.empty(nodes, np.int32), modes.shape[2]
-        for strength in (_STRENGTH if len(self._levels) == 1 else _COARSE_STRENGTH, 0.0):
-            width = node_kernels.aggregate(*matrix[:2], norms, strength, _LEAST_COUPLING, labels)
+        count, sizes, largest = modes.shape[2], np.empty(nodes), np.empty(nodes)
+        team.run(node_kernels.measure_modes, nodes, roots, modes, sizes, work=modes.size)
+        graph = matrix.starts, matrix.columns, norms
+        team.run(
+            node_kernels.strongest_links, nodes, *graph, sizes, _LEAST_COUPLING, largest, work=norms.size
+        )
+        for strength in (_STRENGTH if len(self._levels) == 1 else _COARSE_STRENGTH, _LEAST_STRENGTH):
+            labels, width = aggregate(*graph, 1.0, sizes, strength * largest)
             if width * count < 0.5 * matrix.size:
                 break
         if not 0 < width <= nodes // 2:
