@@ -58,7 +58,7 @@ class SystemCycle:
             modes = translations(rows.size, block) if coordinates is None else rigid_body_modes(coordinates)
             modes = modes.reshape(order.size, block, -1)
         else:
-            modes = (modes / np.abs(modes).max(axis=0)).reshape(order.size, block, -1)[order]
+            modes = (modes / np.maximum(np.abs(modes).max(axis=0), 1e-300)).reshape(order.size, block, -1)[order]
         sizes = np.abs(survey.diagonal)
         free = sizes < _HELD * survey.spread
         modes[~free.reshape(-1, block)[order]] = 0
