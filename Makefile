@@ -11,7 +11,7 @@ VERSION_TESTS ?= tests/api tests/linalg/test_callers_matrices.py tests/linalg/te
 	tests/preconditioners tests/problems/commands/test_command.py tests/problems/readers/test_readers.py \
 	tests/project tests/run/test_checkpoint.py
 BIN := .venv/bin
-TESTED := ".[amg,plot,mpi,cutest]" hypothesis mpich pytest
+TESTED := ".[plot,mpi,cutest]" hypothesis mpich pytest
 PEERS := .venv-peers/bin
 ASV := PATH="$(CURDIR)/$(BIN):$$PATH" asv
 COMMITS ?= HEAD^!
@@ -27,7 +27,7 @@ BASE ?= HEAD~1
 .venv-peers/.installed: pyproject.toml
 	@test -n "$(NEWER_PYTHON)" || { echo "Set NEWER_PYTHON to a Python 3.12 or later."; exit 1; }
 	$(NEWER_PYTHON) -m venv .venv-peers
-	$(PEERS)/python -m pip install --quiet --editable ".[amg,plot,mpi]" \
+	$(PEERS)/python -m pip install --quiet --editable ".[direct,plot,mpi]" \
 		build hypothesis pytest mpich scikit-fem jax pylops dolfinx-solver-real rol-python gtsam
 	touch $@
 

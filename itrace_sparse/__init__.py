@@ -10,13 +10,14 @@ from .linalg.metric import Metric
 from .methods.parameters import Parameters
 from .objectives.problem import Problem
 from .objectives.reduced import ReducedProblem
-from .preconditioners.amg import AMG
+from .preconditioners.descriptions import AMG, Cholesky
 from .status import EvaluationError, Status
 
 __version__ = "0.1.0"
 
 __all__ = [
     "AMG",
+    "Cholesky",
     "EvaluationError",
     "Metric",
     "Parameters",

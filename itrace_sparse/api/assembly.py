@@ -14,9 +14,9 @@ from ..objectives.oracle import Oracle
 from ..objectives.residual_oracle import ResidualOracle
 from ..objectives.residuals import ResidualProblem
 from ..objectives.scaling import FitScaling, Scaling
-from ..preconditioners.base import Preconditioner
+from ..preconditioners.automatic import Automatic
+from ..preconditioners.base import Choice
 from ..preconditioners.choice import MetricInverse, preconditioner_for
-from ..preconditioners.equilibration import Equilibration
 from ..preconditioners.normal import NormalPreconditioner
 from ..run.options import FROM_PROBLEM, Options
 from ..run.parts import Parts
@@ -45,24 +45,35 @@ def space_and_start(x0: Any, options: Options) -> tuple[VectorSpace, Vector]:
 
 def minimisation_parts(problem: Any, space: VectorSpace, options: Options) -> Parts:
     given_metric = _or_attribute(options["metric"], problem, "metric")
-    choice = _or_attribute(options["preconditioner"], problem, "preconditioner")
+    wish, has_metric = options["preconditioner"], given_metric is not None
+    if _is(wish, FROM_PROBLEM) and (wish := getattr(problem, "preconditioner", None)) is None:
+        wish = "auto"
+    if options["method"] == "trace" or not options["parameters"].scale_free:  # these never choose
+        wish = None if _is(wish, "auto") else wish
     with space.together():
         oracle, metric = Oracle(problem, space), inner_product(given_metric, space)
-        preconditioner = preconditioner_for(choice, oracle, metric)
+        choice = (
+            Automatic(oracle, metric, has_metric, options["max_memory"])
+            if _is(wish, "auto")
+            else Choice(preconditioner_for(wish, oracle, metric))
+        )
     if options["second_order"] and isinstance(oracle.approximation, QuasiNewton):
         raise ValueError("second_order needs true curvature, not a quasi-Newton one. Use hess='2-point'.")
-    has_metric = given_metric is not None
-    unchosen = isinstance(options["preconditioner"], str) and choice is None
-    if unchosen and not has_metric and options["parameters"].scale_free and options["method"] != "trace":
-        preconditioner = Equilibration(oracle)
 
     def subspace() -> Subspace:
         if options["method"] == "trace":
             return ExactSubspace(oracle, metric)
-        return _iterative_subspace(oracle, metric, has_metric, preconditioner, options)
+        return _iterative_subspace(oracle, metric, has_metric, choice, options)
 
-    stopping = Stopping(oracle, preconditioner, options)
-    return Parts("minimisation", has_metric, oracle, Scaling(metric), preconditioner, stopping, subspace)
+    return Parts(
+        "minimisation",
+        has_metric,
+        oracle,
+        Scaling(metric),
+        choice,
+        Stopping(oracle, choice, options),
+        subspace,
+    )
 
 
 def fitting_parts(
@@ -94,26 +105,36 @@ def fitting_parts(
                 f"diagonal scaling and no residual_hessian. {USE_ITRACE}"
             )
         used = None if automatic and not jacobian.explicit else preconditioner
-        return _iterative_subspace(oracle, metric, True, used, options)
+        return _iterative_subspace(oracle, metric, True, Choice(used), options)
 
     stopping = FitStopping(oracle, {**options, **limits})
-    return Parts("least squares", given is not None, oracle, scaling, preconditioner, stopping, subspace)
+    return Parts(
+        "least squares", given is not None, oracle, scaling, Choice(preconditioner), stopping, subspace
+    )
 
 
 def _iterative_subspace(
-    oracle: Oracle, metric: InnerProduct, has_metric: bool, preconditioner: Preconditioner | None,
+    oracle: Oracle, metric: InnerProduct, has_metric: bool, choice: Choice,
     options: Options,
 ) -> Subspace:  # fmt: skip
+    preconditioner = None if has_metric and choice.name == "none" else choice.current
     if has_metric and preconditioner is not None:
-        return ShiftedSubspace(oracle, metric, preconditioner, max_memory=options["max_memory"])
+        return ShiftedSubspace(
+            oracle, metric, preconditioner, max_memory=options["max_memory"], review=choice.review
+        )
     return Lanczos(
         oracle,
         preconditioner or (None if metric.euclidean else MetricInverse(metric)),
         tested_in_step_norm=preconditioner is None,
         reorthogonalize=options["reorthogonalize"],
         max_memory=options["max_memory"],
+        review=choice.review,
     )
 
 
 def _or_attribute(option: Any, problem: Any, name: str) -> Any:
-    return getattr(problem, name, None) if isinstance(option, str) and option == FROM_PROBLEM else option
+    return getattr(problem, name, None) if _is(option, FROM_PROBLEM) else option
+
+
+def _is(option: Any, word: str) -> bool:
+    return isinstance(option, str) and option == word

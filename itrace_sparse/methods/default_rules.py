@@ -34,6 +34,8 @@ class DefaultRules(Rules):
     def aim(self, state: State, tolerance: float, residual_tolerance: float) -> None:
         super().aim(state, tolerance, residual_tolerance)
         self._floor = _SHARE_OF_TOLERANCE * residual_tolerance
+        if self.subspace.accuracy < self._forcing:
+            self._forcing, self._far = self.subspace.accuracy, False
         if self._forcing * state.optimality < _WITHIN_REACH * tolerance:
             self._forcing, self._far = 0.0, False  # a few more products finish the run, and save an iteration
 

@@ -8,8 +8,13 @@ from ..linalg.space import VectorSpace
 from ..state import State
 
 _MULTIPLIER_WINDOW = 10.0
-# Even a fresh preconditioner is applied a few times at each point.
-_EXPECTED_APPLICATIONS = 4
+
+
+class Reconsider(Exception):
+    """Abandons a subproblem, whose preconditioner has changed. The iteration begins again."""
+
+    def __init__(self, new_norm: bool) -> None:
+        self.new_norm = new_norm
 
 
 class Preconditioner(ABC):
@@ -20,6 +25,9 @@ class Preconditioner(ABC):
     """
 
     role = "preconditioner"
+    name = "user"  # as the result reports it
+    accuracy = 1.0  # the largest relative residual of a subproblem that is worth the price of a step
+    expected_applications = 4  # at each point, even when fresh
     active = True  # if not, it stands for the identity
     follows_x = False
     follows_multiplier = False
@@ -50,6 +58,14 @@ class Preconditioner(ABC):
         """Turn to a better norm of steps, if the run so far calls for one."""
         return False
 
+    def review(self, steps: int, reduction: float) -> None:
+        """Hear that a subproblem's residual has fallen so far in so many steps. May raise `Reconsider`."""
+        return
+
+    def close(self) -> None:
+        """The solve has ended."""
+        return
+
     def rebuild(self, x: Vector, multiplier: float) -> None:
         with self.space.together():
             self._build(x, multiplier)
@@ -69,7 +85,7 @@ class Preconditioner(ABC):
 
     def apply(self, residual: Vector, out: Vector) -> None:
         self._applications += 1
-        self.surplus += self._applications > _EXPECTED_APPLICATIONS
+        self.surplus += self._applications > self.expected_applications
         self._apply(residual, out)
 
     @abstractmethod
@@ -77,3 +93,37 @@ class Preconditioner(ABC):
 
     @abstractmethod
     def _apply(self, residual: Vector, out: Vector) -> None: ...
+
+
+class Choice:
+    """Which preconditioner a run uses. This one never changes its mind."""
+
+    def __init__(self, preconditioner: Preconditioner | None) -> None:
+        self.current = preconditioner
+
+    @property
+    def given(self) -> bool:
+        """Whether the user asked for one, as a checkpoint remembers."""
+        return self.current is not None
+
+    @property
+    def name(self) -> str:
+        return self.current.name if self.current and self.current.active else "none"
+
+    def sharpen(self, state: State, stuck: bool) -> bool:
+        return self.current is not None and self.current.sharpen(state, stuck)
+
+    def review(self, steps: int, reduction: float) -> None:
+        if self.current:
+            self.current.review(steps, reduction)
+
+    def snapshot(self) -> dict[str, Any]:
+        return self.current.snapshot() if self.current else {}
+
+    def restore(self, x: Vector, saved: dict[str, Any]) -> None:
+        if self.current:
+            self.current.restore(x, saved)
+
+    def close(self) -> None:
+        if self.current:
+            self.current.close()

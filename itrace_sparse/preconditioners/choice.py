@@ -15,9 +15,11 @@ from ..linalg.metric import InnerProduct
 from ..linalg.operators import Adapter, Product, is_matrix
 from ..linalg.space import VectorSpace
 from ..objectives.oracle import Oracle
-from .amg import AMG
 from .base import Preconditioner
-from .matrices import Jacobi, Multigrid
+from .descriptions import AMG, Cholesky
+from .direct import Direct
+from .matrices import Jacobi
+from .multigrid import Multigrid
 
 _SLOW_APPLICATIONS = 25  # at one point
 # In fewer dimensions, or for a near multiple of the identity, a likeness says little.
@@ -65,7 +67,8 @@ class UserOperator(Preconditioner):
 
     def _build(self, x: Vector, multiplier: float) -> None:
         if self._update is not None:
-            self._update(x.copy(), multiplier)
+            extra = {"hessian": self._oracle.hessian()} if _takes_hessian(self._update) else {}
+            self._update(x.copy(), multiplier, **extra)
 
     def _apply(self, residual: Vector, out: Vector) -> None:
         if not self._checked and self.space.dimension >= _LEAST_TELLING_SIZE:
@@ -85,6 +88,13 @@ class UserOperator(Preconditioner):
                 "The preconditioner resembles the Hessian, but must approximate its inverse, so it slows the "
                 "solve. For a matrix K like the Hessian, pass its.AMG(K) or scipy.sparse.linalg.splu(K)."
             )
+
+
+def _takes_hessian(update: Any) -> bool:
+    try:
+        return "hessian" in inspect.signature(update).parameters
+    except (TypeError, ValueError, NameError):  # a builtin, or annotations that do not resolve
+        return False
 
 
 def _as_operator(solver: Any, size: int) -> Any:
@@ -125,11 +135,18 @@ def preconditioner_for(choice: Any, oracle: Oracle, metric: InnerProduct) -> Pre
     if choice is None:
         return None
     if isinstance(choice, AMG):
-        return Multigrid(oracle, metric, choice.matrix)
+        return Multigrid(oracle, metric, choice)
+    if isinstance(choice, Cholesky):
+        return Direct(oracle, metric, choice)
     if not isinstance(choice, str):
         if isinstance(choice, np.ndarray) and choice.ndim == 1:
             choice = scipy.sparse.diags_array(as_vector(choice, oracle.space.size, "preconditioner"))
         return UserOperator(oracle, choice)
-    if choice not in ("amg", "jacobi"):
-        raise ValueError(f"preconditioner must be 'amg', 'jacobi', AMG(A) or an operator, not {choice!r}.")
-    return (Multigrid if choice == "amg" else Jacobi)(oracle, metric, None)
+    if choice == "jacobi":
+        return Jacobi(oracle, metric, None)
+    if choice not in ("amg", "direct"):
+        raise ValueError(
+            "preconditioner must be 'auto', 'direct', 'amg', 'jacobi', None, AMG(...), Cholesky(...) or an "
+            f"operator, not {choice!r}."
+        )
+    return preconditioner_for(AMG() if choice == "amg" else Cholesky(), oracle, metric)

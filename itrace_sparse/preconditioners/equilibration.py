@@ -18,7 +18,7 @@ _FIRST_REVIEW, _MOST_REVIEWS = 32, 24
 class Equilibration(Preconditioner):
     """The identity, until a run that is stuck or long finds the Hessian's rows far from equal in size."""
 
-    active = False
+    name, active = "diagonal", False
 
     def __init__(self, oracle: Oracle) -> None:
         super().__init__(oracle.space)

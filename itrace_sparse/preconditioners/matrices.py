@@ -3,23 +3,20 @@
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from ..arrays import Vector
 from ..linalg.metric import InnerProduct
-from ..linalg.operators import Adapter
-from ..linalg.sparse import as_symmetric_csr
+from ..linalg.sparse import Rows, as_symmetric_csr
 from ..objectives.oracle import Oracle
 from ..status import Status, Stop
-from .amg import Hierarchy
-from .amg.floating import BALANCED, Deflation, Floating
-from .amg.hierarchy import narrow
 from .base import Preconditioner
 
-# Relative sizes that count as zero: of a load's sum, and of a product made from differences.
-_CONSISTENT, _DIFFERENCE_ERROR = 1e-6, 1e-7
+_SAMPLED_ROWS = 500
+_WHEN_ASSEMBLED, _WHEN_CONSTANT = 1e-2, 1e-7
 
 
-class _FromMatrix(Preconditioner):
+class FromMatrix(Preconditioner):
     """Built on A + λM, where A is given, a function of x, or the Hessian."""
 
     follows_multiplier = True
@@ -32,77 +29,70 @@ class _FromMatrix(Preconditioner):
     def _matrix(self, x: Vector) -> Any:
         if self._source is not None:
             matrix = self._source(x.copy()) if callable(self._source) else self._source
-            matrix = as_symmetric_csr(matrix, self.space.size, "The matrix given to AMG")
+            matrix = as_symmetric_csr(matrix, self.space.size, "The preconditioner's matrix")
         elif (hessian := self._oracle.hessian_matrix()) is not None:
             matrix = as_symmetric_csr(hessian, self.space.size, "The Hessian")
         else:
             raise TypeError(
-                "preconditioner='amg' and 'jacobi' need hess to return a sparse matrix, not just products. "
-                "Pass AMG(A) with a sparse approximation A of the Hessian, or an operator of your own."
+                f"preconditioner={self.name!r} needs hess to return a sparse matrix, not just products. Pass "
+                "AMG(A) or Cholesky(A) with a sparse approximation A of the Hessian, or an operator of your own."
             )
         if not np.isfinite(matrix.data).all():
             if self._source is None:
                 raise Stop(Status.BAD_HESSIAN, "is not finite")
-            raise Stop(Status.BAD_PRECONDITIONER, "matrix given to AMG")
+            raise Stop(Status.BAD_PRECONDITIONER, "preconditioner's matrix")
         return matrix
 
     def _shifted(self, matrix: Any, multiplier: float) -> Any:
         return matrix + multiplier * self._metric.matrix() if multiplier > 0 else matrix
 
 
-class Multigrid(_FromMatrix):
-    build_cost = 20
-    _deflates: bool | None = None  # whether f may be flat along a floating part; None before the first look
+class Dear(FromMatrix):
+    """One with few, costly iterations. On the Hessian, it watches how that changes from point to point.
+
+    A step costs an assembly, and the clock must not choose. So a Hessian whose couplings change is taken to be
+    assembled element by element, which is worth an accurate subproblem. One that never changes is worth more.
+    """
+
+    _sample: float | None = None  # of the couplings and of the diagonal, where last seen
+    _sampled_diagonal = 0.0
+    _sampled_at: Vector | None = None
+
+    def wants_rebuild(self, x: Vector, multiplier: float) -> bool:
+        if self._source is None and x is not self._sampled_at and not self.space.distributed:
+            self._sampled_at = x
+            self._price_steps()
+        return super().wants_rebuild(x, multiplier)
+
+    def _price_steps(self) -> None:
+        if not scipy.sparse.issparse(hessian := self._oracle.hessian_matrix()):
+            return
+        rows = np.arange(0, self.space.size, self.space.size // _SAMPLED_ROWS + 1)
+        part = hessian[rows].tocoo()
+        on_diagonal, weighted = part.col == rows[part.row], part.data * (2 + np.sin(part.col))
+        couplings, diagonal = float(weighted[~on_diagonal].sum()), float(weighted[on_diagonal].sum())
+        if couplings != self._sample:
+            self.accuracy = _WHEN_ASSEMBLED
+        else:
+            self.accuracy = _WHEN_CONSTANT if diagonal == self._sampled_diagonal else 1.0
+        self._sample, self._sampled_diagonal = couplings, diagonal
 
     def snapshot(self) -> dict[str, Any]:
-        return super().snapshot() | ({} if self._deflates is None else {"deflates": self._deflates})
+        own = {"sample": self._sample, "sampled_diagonal": self._sampled_diagonal} if self.built else {}
+        return super().snapshot() | own
 
     def restore(self, x: Vector, saved: dict[str, Any]) -> None:
-        self._deflates = saved.get("deflates")
         super().restore(x, saved)
+        self._sample, self._sampled_diagonal = saved.get("sample"), saved.get("sampled_diagonal", 0.0)
 
-    def _build(self, x: Vector, multiplier: float) -> None:
-        self._hierarchy: Hierarchy | None = None  # never two at once
-        matrix, team = self._matrix(x), self.space.team
-        self._hierarchy = Hierarchy(self._shifted(matrix, multiplier), team)
-        self._floating = Floating.find(narrow(matrix), team) if multiplier > 0 else self._hierarchy.floating
-        self._deflation: Deflation | None = None
-        self._examined = False
-
-    def _apply(self, residual: Vector, out: Vector) -> None:
-        assert self._hierarchy is not None
-        if self._applications == 1 or not self._examined:
-            self._deflation, self._examined = self._find_deflation(residual), True
-        if self._deflation is None:
-            self._hierarchy.cycle(residual, out)
-        else:
-            self._deflation.cycle(self._hierarchy.cycle, residual, out)
-
-    def _find_deflation(self, residual: Vector) -> Deflation | None:
-        """Ask whether f shares the matrix's null space. Often another of its terms holds the constants."""
-        floating, space, oracle = self._floating, self.space, self._oracle
-        if floating is None or self._deflates is False or space.distributed:
-            return None
-        hessian = oracle.hessian_matrix()
-        product = oracle.product if hessian is None else Adapter(space, "the Hessian").product(hessian)
-        # Unequal constants, so that a coupling between the parts does not cancel.
-        constants = floating.spread(np.linspace(1, 2, floating.pins.size))
-        bending = floating.sums(np.abs(product(constants)))
-        error = BALANCED if oracle.symmetric else _DIFFERENCE_ERROR
-        flat = bending <= error * floating.sums(np.abs(product(space.random(0))))
-        if self._deflates is None:  # the first gradient is well above rounding, so a slope in it is real
-            flat &= np.abs(floating.sums(residual)) @ flat <= _CONSISTENT * np.abs(residual).sum()
-        self._deflates = bool(flat.any())
-        weights = self._metric.apply(np.ones(space.size)).copy()
-        return (
-            Deflation(floating, flat, weights)
-            if self._deflates and (floating.sums(weights) > 0).all()
-            else None
-        )
+    def _fingerprint(self, matrix: Any) -> Vector:
+        image = np.empty(self.space.size)
+        Rows.of(matrix).multiply(self.space.team, self.space.random(0), image)
+        return image
 
 
-class Jacobi(_FromMatrix):
-    build_cost = 4
+class Jacobi(FromMatrix):
+    name, build_cost = "jacobi", 4
 
     def _build(self, x: Vector, multiplier: float) -> None:
         matrix = self._shifted(self._matrix(x), multiplier)

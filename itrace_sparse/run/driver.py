@@ -15,6 +15,7 @@ from ..methods.itrace import ITrace
 from ..methods.paper_rules import PaperRules
 from ..methods.parameters import with_wide_defaults
 from ..objectives.oracle import Budget
+from ..preconditioners.base import Reconsider
 from ..state import State
 from ..status import SUCCESSES, Stop
 from .checkpoint import Checkpoint
@@ -46,14 +47,14 @@ class Run:
                 "method": options["method"],
                 "scale_free": options["parameters"].scale_free,
                 "has_metric": parts.has_metric,
-                "has_preconditioner": parts.preconditioner is not None and parts.preconditioner.active,
+                "has_preconditioner": parts.preconditioner.given,
             }
             self._checkpoint = Checkpoint(options["checkpoint"], self._space, identity, self._monitor.history)
 
     def finish(self) -> OptimizeResult:
         try:
             try:
-                ending = self._begin().run(self._state)
+                ending = self._run()
             except Stop as stop:  # its traceback would keep the basis alive
                 ending = Stop(stop.status, stop.detail)
             if self._checkpoint:
@@ -63,12 +64,32 @@ class Run:
             raise
         finally:
             self._space.team.close()
+            self._parts.preconditioner.close()
         self._monitor.close(str(ending))
         return OptimizeResult(
             self._result(), success=ending.status in SUCCESSES, status=ending.status, message=str(ending)
         )
 
-    def _begin(self) -> Loop:
+    def _run(self) -> Stop:
+        self._begin()
+        while True:  # a preconditioner is given up at most once at each point, and a choice once in all
+            try:
+                return self._loop().run(self._state)
+            except Reconsider as change:
+                if change.new_norm:
+                    self._state.forget_scales()
+
+    def _loop(self) -> Loop:
+        parts, options = self._parts, self._options
+        subspace, parameters = parts.make_subspace(), options["parameters"]
+        if options["method"] == "arc" or parts.kind == "least squares":
+            parameters = with_wide_defaults(parameters)  # the tight ones are for I-TRACE on a true Hessian
+        rules = (DefaultRules if parameters.scale_free else PaperRules)(parameters, subspace, self._space)
+        method = (CubicRegularization if options["method"] == "arc" else ITrace)(rules)
+        most = options["maxiter"] or 0
+        return Loop(parts.oracle, parts.arrive, method, parts.stopping, self._saddles, most, self._record)
+
+    def _begin(self) -> None:
         parts, options = self._parts, self._options
         if self._checkpoint and (saved := self._checkpoint.read()):
             self._monitor.restore(saved["history"])
@@ -79,11 +100,6 @@ class Run:
                 )
         else:
             parts.start(self._state)
-        subspace, parameters = parts.make_subspace(), options["parameters"]
-        if options["method"] == "arc" or parts.kind == "least squares":
-            parameters = with_wide_defaults(parameters)  # the tight ones are for I-TRACE on a true Hessian
-        rules = (DefaultRules if parameters.scale_free else PaperRules)(parameters, subspace, self._space)
-        method = (CubicRegularization if options["method"] == "arc" else ITrace)(rules)
         self._begun = True
         if not self._monitor.history.rows:
             self._record({})
@@ -91,11 +107,9 @@ class Run:
         limits = (options["maxfev"], options["maxhev"], options["max_time"])
         values, products, seconds = (math.inf if limit is None else limit for limit in limits)
         parts.oracle.limit(Budget(values, products, self._monitor.started + seconds))
-        most = options["maxiter"] or 0
-        return Loop(parts.oracle, parts.arrive, method, parts.stopping, self._saddles, most, self._record)
 
     def _record(self, step: dict[str, float]) -> None:
-        self._monitor.record(self._state, step)
+        self._monitor.record(self._state, step, self._parts.preconditioner.name)
         if self._checkpoint:
             self._checkpoint.offer(self._parts.snapshot(self._state))
         if step:
@@ -114,6 +128,7 @@ class Run:
 
     def _result(self) -> OptimizeResult:
         result = self._monitor.report(self._state, final=True)
+        result.preconditioner = self._parts.preconditioner.name
         if self._saddles:
             result.min_curvature = self._saddles.min_curvature
         return result

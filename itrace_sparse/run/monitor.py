@@ -21,6 +21,7 @@ _OF_STEPS = ("step_norm", "multiplier", "residual", "decrease", "ratio", "radius
 MEASURES = ("fun", "optimality", "time", *_OF_STEPS)
 _HEADER = (
     f"{'iter':>5} {'f':>18} {'|g|':>9} {'|step|':>9} {'lambda':>9} {'nfev':>6} {'products':>9} {'seconds':>8}"
+    "  preconditioner"
 )
 _SECONDS_PER_REFRESH = 0.25
 # The stream may be None, lack a method, be closed or have lost its reader. None of that is worth a run.
@@ -68,11 +69,11 @@ class Table:
             sys.stdout.flush()
         self._shown, self._live = time.perf_counter(), False
 
-    def row(self, iteration: int, row: dict[str, float]) -> None:
+    def row(self, iteration: int, row: dict[str, float], preconditioner: str) -> None:
         step = f"{row['step_norm']:9.2e} {row['multiplier']:9.2e}" if iteration and "step_norm" in row else ""
         self.write(
             f"{self._header}{iteration:5d} {row['fun']:18.10e} {row['optimality']:9.2e} {step:19} "
-            f"{row['nfev']:6.0f} {row['nhev']:9.0f} {row['time']:8.2f}"
+            f"{row['nfev']:6.0f} {row['nhev']:9.0f} {row['time']:8.2f}  {preconditioner}".rstrip()
         )
         self._header = ""
 
@@ -92,13 +93,13 @@ class Monitor:
         self.history.restore(columns)
         self._earlier_seconds = self.history.rows[-1]["time"]
 
-    def record(self, state: State, step: dict[str, float]) -> None:
+    def record(self, state: State, step: dict[str, float], preconditioner: str) -> None:
         row = step | self._oracle.counts() | {"fun": state.value, "optimality": state.optimality}
         self.history.rows.append(row | {"time": self._earlier_seconds + time.perf_counter() - self.started})
         if self._iterates is not None:
             self._iterates.append(state.x.copy())
         if self._table:
-            self._table.row(state.iteration, self.history.rows[-1])
+            self._table.row(state.iteration, self.history.rows[-1], preconditioner if step else "")
 
     def call_back(self, state: State) -> None:
         with self._oracle.space.together():  # another rank may have a callback

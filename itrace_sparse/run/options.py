@@ -28,9 +28,10 @@ class SharedOptions(TypedDict, total=False):
     metric : "euclidean", vector, sparse matrix, Metric or None
         The inner product of steps. By default the problem's own, if it has one. With None, steps are
         measured in the preconditioner's norm and the gradient in the Euclidean norm.
-    preconditioner : operator, matrix, AMG, "amg", "jacobi" or None
-        A symmetric positive definite approximate inverse of the Hessian. By default the problem's own,
-        if it has one. If it has a method ``update(x, multiplier)``, that is called as the run moves.
+    preconditioner : "auto", "direct", "amg", "jacobi", AMG, Cholesky, operator, matrix or None
+        A symmetric positive definite approximate inverse of the Hessian. By default the problem's own if it
+        has one, and otherwise "auto", which chooses one for a sparse Hessian. If it has a method
+        ``update(x, multiplier)`` or ``update(x, multiplier, hessian)``, that is called as the run moves.
     reorthogonalize : bool or "auto"
         Whether to keep the Lanczos basis orthogonal. "auto" does so where it is cheap.
     max_memory : int

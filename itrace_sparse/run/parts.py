@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from ..arrays import Vector
 from ..objectives.oracle import Oracle
 from ..objectives.scaling import Scaling
-from ..preconditioners.base import Preconditioner
+from ..preconditioners.base import Choice
 from ..state import Snapshot, State
 from ..status import Status, Stop
 from ..stopping.verdicts import Stopping
@@ -21,9 +21,9 @@ class Parts:
     has_metric: bool
     oracle: Oracle
     scaling: Scaling
-    preconditioner: Preconditioner | None
+    preconditioner: Choice
     stopping: Stopping
-    # Called after the first evaluation, since the choice may depend on what the user's functions return.
+    # Called after the first evaluation, on whose outputs it may depend, and when the preconditioner changes.
     make_subspace: Callable[[], Subspace]
 
     def start(self, state: State) -> None:
@@ -51,7 +51,7 @@ class Parts:
 
     def snapshot(self, state: State) -> Snapshot:
         """The run between two iterations. It shares its vectors, which are never changed in place."""
-        built = self.preconditioner.snapshot() if self.preconditioner else {}
+        built = self.preconditioner.snapshot()
         return (
             {"state": state.snapshot(), "preconditioner": built}
             | self.oracle.snapshot()
@@ -71,7 +71,7 @@ class Parts:
                 raise
             return state.value, state.optimality
 
-        if (built := saved["preconditioner"]) and self.preconditioner:
+        if built := saved["preconditioner"]:
             if "point" in built and not measure(built["point"]):
                 return False
             self.preconditioner.restore(state.x, built)

@@ -6,6 +6,7 @@ from typing import Any
 
 from ..methods.trials import Trial
 from ..objectives.oracle import Oracle
+from ..preconditioners.base import Choice
 from ..state import State
 from ..status import Status, Stop
 from ..subspaces.base import Subspace
@@ -18,7 +19,7 @@ _LARGE_FIT, _AIM_WHEN_FAST, _AIM_WHEN_SLOW = 300, 1e-10, 1e-6
 
 class FitStopping(Stopping):
     def __init__(self, oracle: Oracle, tolerances: Mapping[str, Any]) -> None:
-        super().__init__(oracle, None, tolerances)
+        super().__init__(oracle, Choice(None), tolerances)
         self._ftol, self._xtol = tolerances["ftol"] or 0.0, tolerances["xtol"] or 0.0
         self._by_default &= tolerances["ftol"] is None and tolerances["xtol"] is None
 

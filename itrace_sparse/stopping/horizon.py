@@ -14,6 +14,7 @@ from ..status import Status, Stop
 _FAR, _DEEP = 1e20, 1e50
 _RUN_AWAY, _NEVER_FELL = 1e8, 1e-3
 _FACTORS = (0.7, 0.5, 0.25, 0.1, 0.03, 1e-2, 1e-3, 1e-5, 1.5, 2.0, 4.0, 10.0, 1e2, 1e3)
+_UNSQUARABLE = 1e-150
 _FEW_VARIABLES, _BISECTIONS = 8, 20
 _FIRST_MILESTONE, _CREEP = 128, 1e-3
 
@@ -72,18 +73,19 @@ def leap_to_zero(oracle: Oracle, state: State, step: Vector) -> Leap | None:
     if not (value > 0 and oracle.value(end) == 0):
         return None
     for power in range(1, 40):  # an f that dips below zero on the way has its minimiser there
-        before, value = value, oracle.value(np.where(vanishing, 1e-8**power * state.x, end))
+        near = np.where(vanishing, 1e-8**power * state.x, end)
+        before, value = value, oracle.value(near)
         if not 0 < value < before:
             break
-    return leap_to(oracle, end) if value == 0 else None
+    return (leap_to(oracle, end) or leap_to(oracle, near)) if value == 0 else None
 
 
 def leave_plateau(oracle: Oracle, state: State, negligible: float) -> Leap | None:
     """Move the variables that the model cannot see. Raises if f stays up, and they are lost in a tail."""
-    space, hidden = oracle.space, state.gradient == 0
+    space, hidden = oracle.space, np.abs(state.gradient) < _UNSQUARABLE
     if state.value == oracle.least_value or space.everywhere(not hidden.any()):
         return None
-    hidden &= oracle.product(space.random(0)) == 0
+    hidden &= np.abs(oracle.product(space.random(0))) < _UNSQUARABLE
     if space.everywhere(not hidden.any()):
         return None
     few = not space.distributed and hidden.sum() <= _FEW_VARIABLES
@@ -119,7 +121,7 @@ def _rises_from_a_tail(oracle: Oracle, state: State, far: Vector, visible: float
         return high
 
     start, end = crossing(visible), crossing(1e6 * visible)
-    return abs(rise(0.5 * (start + end))) < 0.01 * abs(rise(end))
+    return abs(rise(0.5 * (start + end))) < 0.04 * abs(rise(end))  # a fourth power gives 1/16
 
 
 def _moves(x: Vector, hidden: Any, one_by_one: bool) -> Iterator[Vector]:

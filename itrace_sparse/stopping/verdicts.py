@@ -8,7 +8,7 @@ from ..arrays import EPS, Vector
 from ..methods.trials import Trial
 from ..objectives.noise import measure_noise, noise_in_f
 from ..objectives.oracle import Oracle
-from ..preconditioners.base import Preconditioner
+from ..preconditioners.base import Choice
 from ..state import State
 from ..status import Status, Stop
 from ..subspaces.base import Solution, Subspace
@@ -30,10 +30,8 @@ _CONVERGED = "first-order conditions hold, and no step lowers f by more than its
 
 
 class Stopping:
-    def __init__(
-        self, oracle: Oracle, preconditioner: Preconditioner | None, tolerances: Mapping[str, Any]
-    ) -> None:
-        self._oracle, self._space, self._preconditioner = oracle, oracle.space, preconditioner
+    def __init__(self, oracle: Oracle, choice: Choice, tolerances: Mapping[str, Any]) -> None:
+        self._oracle, self._space, self._choice = oracle, oracle.space, choice
         self._gtol, self._rtol = tolerances["gtol"] or 0.0, tolerances["rtol"] or 0.0
         self._by_default = tolerances["gtol"] is None and tolerances["rtol"] is None
 
@@ -177,7 +175,7 @@ class Stopping:
         """Go on with a better model or norm, if there is one. Each is offered a bounded number of times."""
         if self._oracle.sharpen(patience):
             leap = self._start_over(state)
-        elif self._preconditioner and self._preconditioner.sharpen(state, patience == math.inf):
+        elif self._choice.sharpen(state, patience == math.inf):
             leap, patience = Leap(state.x, state.value, state.gradient), math.inf
         else:
             return None

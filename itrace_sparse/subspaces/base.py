@@ -2,14 +2,17 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.linalg
 
 from ..arrays import Vector
 from . import tridiagonal
+
+Review: TypeAlias = Callable[[int, float], None]  # hears of the steps taken, and the residual's fall
 
 ASYMMETRY = 0.1  # relative to ‖T‖. Less is left to pass: inexact PDE solves cause some.
 
@@ -60,7 +63,10 @@ class Subspace(ABC):
     steps: int  # vectors added since the start
     exhausted: bool  # whether growing can no longer reduce a residual
 
-    def __init__(self) -> None:
+    accuracy = 1.0  # the largest relative residual that is worth the price of a step
+
+    def __init__(self, review: Review | None = None) -> None:
+        self._review = review or (lambda steps, reduction: None)
         self._guess = 0.0
         self._lifted: tuple[Solution, Vector] | None = None
 
@@ -70,6 +76,7 @@ class Subspace(ABC):
         Returns the factor by which lengths have grown, where a rebuilt preconditioner changed the norm.
         """
         self._guess, self._lifted, self._seeking_mode = 0.0, None, False
+        self._review(0, 1.0)
         return self._start(x, gradient, multiplier)
 
     def start_without_gradient(self, x: Vector, vector: Vector) -> None:
@@ -80,9 +87,14 @@ class Subspace(ABC):
     @abstractmethod
     def _start(self, x: Vector, gradient: Vector, multiplier: float) -> float: ...
 
-    @abstractmethod
     def grow(self, solution: Solution) -> None:
         """Add one vector, to reduce this solution's residual. Earlier solutions become invalid."""
+        if not self._seeking_mode:
+            self._review(self.steps, self.residual(solution).norm / self.gradient_norm)
+        self._grow(solution)
+
+    @abstractmethod
+    def _grow(self, solution: Solution) -> None: ...
 
     @abstractmethod
     def residual(self, solution: Solution) -> Residual: ...

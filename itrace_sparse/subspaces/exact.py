@@ -21,7 +21,7 @@ class WholeSpace(Subspace):
     steps = 0
     exhausted = True
 
-    def grow(self, solution: Solution) -> None:
+    def _grow(self, solution: Solution) -> None:
         raise AssertionError("the whole space cannot grow")
 
     def residual(self, solution: Solution) -> Residual:

@@ -16,10 +16,11 @@ from ..objectives.oracle import Oracle
 from ..preconditioners.base import Preconditioner
 from ..status import Status, Stop
 from . import tridiagonal
-from .base import ASYMMETRY, Residual, Solution, Subspace, most_steps
+from .base import ASYMMETRY, Residual, Review, Solution, Subspace, most_steps
 from .basis import Basis
 
 _BREAKDOWN = 8 * EPS
+_SOLVED = 1e-7
 # "auto" reorthogonalises a small problem while its basis holds at most this many numbers.
 _SMALL_PROBLEM, _CHEAP_BASIS = 2**14, 2**21
 # A large one is watched for an early loss of orthogonality. That marks eigenvalues far from the rest,
@@ -43,9 +44,9 @@ class _NewtonRecurrence:
 class Lanczos(Subspace):
     def __init__(
         self, oracle: Oracle, inverse_norm: Preconditioner | None, *, tested_in_step_norm: bool,
-        reorthogonalize: bool | Literal["auto"], max_memory: int,
+        reorthogonalize: bool | Literal["auto"], max_memory: int, review: Review | None = None,
     ) -> None:  # fmt: skip
-        super().__init__()
+        super().__init__(review)
         self._oracle = oracle
         self._space = space = oracle.space
         self._preconditioner, self._tested_in_step_norm = inverse_norm, tested_in_step_norm
@@ -77,7 +78,8 @@ class Lanczos(Subspace):
             norm_before = self._load(gradient) if self._inverse_norm.built else None
             self._inverse_norm.rebuild(x, 0.0)
         self.gradient_norm = self._gradient[0] = self._load(gradient)
-        self.steps = 0
+        self.steps, self._unfinished = 0, False
+        self.accuracy = self._inverse_norm.accuracy if self._inverse_norm else 1.0
         self._recipes: list[tuple[float, float, float]] = []
         self._newton: _NewtonRecurrence | None = None
         self._scale = 0.0  # a lower bound on ‖T‖
@@ -108,7 +110,7 @@ class Lanczos(Subspace):
             return length, 0.0
         raise Stop(Status.BAD_PRECONDITIONER, self._inverse_norm.role)
 
-    def grow(self, solution: Solution) -> None:
+    def _grow(self, solution: Solution) -> None:
         if solution.multiplier > 0 or self._seeking_mode:
             self._newton = None
         elif self.steps == self._primal.kept:
@@ -122,6 +124,9 @@ class Lanczos(Subspace):
     def _extend(self) -> None:
         """Lines 3 to 12 of Algorithm 1: one more row of T, and the next vector."""
         j, space = self.steps, self._space
+        if self._unfinished:  # its norm was a guess
+            guess, self._norms[j], self._unfinished = self._norms[j], self._measure(j)[1], False
+            self._off_diagonal[j - 1] *= self._norms[j] / guess
         before = max(j - 1, 0)
         norm, norm_before = float(self._norms[j]), float(self._norms[before])
         coupling = float(self._off_diagonal[before]) if j else 0.0
@@ -157,11 +162,13 @@ class Lanczos(Subspace):
             if j == self._space.dimension:
                 return 0.0, 0.0
             self._reorthogonalize(j)
+        # After an exact solve the next vector is seldom wanted, and would cost another.
+        if j == 1 and self._inverse_norm and (length := self._space.norm(self._dual.vector(j))) < _SOLVED:
+            self._unfinished, norm = True, length * float(self._norms[0])
+        elif j <= self._orthogonal_steps or self._inverse_norm:
             length, norm = self._measure(j)
-        elif self._inverse_norm is None:
-            length = norm = self._space.three_term_norm()
         else:
-            length, norm = self._measure(j)
+            length = norm = self._space.three_term_norm()
         return (length, norm) if length > _BREAKDOWN else (0.0, 0.0)
 
     def _watch(self, j: int, entry: float, coupling: float) -> None:

@@ -14,7 +14,7 @@ from ..linalg.metric import InnerProduct
 from ..objectives.oracle import Oracle
 from ..preconditioners.base import Preconditioner
 from ..status import Status, Stop
-from .base import ASYMMETRY, Residual, Solution, Subspace, most_steps
+from .base import ASYMMETRY, Residual, Review, Solution, Subspace, most_steps
 from .basis import Basis
 
 _LARGEST_BASIS, _SMALLEST_BASIS = 24, 4
@@ -25,9 +25,15 @@ _IGNORED = 1e-11
 
 class ShiftedSubspace(Subspace):
     def __init__(
-        self, oracle: Oracle, metric: InnerProduct, preconditioner: Preconditioner, *, max_memory: int
+        self,
+        oracle: Oracle,
+        metric: InnerProduct,
+        preconditioner: Preconditioner,
+        *,
+        max_memory: int,
+        review: Review | None = None,
     ) -> None:
-        super().__init__()
+        super().__init__(review)
         self._oracle, self._metric, self._preconditioner = oracle, metric, preconditioner
         self._space = space = oracle.space
         affordable = max_memory // (16 * space.largest_slice)
@@ -48,9 +54,10 @@ class ShiftedSubspace(Subspace):
         self._best = (math.inf, 0.0)  # residual and predicted decrease
         self._measured: tuple[Solution, Residual] | None = None
         self._extend(gradient, multiplier)
+        self.accuracy = self._preconditioner.accuracy
         return 1.0
 
-    def grow(self, solution: Solution) -> None:
+    def _grow(self, solution: Solution) -> None:
         self._note_progress(solution)
         step = self._rotation @ solution.coefficients
         if self._size == self._capacity:

@@ -1,0 +1,113 @@
+"""One factorisation after another of matrices with about the same pattern."""
+
+import math
+import os
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ...arrays import Vector
+from ..sparse import Rows
+from . import kernels
+from .backends import Backend, best_backend
+
+# Shifts are relative to the diagonal. The least keeps a singular matrix's null space from being magnified.
+_LEAST_SHIFT, _FIRST_REAL_SHIFT, _SHIFT_GROWTH = 1e-13, 1e-6, 30.0
+_DOMINANT = 1.1  # times the rows' norms, a shift that makes any matrix definite
+
+
+def physical_memory() -> float:
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError, OSError):
+        return math.inf
+
+
+class SparseCholesky:
+    """Takes symmetric CSR matrices in canonical form. Work is counted in entries of a sparse product."""
+
+    def __init__(self) -> None:
+        self.backend_type = best_backend()
+        self._starts: Any = None
+        self._backend: Backend | None = None
+        self._factored: Vector | None = None  # the values, before the shift
+
+    def analyse(
+        self, matrix: Any, find_block_size: Callable[[Any], int], most_bytes: float = math.inf
+    ) -> None:
+        """Order the matrix, unless its entries fit the last one's pattern, and count what factoring takes."""
+        size = matrix.shape[0]
+        if self._starts is not None and self._starts.size == size + 1:
+            if self._gather(matrix) and (self.factor_work < math.inf or most_bytes <= self._most_bytes):
+                return
+            earlier = scipy.sparse.csr_array(
+                (np.ones(self._columns.size), self._columns, self._starts), matrix.shape
+            )
+            pattern = abs(matrix) + earlier + earlier.T  # so that entries which come and go cost one analysis
+            pattern.sort_indices()
+        else:
+            pattern = matrix
+        self._backend, self._factored, self._most_bytes = None, None, most_bytes
+        self._starts, self._columns = _upper(*Rows.of(pattern)[:2])
+        self._values, self._row_sizes = np.empty(self._columns.size), np.empty(size)
+        self._gather(matrix)
+        self._order(pattern, find_block_size(pattern), min(most_bytes, physical_memory()))
+
+    def _gather(self, matrix: Any) -> bool:
+        return kernels.gather_upper(
+            *Rows.of(matrix), self._starts, self._columns, self._values, self._row_sizes
+        )
+
+    def _order(self, pattern: Any, block: int, most_bytes: float) -> None:
+        size, backend = pattern.shape[0], self.backend_type
+        starts, columns = np.empty(size // block + 1, np.int64), np.empty(pattern.nnz + 1, np.uint32)
+        columns = columns[: kernels.node_pattern(*Rows.of(pattern)[:2], block, starts, columns)]
+        order = backend.order(*_upper(starts, columns)) if size else np.zeros(0, np.int64)
+        most = most_bytes / backend.bytes_per_entry / block**2
+        entries, operations = kernels.count_fill(starts, columns, order.astype(np.int64), most)
+        self._permutation = (block * order[:, np.newaxis] + np.arange(block)).ravel()
+        self.factor_work, self.solve_work = backend.work(size, entries * block**2, operations * block**3)
+
+    def factor(self, shift: float = 0.0) -> float:
+        """Factor the matrix last analysed, with its diagonal raised as little as makes it definite.
+
+        A `shift` that an earlier matrix needed is where the search goes on. Returns the one needed now.
+        """
+        if self.factor_work == math.inf:
+            raise MemoryError(
+                "The Cholesky factor of this matrix does not fit in memory. "
+                "Use preconditioner='amg', or 'auto', which takes what fits."
+            )
+        if not self._values.size or (
+            self._factored is not None and np.array_equal(self._factored, self._values)
+        ):
+            return 0.0
+        self._backend = self._backend or self.backend_type(self._starts, self._columns, self._permutation)
+        self._factored, values, places = None, self._values.copy(), self._starts[:-1]
+        diagonal = values[places]
+        # Where the diagonal is far too small for its row, the row's size is the better guide.
+        scales = np.where(np.abs(diagonal) > 1e-8 * self._row_sizes, np.abs(diagonal), self._row_sizes)
+        empty = scales == 0
+        scales[empty] = diagonal[empty] = scales.max() or 1.0
+        following = max(shift / _SHIFT_GROWTH, _FIRST_REAL_SHIFT)
+        shift = _LEAST_SHIFT if following == _FIRST_REAL_SHIFT and (diagonal > 0).all() else following
+        while shift < _SHIFT_GROWTH:
+            values[places] = np.abs(diagonal) + shift * scales
+            if self._backend.factor(values):
+                self._factored = self._values.copy() if shift == _LEAST_SHIFT else None
+                return shift if shift > _LEAST_SHIFT else 0.0
+            shift = max(_SHIFT_GROWTH * shift, following)
+        values[places] = _DOMINANT * np.maximum(self._row_sizes, scales)
+        self._backend.factor(values)
+        return _SHIFT_GROWTH
+
+    def solve(self, rhs: Vector, out: Vector) -> None:
+        if self._backend is not None:
+            self._backend.solve(rhs, out)
+
+
+def _upper(starts: Any, columns: Any) -> tuple[Any, Any]:
+    new_starts, new_columns = np.empty(starts.size, np.int64), np.empty(columns.size + starts.size, np.uint32)
+    return new_starts, new_columns[: kernels.upper_pattern(starts, columns, new_starts, new_columns)].copy()

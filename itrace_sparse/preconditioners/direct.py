@@ -1,0 +1,74 @@
+"""A sparse factorisation as a solve's preconditioner."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Vector
+from ..linalg.cholesky import SparseCholesky
+from ..linalg.metric import InnerProduct
+from ..objectives.oracle import Oracle
+from .amg import find_block_size
+from .base import Reconsider
+from .descriptions import Cholesky
+from .matrices import Dear
+
+# An old factor is tried if the matrix has changed by under this, times the solves that a new one costs.
+_TOLERABLE_CHANGE = 0.003
+_TYPICAL_REDUCTION = 1e-3
+
+
+class Direct(Dear):
+    name, expected_applications = "direct", 1
+
+    def __init__(self, oracle: Oracle, metric: InnerProduct, description: Cholesky) -> None:
+        super().__init__(oracle, metric, description.matrix)
+        self._shelf = description._shelf
+        self.factorisation: SparseCholesky = self._shelf.take() or SparseCholesky()
+        self._shift = self._earlier_shift = 0.0  # that made the matrix definite
+        self._change: tuple[Vector | None, float] = (None, 0.0)
+
+    def close(self) -> None:
+        self._shelf.put(self.factorisation)
+
+    def wants_rebuild(self, x: Vector, multiplier: float) -> bool:
+        if self.built and self._source is None and x is not self.point and x is not self._change[0]:
+            now, norm = self._fingerprint(self._matrix(x)), self.space.norm
+            self._change = (x, change := norm(now - self._built_on) / (norm(now) or 1.0))
+            if change == 0:
+                self.point = x
+            elif change > _TOLERABLE_CHANGE * self.build_cost or not self.space.everywhere(not self._shift):
+                self.surplus = self.build_cost
+        return super().wants_rebuild(x, multiplier)
+
+    def review(self, steps: int, reduction: float) -> None:
+        """Give up on an old factor as soon as its rate shows a new one to be cheaper."""
+        if steps >= 2 and self.follows_x and self._visited is not self.point:
+            rate = -math.log(min(max(reduction, 1e-300), 0.99)) / steps
+            if -math.log(_TYPICAL_REDUCTION) / rate - steps > self.build_cost or steps > self.build_cost:
+                self.surplus = self.build_cost
+                raise Reconsider(new_norm=False)
+
+    def snapshot(self) -> dict[str, Any]:
+        return super().snapshot() | ({"earlier_shift": self._earlier_shift} if self.built else {})
+
+    def restore(self, x: Vector, saved: dict[str, Any]) -> None:
+        self._shift = saved.get("earlier_shift", 0.0)
+        super().restore(x, saved)
+
+    def rebuild(self, x: Vector, multiplier: float) -> None:
+        super().rebuild(x, multiplier)
+        work = self.factorisation
+        self.build_cost = math.ceil(self.space.maximum(work.factor_work / (work.solve_work or 1.0)))
+
+    def _build(self, x: Vector, multiplier: float) -> None:
+        matrix = self._matrix(x)
+        self._built_on = self._fingerprint(matrix) if self._source is None else np.empty(0)
+        shifted = self._shifted(matrix, multiplier)
+        shifted.sort_indices()
+        self.factorisation.analyse(shifted, find_block_size)
+        self._earlier_shift, self._shift = self._shift, self.factorisation.factor(self._shift)
+
+    def _apply(self, residual: Vector, out: Vector) -> None:
+        self.factorisation.solve(residual, out)

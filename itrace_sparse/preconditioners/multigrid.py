@@ -1,0 +1,97 @@
+"""Algebraic multigrid as a solve's preconditioner."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import Vector
+from ..linalg.metric import InnerProduct
+from ..linalg.operators import Adapter
+from ..linalg.threads import Team
+from ..objectives.oracle import Oracle
+from .amg import Hierarchy
+from .amg.floating import BALANCED, Deflation, Floating
+from .amg.hierarchy import narrow
+from .descriptions import AMG
+from .matrices import Dear
+
+# Relative sizes that count as zero: of a load's sum, and of a product made from differences.
+_CONSISTENT, _DIFFERENCE_ERROR = 1e-6, 1e-7
+
+
+class _SetUp(NamedTuple):
+    hierarchy: Hierarchy
+    team: Team
+    fingerprint: Vector
+
+
+class Multigrid(Dear):
+    name, build_cost = "amg", 20
+    _deflates: bool | None = None  # whether f may be flat along a floating part; None before the first look
+
+    def __init__(self, oracle: Oracle, metric: InnerProduct, description: AMG) -> None:
+        super().__init__(oracle, metric, description.matrix)
+        self._shelf, self._structure = description._shelf, description._structure(self.space.size)
+        self._setup: _SetUp | None = None
+
+    @property
+    def cycle_cost(self) -> float:
+        """In products."""
+        return self._setup.hierarchy.cycle_cost if self._setup else 0.0
+
+    def close(self) -> None:
+        if self._setup:
+            self._setup.team.close()
+            self._shelf.put(self._setup)
+
+    def snapshot(self) -> dict[str, Any]:
+        return super().snapshot() | ({} if self._deflates is None else {"deflates": self._deflates})
+
+    def restore(self, x: Vector, saved: dict[str, Any]) -> None:
+        self._deflates = saved.get("deflates")
+        super().restore(x, saved)
+
+    def _build(self, x: Vector, multiplier: float) -> None:
+        matrix, setup, self._setup = self._matrix(x), self._setup or self._shelf.take(), None
+        shifted, threads = self._shifted(matrix, multiplier), self.space.team.threads
+        fingerprint = self._fingerprint(shifted)
+        # Its threads are its own, since it may outlive the solve.
+        team = setup.team if setup and setup.team.threads == threads else Team(threads)
+        if not (setup and setup.team is team and np.array_equal(setup.fingerprint, fingerprint)):
+            setup = None  # never two at once
+            setup = _SetUp(Hierarchy(shifted, team, **self._structure), team, fingerprint)
+        self._setup, hierarchy = setup, setup.hierarchy
+        self._floating = Floating.find(narrow(matrix), team) if multiplier > 0 else hierarchy.floating
+        self._deflation: Deflation | None = None
+        self._examined = False
+
+    def _apply(self, residual: Vector, out: Vector) -> None:
+        assert self._setup is not None
+        if self._applications == 1 or not self._examined:
+            self._deflation, self._examined = self._find_deflation(residual), True
+        if self._deflation is None:
+            self._setup.hierarchy.cycle(residual, out)
+        else:
+            self._deflation.cycle(self._setup.hierarchy.cycle, residual, out)
+
+    def _find_deflation(self, residual: Vector) -> Deflation | None:
+        """Ask whether f shares the matrix's null space. Often another of its terms holds the constants."""
+        floating, space, oracle = self._floating, self.space, self._oracle
+        if floating is None or self._deflates is False or space.distributed:
+            return None
+        hessian = oracle.hessian_matrix()
+        product = oracle.product if hessian is None else Adapter(space, "the Hessian").product(hessian)
+        # Unequal constants, so that a coupling between the parts does not cancel.
+        constants = floating.spread(np.linspace(1, 2, floating.pins.size))
+        bending = floating.sums(np.abs(product(constants)))
+        error = BALANCED if oracle.symmetric else _DIFFERENCE_ERROR
+        flat = bending <= error * floating.sums(np.abs(product(space.random(0))))
+        if self._deflates is None:  # the first gradient is well above rounding, so a slope in it is real
+            flat &= np.abs(floating.sums(residual)) @ flat <= _CONSISTENT * np.abs(residual).sum()
+        self._deflates = bool(flat.any())
+        weights = self._metric.apply(np.ones(space.size)).copy()
+        return (
+            Deflation(floating, flat, weights)
+            if self._deflates and (floating.sums(weights) > 0).all()
+            else None
+        )
