@@ -192,6 +192,6 @@ class Oracle:
         return self._hessian if is_matrix(self._hessian) else None
 
     def hessian(self) -> Any:
-        """What `hess` returned at the iterate, with any sparse matrix as a CSR array. None for differences."""
+        """What `hess` returned at the iterate, a sparse matrix as a CSR array. None for differences."""
         matrix = self.hessian_matrix()
         return self._hessian if matrix is None else matrix

@@ -1,7 +1,7 @@
 """The default: a choice by counted work, never by the clock, so that runs repeat to the bit.
 
-Work is counted in entries of a sparse product. A choice stands until the work that it has taken, and its rate of
-convergence, show another to be cheaper. Each is tried at most once, so the changes come to an end.
+Work is counted in entries of a sparse product. A choice stands until the work that it has taken, and its rate
+of convergence, show another to be cheaper. A second visit to any is final, so the changes come to an end.
 """
 
 import math

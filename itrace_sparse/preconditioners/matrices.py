@@ -34,8 +34,8 @@ class FromMatrix(Preconditioner):
             matrix = as_symmetric_csr(hessian, self.space.size, "The Hessian")
         else:
             raise TypeError(
-                f"preconditioner={self.name!r} needs hess to return a sparse matrix, not just products. Pass "
-                "AMG(A) or Cholesky(A) with a sparse approximation A of the Hessian, or an operator of your own."
+                f"preconditioner={self.name!r} needs hess to return a sparse matrix, not just products. "
+                "Pass AMG(A) or Cholesky(A) with a sparse A like the Hessian, or an operator of your own."
             )
         if not np.isfinite(matrix.data).all():
             if self._source is None:
@@ -50,8 +50,8 @@ class FromMatrix(Preconditioner):
 class Dear(FromMatrix):
     """One with few, costly iterations. On the Hessian, it watches how that changes from point to point.
 
-    A step costs an assembly, and the clock must not choose. So a Hessian whose couplings change is taken to be
-    assembled element by element, which is worth an accurate subproblem. One that never changes is worth more.
+    A step costs an assembly, and the clock must not choose. So a Hessian whose couplings change is taken to
+    be assembled by elements, which is worth an accurate subproblem. One that never changes is worth more.
     """
 
     _sample: float | None = None  # of the couplings and of the diagonal, where last seen

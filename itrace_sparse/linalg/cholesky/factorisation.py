@@ -31,16 +31,21 @@ class SparseCholesky:
     def __init__(self) -> None:
         self.backend_type = best_backend()
         self._starts: Any = None
+        self._columns: Any = None
+        self._most_bytes = math.inf
         self._backend: Backend | None = None
         self._factored: Vector | None = None  # the values, before the shift
 
     def analyse(
-        self, matrix: Any, find_block_size: Callable[[Any], int], most_bytes: float = math.inf
+        self, matrix: Any, find_block_size: Callable[[Any], int], most_bytes: float = math.inf, upper: bool = False
     ) -> None:
-        """Order the matrix, unless its entries fit the last one's pattern, and count what factoring takes."""
+        """Order the matrix, unless its entries fit the last one's pattern, and count what factoring takes.
+
+        With `upper`, it holds only the blocks on and above the diagonal.
+        """
         size = matrix.shape[0]
         if self._starts is not None and self._starts.size == size + 1:
-            if self._gather(matrix) and (self.factor_work < math.inf or most_bytes <= self._most_bytes):
+            if self.refill(matrix) and (self.factor_work < math.inf or most_bytes <= self._most_bytes):
                 return
             earlier = scipy.sparse.csr_array(
                 (np.ones(self._columns.size), self._columns, self._starts), matrix.shape
@@ -52,18 +57,23 @@ class SparseCholesky:
         self._backend, self._factored, self._most_bytes = None, None, most_bytes
         self._starts, self._columns = _upper(*Rows.of(pattern)[:2])
         self._values, self._row_sizes = np.empty(self._columns.size), np.empty(size)
-        self._gather(matrix)
-        self._order(pattern, find_block_size(pattern), min(most_bytes, physical_memory()))
+        self.refill(matrix)
+        self._order(pattern, find_block_size(pattern), min(most_bytes, physical_memory()), upper)
 
-    def _gather(self, matrix: Any) -> bool:
+    def refill(self, matrix: Any) -> bool:
+        """Take the values of a matrix, if they fit the pattern."""
         return kernels.gather_upper(
             *Rows.of(matrix), self._starts, self._columns, self._values, self._row_sizes
         )
 
-    def _order(self, pattern: Any, block: int, most_bytes: float) -> None:
+    def _order(self, pattern: Any, block: int, most_bytes: float, upper: bool) -> None:
         size, backend = pattern.shape[0], self.backend_type
         starts, columns = np.empty(size // block + 1, np.int64), np.empty(pattern.nnz + 1, np.uint32)
         columns = columns[: kernels.node_pattern(*Rows.of(pattern)[:2], block, starts, columns)]
+        if upper:
+            half = scipy.sparse.csr_array((np.ones(columns.size, bool), columns, starts), (size // block,) * 2)
+            whole = scipy.sparse.csr_array(half + half.T)
+            starts, columns = whole.indptr.astype(np.int64), whole.indices.astype(np.uint32)
         order = backend.order(*_upper(starts, columns)) if size else np.zeros(0, np.int64)
         most = most_bytes / backend.bytes_per_entry / block**2
         entries, operations = kernels.count_fill(starts, columns, order.astype(np.int64), most)

@@ -26,7 +26,7 @@ def upper_pattern(starts: Any, columns: Any, new_starts: Any, new_columns: Any) 
 def gather_upper(
     starts: Any, columns: Any, values: Vector, own_starts: Any, own_columns: Any, out: Vector, sizes: Vector
 ) -> bool:
-    """Write the upper triangle into a pattern, and each row's 1-norm. False if a nonzero has no place there."""
+    """Write the upper triangle into a pattern, and each row's 1-norm. False if an entry has no place."""
     for i in range(starts.size - 1):
         m, last, total = own_starts[i], own_starts[i + 1], 0.0
         out[m:last] = 0.0
