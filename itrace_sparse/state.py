@@ -31,6 +31,7 @@ class State:
     cap: float = math.inf  # Δ
     sigma: float = math.nan  # σ
     multiplier: float = 0.0  # λ of the last step
+    damping: float = math.nan  # λ of the next, where that is what the rules choose
     step_norm: float = 0.0  # and its norm
     length_unit: float = 1.0
     gradient_unit: float = 1.0
@@ -43,6 +44,7 @@ class State:
     gained: float = 0.0  # the sum of the decreases, also of those that f could not show
     decrease: float = math.inf  # of the last step
     length: float = math.inf  # and its Euclidean length
+    earlier_decrease: float = math.inf
     progress_mark: float = math.inf  # the optimality when progress was last made
     idle_steps: int = 0  # that f could not confirm, and that did not lower the gradient
     slow_steps: int = 0  # in a row, that gained little and no less than the one before
@@ -64,7 +66,7 @@ class State:
 
     def forget_scales(self) -> None:
         """Have the method take its units and its radius afresh."""
-        self.calibrations, self.radius, self.last_step = 0, math.nan, False
+        self.calibrations, self.radius, self.damping, self.last_step = 0, math.nan, math.nan, False
 
     def advance(self, x: Vector, value: float, gradient: Vector, optimality: float) -> None:
         self.previous_optimality, self.lowest_value = self.optimality, min(self.lowest_value, value)

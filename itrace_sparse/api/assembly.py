@@ -8,8 +8,15 @@ from ..linalg.distributed import DistributedSpace
 from ..linalg.metric import InnerProduct, Weights, inner_product
 from ..linalg.space import VectorSpace
 from ..linalg.threads import Team
+from ..methods.arc import CubicRegularization
+from ..methods.base import Method
+from ..methods.damped_rules import DampedRules
+from ..methods.default_rules import DefaultRules
+from ..methods.itrace import ITrace
+from ..methods.paper_rules import PaperRules
+from ..methods.parameters import with_wide_defaults
 from ..objectives.approximations import QuasiNewton
-from ..objectives.jacobians import DenseJacobian
+from ..objectives.jacobians import DenseJacobian, Jacobian
 from ..objectives.oracle import Oracle
 from ..objectives.residual_oracle import ResidualOracle
 from ..objectives.residuals import ResidualProblem
@@ -17,6 +24,7 @@ from ..objectives.scaling import FitScaling, Scaling
 from ..preconditioners.automatic import Automatic
 from ..preconditioners.base import Choice
 from ..preconditioners.choice import MetricInverse, preconditioner_for
+from ..preconditioners.descriptions import AMG, Cholesky
 from ..preconditioners.normal import NormalPreconditioner
 from ..run.options import FROM_PROBLEM, Options
 from ..run.parts import Parts
@@ -30,6 +38,7 @@ from ..subspaces.singular import SingularSubspace
 
 # Up to these numbers of columns and of entries, the Jacobian's singular values are the fastest way.
 _SMALL_DENSE, _SMALL_SPARSE, _SMALL_ENTRIES = 300, 60, 20_000_000
+_FIRST_DAMPING = 1e-4
 
 
 def space_and_start(x0: Any, options: Options) -> tuple[VectorSpace, Vector]:
@@ -60,20 +69,13 @@ def minimisation_parts(problem: Any, space: VectorSpace, options: Options) -> Pa
     if options["second_order"] and isinstance(oracle.approximation, QuasiNewton):
         raise ValueError("second_order needs true curvature, not a quasi-Newton one. Use hess='2-point'.")
 
-    def subspace() -> Subspace:
+    def method() -> Method:
         if options["method"] == "trace":
-            return ExactSubspace(oracle, metric)
-        return _iterative_subspace(oracle, metric, has_metric, choice, options)
+            return _method(ExactSubspace(oracle, metric), space, options)
+        return _method(_iterative_subspace(oracle, metric, has_metric, choice, options), space, options)
 
-    return Parts(
-        "minimisation",
-        has_metric,
-        oracle,
-        Scaling(metric),
-        choice,
-        Stopping(oracle, choice, options),
-        subspace,
-    )
+    stopping = Stopping(oracle, choice, options)
+    return Parts("minimisation", has_metric, oracle, Scaling(metric), choice, stopping, method)
 
 
 def fitting_parts(
@@ -81,43 +83,63 @@ def fitting_parts(
 ) -> Parts:
     oracle = ResidualOracle(problem, limits["max_nfev"])
     given = _or_attribute(options["metric"], None, "metric")
-    scaling, choice = FitScaling(problem, given, x_scale), options["preconditioner"]
-    gauss_newton = problem.curvature is None  # as the user left it
-    metric, automatic = scaling.metric, isinstance(choice, str) and choice in (FROM_PROBLEM, "auto")
-    preconditioner = (
-        NormalPreconditioner(problem, metric, "auto" if automatic else choice, options["max_memory"])
-        if isinstance(choice, str)
-        else preconditioner_for(choice, oracle, metric)
-    )
+    scaling, wish = FitScaling(problem, given, x_scale), options["preconditioner"]
+    if isinstance(wish, AMG | Cholesky) and wish.matrix is None:
+        wish = "amg" if isinstance(wish, AMG) else "direct"
+    metric, automatic = scaling.metric, _is(wish, FROM_PROBLEM) or _is(wish, "auto")
+    normal = None
+    if isinstance(wish, str):
+        normal = NormalPreconditioner(problem, metric, "auto" if automatic else wish, options["max_memory"])
+    choice = Choice(normal or preconditioner_for(wish, oracle, metric))
+    # The tight defaults are for I-TRACE on a true Hessian.
+    options = options | {"parameters": with_wide_defaults(options["parameters"])}
+    gauss_newton, exact = problem.curvature is None, options["method"] == "trace"
 
-    def subspace() -> Subspace:
-        jacobian, exact = problem.current.jacobian, options["method"] == "trace"
-        rows, columns = jacobian.matrix.shape
-        usual = _SMALL_DENSE if isinstance(jacobian, DenseJacobian) else _SMALL_SPARSE
-        small = columns <= (LARGEST_EXACT if exact else usual)
-        small &= rows * columns <= (1 + 4 * exact) * _SMALL_ENTRIES
-        suitable = small and jacobian.explicit and gauss_newton
-        if (exact or automatic) and suitable and isinstance(metric, Weights):
-            return SingularSubspace(problem, metric)
+    def method() -> Method:
+        jacobian = problem.current.jacobian
+        if (
+            (exact or automatic)
+            and gauss_newton
+            and isinstance(metric, Weights)
+            and _is_small(jacobian, exact)
+        ):
+            return _method(SingularSubspace(problem, metric), problem.space, options)
         if exact:
             raise ValueError(
                 f"method='trace' needs a Jacobian matrix of at most {LARGEST_EXACT} columns, "
                 f"diagonal scaling and no residual_hessian. {USE_ITRACE}"
             )
-        used = None if automatic and not jacobian.explicit else preconditioner
-        return _iterative_subspace(oracle, metric, True, Choice(used), options)
+        used = Choice(None) if automatic and not jacobian.explicit else choice
+        subspace, parameters = _iterative_subspace(oracle, metric, True, used, options), options["parameters"]
+        chosen = parameters.initial_radius or not parameters.scale_free or options["method"] == "arc"
+        if normal is None or chosen or not scaling.by_columns or not normal.is_exact:
+            return _method(subspace, problem.space, options)
+        # Points seen from almost one direction fly off in an undamped step. A pose graph needs its softest modes.
+        return ITrace(DampedRules(parameters, subspace, problem.space, _FIRST_DAMPING * normal.eliminates))
 
     stopping = FitStopping(oracle, {**options, **limits})
-    return Parts(
-        "least squares", given is not None, oracle, scaling, Choice(preconditioner), stopping, subspace
-    )
+    return Parts("least squares", given is not None, oracle, scaling, choice, stopping, method)
+
+
+def _is_small(jacobian: Jacobian, exact: bool) -> bool:
+    rows, columns = jacobian.matrix.shape
+    usual = _SMALL_DENSE if isinstance(jacobian, DenseJacobian) else _SMALL_SPARSE
+    few = columns <= (LARGEST_EXACT if exact else usual)
+    return jacobian.explicit and few and rows * columns <= (1 + 4 * exact) * _SMALL_ENTRIES
+
+
+def _method(subspace: Subspace, space: VectorSpace, options: Options) -> Method:
+    arc, parameters = options["method"] == "arc", options["parameters"]
+    parameters = with_wide_defaults(parameters) if arc else parameters
+    rules = (DefaultRules if parameters.scale_free else PaperRules)(parameters, subspace, space)
+    return CubicRegularization(rules) if arc else ITrace(rules)
 
 
 def _iterative_subspace(
     oracle: Oracle, metric: InnerProduct, has_metric: bool, choice: Choice,
     options: Options,
 ) -> Subspace:  # fmt: skip
-    preconditioner = None if has_metric and choice.name == "none" else choice.current
+    preconditioner = None if has_metric and not (choice.current and choice.current.active) else choice.current
     if has_metric and preconditioner is not None:
         return ShiftedSubspace(
             oracle, metric, preconditioner, max_memory=options["max_memory"], review=choice.review

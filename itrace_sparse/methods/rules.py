@@ -25,6 +25,10 @@ class Rules(ABC):
     def calibrate(self, state: State, stretch: float) -> float | None:
         """Take the units of the constants if that is due, and then return the natural length."""
 
+    def expected_multiplier(self, state: State) -> float:
+        """What a preconditioner for H + λM should take λ to be."""
+        return state.multiplier
+
     def aim(self, state: State, tolerance: float, residual_tolerance: float) -> None:
         """Choose this iteration's forcing term, if the parameters ask for one."""
         self._forcing, self._far = math.inf, False

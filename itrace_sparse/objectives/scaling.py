@@ -11,8 +11,8 @@ from ..state import Snapshot
 from .residuals import ResidualProblem
 
 # A column's scale is the largest that it has had, but no more than this times its present one, or the
-# curvature that the last step met.
-_LONGEST_MEMORY = 1e12
+# curvature that the last step met. A large fit keeps no such memory, which would hold back distant points.
+_LONGEST_MEMORY, LARGE_FIT = 1e12, 300
 
 
 class Scaling:
@@ -42,6 +42,8 @@ class FitScaling(Scaling):
     def __init__(self, problem: ResidualProblem, metric: Any, x_scale: Any) -> None:
         self._problem, space = problem, problem.space
         self._last: tuple[Vector, Vector] | None = None  # iterate and gradient
+        self._memory = _LONGEST_MEMORY if space.dimension <= LARGE_FIT else 1.0
+        self._peaks = space.zeros()
         self._columns: Weights | None = None
         if metric is None and (x_scale is None or (isinstance(x_scale, str) and x_scale == "jac")):
             self._columns = Weights(space, np.ones(space.size))
@@ -54,6 +56,10 @@ class FitScaling(Scaling):
             metric = 1 / np.square(scales)
         super().__init__(self._columns or inner_product(metric, space))
 
+    @property
+    def by_columns(self) -> bool:
+        return self._columns is not None
+
     def arrive(self, gradient: Vector) -> float:
         point = self._problem.current
         if self._columns and (self._last is None or point.jacobian.has_cheap_columns):
@@ -62,8 +68,9 @@ class FitScaling(Scaling):
             if self._last is not None:
                 with np.errstate(all="ignore"):  # a column can vanish while the cost stays curved
                     secant = np.abs((gradient - self._last[1]) / (point.x - self._last[0]))
-                    new = np.clip(old, squares, np.fmax(_LONGEST_MEMORY * squares, secant))
-            self._columns.reweight(np.where(squares > 1e-280, new, old))
+                    new = np.clip(self._peaks, squares, np.fmax(self._memory * squares, secant))
+            self._columns.reweight(new := np.where(squares > 1e-280, new, old))
+            self._peaks = np.maximum(self._peaks, new) if self._memory == 1 else new
         self._last = (point.x, gradient)
         return self.metric.space.max_norm(gradient)
 
@@ -72,8 +79,9 @@ class FitScaling(Scaling):
         return max(self.metric.space.dot(x, self.metric.apply(x)), 0.0) ** 0.5 or math.inf
 
     def snapshot(self) -> Snapshot:
-        return {"metric": {"weights": self._columns.weights} if self._columns else {}}
+        return {"metric": {"weights": self._columns.weights, "peaks": self._peaks} if self._columns else {}}
 
     def restore(self, saved: Snapshot) -> None:
         if saved["metric"] and self._columns:
             self._columns.reweight(saved["metric"]["weights"])
+            self._peaks = saved["metric"].get("peaks", self._columns.weights)

@@ -8,12 +8,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from ..arrays import Vector
-from ..methods.arc import CubicRegularization
 from ..methods.curvature import SaddleSearch
-from ..methods.default_rules import DefaultRules
-from ..methods.itrace import ITrace
-from ..methods.paper_rules import PaperRules
-from ..methods.parameters import with_wide_defaults
 from ..objectives.oracle import Budget
 from ..preconditioners.base import Reconsider
 from ..state import State
@@ -80,14 +75,10 @@ class Run:
                     self._state.forget_scales()
 
     def _loop(self) -> Loop:
-        parts, options = self._parts, self._options
-        subspace, parameters = parts.make_subspace(), options["parameters"]
-        if options["method"] == "arc" or parts.kind == "least squares":
-            parameters = with_wide_defaults(parameters)  # the tight ones are for I-TRACE on a true Hessian
-        rules = (DefaultRules if parameters.scale_free else PaperRules)(parameters, subspace, self._space)
-        method = (CubicRegularization if options["method"] == "arc" else ITrace)(rules)
-        most = options["maxiter"] or 0
-        return Loop(parts.oracle, parts.arrive, method, parts.stopping, self._saddles, most, self._record)
+        parts, most = self._parts, self._options["maxiter"] or 0
+        return Loop(
+            parts.oracle, parts.arrive, parts.make_method(), parts.stopping, self._saddles, most, self._record
+        )
 
     def _begin(self) -> None:
         parts, options = self._parts, self._options

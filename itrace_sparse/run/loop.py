@@ -43,7 +43,7 @@ class Loop:
         if verdict := stopping.at_point(state):
             return verdict
         self._require_iteration(state)
-        stretch = subspace.start(state.x, state.gradient, state.multiplier)
+        stretch = subspace.start(state.x, state.gradient, method.rules.expected_multiplier(state))
         method.begin(state, stretch, stopping.tolerance(state), stopping.residual_tolerance(state, subspace))
         solution, size = method.propose(state), subspace.steps  # Algorithm 1, TLTR
         if verdict := stopping.at_step(state, subspace, solution):

@@ -5,13 +5,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..arrays import Vector
+from ..methods.base import Method
 from ..objectives.oracle import Oracle
 from ..objectives.scaling import Scaling
 from ..preconditioners.base import Choice
 from ..state import Snapshot, State
 from ..status import Status, Stop
 from ..stopping.verdicts import Stopping
-from ..subspaces.base import Subspace
 from .recognition import is_same_problem
 
 
@@ -24,7 +24,7 @@ class Parts:
     preconditioner: Choice
     stopping: Stopping
     # Called after the first evaluation, on whose outputs it may depend, and when the preconditioner changes.
-    make_subspace: Callable[[], Subspace]
+    make_method: Callable[[], Method]
 
     def start(self, state: State) -> None:
         self._evaluate(state, state.x)

@@ -21,7 +21,7 @@ _FIRST_MOVE, _LONGER, _MOST_MOVES = 1e-8, 1e3, 12
 _ROUNDING_MOVES, _ROUNDING_SLACK = 3, 100.0
 
 
-def model_step_within(bound: float, subspace: Subspace, oracle: Oracle) -> Solution | None:
+def model_step_within(bound: float, subspace: Subspace, oracle: Oracle, radius: float = math.inf) -> Solution | None:
     """The model's best step, unless it would lower f by more than `bound`. This may grow the subspace.
 
     It goes only so far that rounding in the Hessian cannot fake that decrease.
@@ -30,7 +30,7 @@ def model_step_within(bound: float, subspace: Subspace, oracle: Oracle) -> Solut
     target = (_SMALL_PROBLEM_RESIDUAL if small else _RESIDUAL) * subspace.gradient_norm
     review, reviewed = _FIRST_REVIEW, 0.0
     while bound > 0:  # the subspace is exhausted after a bounded number of steps
-        solution = subspace.solve_trust_region(subspace.reach(bound, oracle.product_precision))
+        solution = subspace.solve_trust_region(min(radius, subspace.reach(bound, oracle.product_precision)))
         if not solution.predicted_decrease <= bound:
             break
         if subspace.exhausted or subspace.residual(solution).norm <= target:

@@ -6,15 +6,17 @@ from typing import Any
 
 from ..methods.trials import Trial
 from ..objectives.oracle import Oracle
+from ..objectives.scaling import LARGE_FIT
 from ..preconditioners.base import Choice
 from ..state import State
 from ..status import Status, Stop
-from ..subspaces.base import Subspace
+from ..subspaces.base import Solution, Subspace
 from .verdicts import Stopping, Verdict
 
 # Gauss-Newton converges only linearly where residuals stay large, and on a large problem every step is dear.
 # So such a fit aims at fewer digits of the cost: these, if steps gain under a tenth of the last, and if not.
-_LARGE_FIT, _AIM_WHEN_FAST, _AIM_WHEN_SLOW = 300, 1e-10, 1e-6
+_AIM_WHEN_FAST, _AIM_WHEN_SLOW = 1e-10, 4e-7
+_HEAVY_DAMPING, _LIGHT_DAMPING, _FEW_STEPS = 1e-3, 1e-6, 10
 
 
 class FitStopping(Stopping):
@@ -43,12 +45,23 @@ class FitStopping(Stopping):
         return super().at_point(state)
 
     def _aim(self, state: State, scale: float) -> float:
-        if self._space.dimension <= _LARGE_FIT:
+        if self._space.dimension <= LARGE_FIT:
             return super()._aim(state, scale)
         return (_AIM_WHEN_SLOW if state.slow_steps > 1 else _AIM_WHEN_FAST) * min(scale, state.value)
 
     def _allowance(self, aim: float) -> float:
-        return super()._allowance(aim) if self._space.dimension <= _LARGE_FIT else 10 * aim
+        return super()._allowance(aim) if self._space.dimension <= LARGE_FIT else 10 * aim
 
     def _negligible(self, state: State) -> float:
         return max(super()._negligible(state), self._allowance(self._aim(state, state.value)))
+
+    def _wasted_steps(self, state: State) -> int:
+        """In a large fit, only heavy damping shows that curvature is missing. Without it, few count."""
+        lightly_damped = self._space.dimension > LARGE_FIT and state.multiplier < _HEAVY_DAMPING
+        return min(state.slow_steps, _FEW_STEPS) if lightly_damped else state.slow_steps
+
+    def _outlook(self, state: State, solution: Solution) -> float:
+        """Gauss-Newton promises gains from beyond infinity to a point that recedes. Those that fade never come."""
+        fading = state.slow_steps > 1 and state.decrease < 0.9 * state.earlier_decrease
+        damped = self._space.dimension > LARGE_FIT and 0 < solution.multiplier < _LIGHT_DAMPING
+        return 4 * solution.norm if fading and damped else math.inf

@@ -53,7 +53,7 @@ class Stopping:
         if state.last_step and (verdict := self._confirm(state, self._negligible(state), Status.SUCCESS)):
             return verdict
         horizon.refuse_unbounded(self._oracle, state)
-        return self._sharpen(state, state.slow_steps)
+        return self._sharpen(state, self._wasted_steps(state))
 
     def at_step(self, state: State, subspace: Subspace, solution: Solution) -> Verdict:
         """What the step ahead shows. This may grow the subspace, or mark that step as the last."""
@@ -80,7 +80,7 @@ class Stopping:
             if length <= 30 * EPS * size:
                 return self._at_noise(state, subspace, lenient=False, status=Status.SUCCESS)
             return self._follow_tail(state, step) if decrease <= _AIM * state.gained else None
-        newton = model_step_within(self._allowance(aim), subspace, self._oracle)
+        newton = model_step_within(self._allowance(aim), subspace, self._oracle, self._outlook(state, solution))
         if newton is None:
             return None
         step = subspace.lift(newton)
@@ -110,12 +110,20 @@ class Stopping:
         state.slow_steps = 0 if decrease >= _SLOW * abs(state.value) else state.slow_steps + slow
         fading = decrease < 0.9 * state.decrease and trial.length > 0.9 * state.length
         state.fading_steps = state.fading_steps + 1 if fading else 0
+        state.earlier_decrease = state.decrease
         state.decrease, state.length, state.gained = decrease, trial.length, state.gained + decrease
         if decrease > 1e3 * state.noise:  # it was measured far from here
             state.noise = 0.0
         state.peak_optimality = max(state.peak_optimality, state.previous_optimality)
         if state.iteration == 1:
             state.first_extent = self._space.max_norm(state.x)
+
+    def _wasted_steps(self, state: State) -> int:
+        return state.slow_steps
+
+    def _outlook(self, state: State, solution: Solution) -> float:
+        """How far the model is believed."""
+        return math.inf
 
     def _span(self, state: State) -> float:
         """How much f is known to vary. Unlike |f|, this is not inflated by a constant."""

@@ -37,7 +37,11 @@ class SparseCholesky:
         self._factored: Vector | None = None  # the values, before the shift
 
     def analyse(
-        self, matrix: Any, find_block_size: Callable[[Any], int], most_bytes: float = math.inf, upper: bool = False
+        self,
+        matrix: Any,
+        find_block_size: Callable[[Any], int],
+        most_bytes: float = math.inf,
+        upper: bool = False,
     ) -> None:
         """Order the matrix, unless its entries fit the last one's pattern, and count what factoring takes.
 
@@ -71,7 +75,9 @@ class SparseCholesky:
         starts, columns = np.empty(size // block + 1, np.int64), np.empty(pattern.nnz + 1, np.uint32)
         columns = columns[: kernels.node_pattern(*Rows.of(pattern)[:2], block, starts, columns)]
         if upper:
-            half = scipy.sparse.csr_array((np.ones(columns.size, bool), columns, starts), (size // block,) * 2)
+            half = scipy.sparse.csr_array(
+                (np.ones(columns.size, bool), columns, starts), (size // block,) * 2
+            )
             whole = scipy.sparse.csr_array(half + half.T)
             starts, columns = whole.indptr.astype(np.int64), whole.indices.astype(np.uint32)
         order = backend.order(*_upper(starts, columns)) if size else np.zeros(0, np.int64)

@@ -1,19 +1,11 @@
-"""Kernels on the blocks and the fill of JᵀW J. Empty weights stand for ones."""
+"""Kernels on the diagonal blocks of JᵀW J. Empty weights stand for ones."""
 
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Vector
-from ..linalg.jit import jit
-
-
-@jit
-def fingerprint_columns(starts: Any, columns: Any, row_keys: Any, fingerprints: Any) -> None:
-    """Sum a random key for each row that a column appears in: equal patterns give equal sums."""
-    for i in range(starts.size - 1):
-        for k in range(starts[i], starts[i + 1]):
-            fingerprints[columns[k]] += row_keys[i]
+from ...arrays import Vector
+from ...linalg.jit import jit
 
 
 @jit
@@ -64,31 +56,3 @@ def invert_blocks(
         for a in range(size):
             for b in range(size):
                 inverse[starts[members[a]] + b] = 0.5 * (matrix[a, b] + matrix[b, a])
-
-
-@jit
-def count_fill(starts: Any, columns: Any, most_entries: int) -> tuple[float, float]:
-    """The entries of the Cholesky factor of a symmetric pattern, and the operations to compute it.
-
-    Each row of the factor is a walk up the elimination tree. Gives up, with infinities, past `most_entries`.
-    """
-    size = starts.size - 1
-    parents, visited, counts = np.full(size, -1), np.full(size, -1), np.ones(size)
-    entries = size
-    for i in range(size):
-        visited[i] = i
-        for k in range(starts[i], starts[i + 1]):
-            j = int(np.int64(columns[k]))
-            while j < i and visited[j] != i:
-                visited[j] = i
-                counts[j] += 1
-                entries += 1
-                if parents[j] < 0:
-                    parents[j] = i
-                j = parents[j]
-        if entries > most_entries:
-            return np.inf, np.inf
-    operations = 0.0
-    for j in range(size):
-        operations += counts[j] * counts[j]
-    return float(entries), operations

@@ -1,0 +1,190 @@
+"""What the pattern of a sparse Jacobian says about JᵀJ: its blocks, and which of them to eliminate.
+
+Columns that appear in the same rows form a block. Blocks that share no row can be eliminated one by one, as
+the points of a bundle adjustment are. The rest are kept, padded or cut to one width, in the reduced matrix.
+"""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from ...linalg.sparse import Rows
+from ...objectives.jacobians import Pattern
+from . import layout_kernels as kernels
+
+_WIDEST, _WIDEST_ELIMINATED, _WIDEST_DIAGONAL = 16, 9, 32
+_WORTH_ELIMINATING = 0.65  # of the columns
+# JᵀJ may have this many entries for each one of J. The longest rows are left out to keep it so.
+_MOST_FILL, _ALWAYS_AFFORDABLE = 40, 4_000_000
+
+
+class Index(NamedTuple):
+    """Items, each of which belongs to a kept block and to an owner, listed both ways."""
+
+    block_starts: Any
+    members: Any
+    owners: Any
+    owner_starts: Any
+    blocks: Any
+
+
+def short_rows(pattern: Pattern) -> Any:
+    """Each row that is left out changes JᵀJ by rank one, which costs the solver one step."""
+    lengths = np.diff(pattern.indptr)
+    if pattern.shape[1] ** 2 <= _ALWAYS_AFFORDABLE:
+        return np.ones(lengths.size, bool)
+    entries = np.cumsum(np.bincount(lengths) * np.arange(lengths.max() + 1.0) ** 2)
+    allowed = max(_MOST_FILL * len(pattern.indices), _ALWAYS_AFFORDABLE)
+    return lengths < np.searchsorted(entries, allowed, side="right")
+
+
+def _grouped(labels: Any, count: int) -> tuple[Any, Any]:
+    starts, members = np.zeros(count + 2, np.int64), np.empty(labels.size, np.int64)
+    kernels.group(labels, starts, members)
+    return starts[:-1], members
+
+
+def _index(owner_starts: Any, blocks: Any, count: int) -> Index:
+    owners = np.repeat(np.arange(owner_starts.size - 1), np.diff(owner_starts))
+    return Index(*_grouped(blocks, count), owners, owner_starts, blocks)
+
+
+def _cut(labels: Any, ranks: Any, width: int, wanted: Any) -> tuple[Any, Any]:
+    """Blocks of at most `width` of the wanted columns, numbered by their first: each column's, and their columns."""
+    columns = np.flatnonzero(wanted)
+    keys = labels[columns] + ranks[columns] // width * labels.size
+    _, firsts, inverse = np.unique(keys, return_index=True, return_inverse=True)
+    block_of, table = np.full(labels.size, -1), np.full((firsts.size, width), -1)
+    block_of[columns] = np.argsort(np.argsort(firsts))[inverse]
+    table[block_of[columns], ranks[columns] % width] = columns
+    return block_of, table
+
+
+class Layout:
+    def __init__(self, pattern: Pattern) -> None:
+        self.pattern, size = pattern, pattern.shape[1]
+        # Rows that are long beside the rest would tie every block to every other.
+        self.short = short_rows(pattern)
+        lengths = np.diff(pattern.indptr)
+        if (long := lengths > max(50 * lengths.mean(), 200)).sum() <= 20:
+            self.short &= ~long
+        keys = (
+            np.random.default_rng(0).integers(1, 2**63, size=pattern.shape[0], dtype=np.uint64) * self.short
+        )
+        fingerprints, self._lengths = np.zeros(size, np.uint64), np.zeros(size, np.int64)
+        kernels.fingerprint_columns(pattern.indptr, pattern.indices, keys, fingerprints, self._lengths)
+        order = np.argsort(fingerprints, kind="stable")
+        ranked, places = fingerprints[order], np.arange(size)
+        leads = np.append(True, ranked[1:] != ranked[:-1]) | (ranked == 0)
+        leaders = np.maximum.accumulate(np.where(leads, places, 0))
+        self._labels, self._ranks = np.empty((2, size), np.int64)  # a block is labelled by its first column
+        self._labels[order], self._ranks[order] = order[leaders], places - leaders
+        self._sizes = np.bincount(self._labels, minlength=size)
+        self.only_long = self._lengths == 0
+        self.has_blocks = bool(self._sizes[self._labels].mean() >= 1.5)
+
+    @cached_property
+    def blocks(self) -> tuple[Any, Rows]:
+        """The first column of each block, and the pattern of the blocks along the diagonal of JᵀJ."""
+        size = self._labels.size
+        block_of, table = _cut(
+            self._labels, self._ranks, min(self._sizes.max(), _WIDEST_DIAGONAL), np.ones(size, bool)
+        )
+        members = scipy.sparse.csr_array((np.ones(size), block_of, np.arange(size + 1)))
+        blocks = scipy.sparse.csr_array(members @ members.T)
+        blocks.sort_indices()
+        return table[:, 0].copy(), Rows.of(blocks)
+
+    def _usual_width(self, wanted: Any) -> int:
+        widths = np.minimum(self._sizes[self._labels[wanted]], _WIDEST)
+        return max(int(np.bincount(widths, self._lengths[wanted], 2).argmax()), 1)
+
+    def _cells(self, rows: Any, block_of: Any) -> tuple[Any, Any]:
+        starts, blocks = np.empty(rows.size + 1, np.int64), np.empty(len(self.pattern.indices), np.int64)
+        count = kernels.list_cells(self.pattern.indptr, self.pattern.indices, rows, block_of, starts, blocks)
+        return starts, blocks[:count].copy()
+
+    def _independent(self, rows: Any) -> tuple[Any, Any]:
+        """The columns to eliminate, and the label of each row's eliminated block or −1."""
+        size = self._labels.size
+        index = _index(*self._cells(rows, self._labels), size)
+        candidates = np.flatnonzero((self._sizes > 0) & (self._sizes <= _WIDEST_ELIMINATED))
+        candidates = candidates[np.argsort(self._lengths[candidates], kind="stable")]
+        owners, chosen = np.full(rows.size, -1), np.zeros(size, bool)
+        kernels.choose_independent(
+            candidates, index.block_starts, index.owners[index.members], owners, chosen
+        )
+        eliminated = chosen[self._labels]
+        worthwhile = eliminated.mean() >= _WORTH_ELIMINATING
+        return (eliminated, owners) if worthwhile else (np.zeros(size, bool), np.full(rows.size, -1))
+
+    def arrange(self) -> "Arrangement":
+        rows = np.flatnonzero(self.short)
+        eliminated, owners = self._independent(rows)
+        own_width = int(self._sizes[self._labels[eliminated]].max(initial=1))
+        width = self._usual_width(~eliminated)
+        own_of, own_columns = _cut(self._labels, self._ranks, own_width, eliminated)
+        block_of, columns = _cut(self._labels, self._ranks, width, ~eliminated)
+        # The rows of each eliminated block come together, and those of none come last.
+        row_starts, order = _grouped(
+            np.where(owners < 0, len(own_columns), own_of[owners]), len(own_columns) + 1
+        )
+        rows = rows[order]
+        cell_starts, cell_blocks = self._cells(rows, block_of)
+        link_starts = np.empty(len(own_columns) + 1, np.int64)
+        link_blocks, cell_links = np.empty((2, cell_blocks.size), np.int64)
+        count = kernels.list_links(
+            row_starts, cell_starts, cell_blocks, len(columns), link_starts, link_blocks, cell_links
+        )
+        entries = cell_blocks.size * width + rows.size * own_width
+        places = np.empty(len(self.pattern.indices), np.uint32 if entries < 2**32 else np.uint64)
+        slot_of = self._ranks % np.where(eliminated, own_width, width)
+        pattern = (self.pattern.indptr, self.pattern.indices)
+        kernels.place_entries(
+            *pattern, rows, block_of, slot_of, cell_starts, cell_blocks, width, own_width, places
+        )
+        cells, links = (
+            _index(cell_starts, cell_blocks, len(columns)),
+            _index(link_starts, link_blocks[:count].copy(), len(columns)),
+        )
+        return Arrangement(columns, own_columns, rows, row_starts, places, cells, links, cell_links)
+
+
+class Arrangement:
+    """Rows are cut into cells, one for each kept block. A link joins an eliminated block to a kept one."""
+
+    def __init__(
+        self, columns: Any, own_columns: Any, rows: Any, row_starts: Any, places: Any, cells: Index, links: Index,
+        cell_links: Any,
+    ) -> None:  # fmt: skip
+        self.columns, self.own_columns = columns, own_columns  # of the kept blocks, and of the eliminated
+        self.rows, self.row_starts, self.places = rows, row_starts, places
+        self.cells, self.links, self.cell_links = cells, links, cell_links
+
+    @cached_property
+    def assembly_work(self) -> float:
+        width, own_width = self.columns.shape[1], self.own_columns.shape[1]
+        by_rows, by_links = (
+            np.square(np.diff(index.owner_starts), dtype=float).sum() for index in (self.cells, self.links)
+        )
+        return 0.3 * width * width * (by_rows + own_width * by_links) + 3 * self.places.size
+
+    def couplings(self, most: float) -> Any:
+        """The pattern of the reduced matrix's blocks on and above the diagonal, or None if there are too many."""
+        count = len(self.columns)
+        starts, found = (
+            np.empty(count + 1, np.int64),
+            np.empty(min(count * (count + 1) // 2, 8 * count), np.int64),
+        )
+        for _ in range(2):  # the second time there is room
+            needed = kernels.list_couplings(tuple(self.cells), tuple(self.links), starts, found)
+            if needed > most:
+                return None
+            if needed <= found.size:
+                break
+            found = np.empty(needed, np.int64)
+        pattern = scipy.sparse.csr_array((np.ones(needed, bool), found[:needed], starts), (count, count))
+        pattern.sort_indices()
+        return pattern
