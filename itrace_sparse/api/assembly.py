@@ -114,7 +114,7 @@ def fitting_parts(
         chosen = parameters.initial_radius or not parameters.scale_free or options["method"] == "arc"
         if normal is None or chosen or not scaling.by_columns or not normal.is_exact:
             return _method(subspace, problem.space, options)
-        # Points seen from almost one direction fly off in an undamped step. A pose graph needs its softest modes.
+        # An undamped step flings away points seen from one direction. A pose graph needs its softest modes.
         return ITrace(DampedRules(parameters, subspace, problem.space, _FIRST_DAMPING * normal.eliminates))
 
     stopping = FitStopping(oracle, {**options, **limits})

@@ -44,9 +44,7 @@ class DampedRules(DefaultRules):
         state, rejected = self._state, trial.solution
         if (cut := super().shortcut(trial, low, high)) is None:
             return None
-        state.damping = max(
-            _REJECTION_GROWTH * rejected.multiplier, cut[0].multiplier
-        )
+        state.damping = max(_REJECTION_GROWTH * rejected.multiplier, cut[0].multiplier)
         self.subspace.start(state.x, state.gradient, state.damping)
         shorter = self._damped_step(state.damping)
         if not shorter.norm < rejected.norm:

@@ -11,7 +11,7 @@ from ..state import Snapshot
 from .residuals import ResidualProblem
 
 # A column's scale is the largest that it has had, but no more than this times its present one, or the
-# curvature that the last step met. A large fit keeps no such memory, which would hold back distant points.
+# curvature that the last step met. A large fit keeps only the latter, or distant points would lag.
 _LONGEST_MEMORY, LARGE_FIT = 1e12, 300
 
 

@@ -21,7 +21,9 @@ _FIRST_MOVE, _LONGER, _MOST_MOVES = 1e-8, 1e3, 12
 _ROUNDING_MOVES, _ROUNDING_SLACK = 3, 100.0
 
 
-def model_step_within(bound: float, subspace: Subspace, oracle: Oracle, radius: float = math.inf) -> Solution | None:
+def model_step_within(
+    bound: float, subspace: Subspace, oracle: Oracle, radius: float = math.inf
+) -> Solution | None:
     """The model's best step, unless it would lower f by more than `bound`. This may grow the subspace.
 
     It goes only so far that rounding in the Hessian cannot fake that decrease.

@@ -61,7 +61,7 @@ class FitStopping(Stopping):
         return min(state.slow_steps, _FEW_STEPS) if lightly_damped else state.slow_steps
 
     def _outlook(self, state: State, solution: Solution) -> float:
-        """Gauss-Newton promises gains from beyond infinity to a point that recedes. Those that fade never come."""
+        """Gauss-Newton promises a receding point gains from beyond infinity. Fading steps never reach them."""
         fading = state.slow_steps > 1 and state.decrease < 0.9 * state.earlier_decrease
         damped = self._space.dimension > LARGE_FIT and 0 < solution.multiplier < _LIGHT_DAMPING
         return 4 * solution.norm if fading and damped else math.inf

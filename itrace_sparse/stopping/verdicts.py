@@ -80,7 +80,9 @@ class Stopping:
             if length <= 30 * EPS * size:
                 return self._at_noise(state, subspace, lenient=False, status=Status.SUCCESS)
             return self._follow_tail(state, step) if decrease <= _AIM * state.gained else None
-        newton = model_step_within(self._allowance(aim), subspace, self._oracle, self._outlook(state, solution))
+        newton = model_step_within(
+            self._allowance(aim), subspace, self._oracle, self._outlook(state, solution)
+        )
         if newton is None:
             return None
         step = subspace.lift(newton)

@@ -2,11 +2,12 @@
 
 import inspect
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import scipy.optimize
-from helpers import laplacian, rosenbrock
+from helpers import rosenbrock
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import BFGS, SR1, Bounds, OptimizeWarning, rosen, rosen_der, rosen_hess, rosen_hess_prod
 
@@ -111,6 +112,6 @@ def test_constraints_are_refused(door):
 
 
 def test_missing_extra_gives_the_install_command(monkeypatch):
-    monkeypatch.setitem(sys.modules, "pyamg.amg_core", None)
-    with pytest.raises(ImportError, match="pip install pyamg"):
-        its.AMG(laplacian(5))
+    monkeypatch.setitem(sys.modules, "mpi4py.MPI", None)
+    with pytest.raises(ImportError, match="pip install mpi4py"):
+        its.solve(rosenbrock(), comm=SimpleNamespace(Allreduce=None))

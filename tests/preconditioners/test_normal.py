@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 import itrace_sparse as its
 from itrace_sparse.linalg.threads import Team
 from itrace_sparse.objectives.jacobians import SparseJacobian
-from itrace_sparse.preconditioners.normal import Structure
+from itrace_sparse.preconditioners.normal.layout import Layout
 
 
 @pytest.mark.parametrize("preconditioner", ["auto", "jacobi", "block-jacobi", "direct", "amg", None])
@@ -33,7 +33,7 @@ def test_blocks_are_found_wherever_their_columns_lie():
     blocks = [scipy.sparse.csr_matrix(rng.normal(size=(9, width))) for width in (3, 1, 7) * 30]
     matrix = scipy.sparse.block_diag(blocks, format="csr")
     matrix = scipy.sparse.csr_array(matrix[:, rng.permutation(330)])
-    leaders, _ = Structure(SparseJacobian(matrix, None, Team(1)).pattern, 2**30).blocks
+    leaders, _ = Layout(SparseJacobian(matrix, None, Team(1)).pattern).blocks
     assert len(leaders) == 90
     target = rng.normal(size=810)
     result = its.least_squares(

@@ -52,7 +52,7 @@ def _index(owner_starts: Any, blocks: Any, count: int) -> Index:
 
 
 def _cut(labels: Any, ranks: Any, width: int, wanted: Any) -> tuple[Any, Any]:
-    """Blocks of at most `width` of the wanted columns, numbered by their first: each column's, and their columns."""
+    """Cut the wanted columns into blocks of at most `width`: each column's block, and each block's columns."""
     columns = np.flatnonzero(wanted)
     keys = labels[columns] + ranks[columns] // width * labels.size
     _, firsts, inverse = np.unique(keys, return_index=True, return_inverse=True)
@@ -156,8 +156,8 @@ class Arrangement:
     """Rows are cut into cells, one for each kept block. A link joins an eliminated block to a kept one."""
 
     def __init__(
-        self, columns: Any, own_columns: Any, rows: Any, row_starts: Any, places: Any, cells: Index, links: Index,
-        cell_links: Any,
+        self, columns: Any, own_columns: Any, rows: Any, row_starts: Any, places: Any, cells: Index,
+        links: Index, cell_links: Any,
     ) -> None:  # fmt: skip
         self.columns, self.own_columns = columns, own_columns  # of the kept blocks, and of the eliminated
         self.rows, self.row_starts, self.places = rows, row_starts, places
@@ -172,7 +172,7 @@ class Arrangement:
         return 0.3 * width * width * (by_rows + own_width * by_links) + 3 * self.places.size
 
     def couplings(self, most: float) -> Any:
-        """The pattern of the reduced matrix's blocks on and above the diagonal, or None if there are too many."""
+        """The reduced matrix's blocks on and above the diagonal, or None if there are too many."""
         count = len(self.columns)
         starts, found = (
             np.empty(count + 1, np.int64),

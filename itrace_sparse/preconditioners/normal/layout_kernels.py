@@ -108,7 +108,7 @@ def _meet(block: int, index: Any, seen: Any, found: Any, count: int) -> int:
 
 @jit
 def list_couplings(cells: Any, links: Any, starts: Any, found: Any) -> int:
-    """The reduced matrix's blocks on and above the diagonal, as far as there is room. Returns their number."""
+    """The reduced matrix's upper blocks, as far as there is room. Returns their number."""
     seen, count = np.full(starts.size, -1), 0
     for block in range(starts.size - 1):
         starts[block] = count

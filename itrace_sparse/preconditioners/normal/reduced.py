@@ -1,6 +1,6 @@
 """Solves with the reduced matrix: dense, sparse or iterative, as its size demands.
 
-It comes as a CSR matrix of whole blocks on and above the diagonal. Work is counted in entries of a sparse product.
+It comes as a CSR matrix of its upper blocks. Work is counted in entries of a sparse product.
 """
 
 import math

@@ -30,7 +30,8 @@ def gather(
 @jit
 def eliminate(
     start: int, stop: int, wide: Any, own: Any, row_starts: Any, cell_starts: Any, cell_links: Any,
-    link_starts: Any, cells: Vector, parts: Vector, shifts: Vector, ridge: float, roots: Vector, links: Vector,
+    link_starts: Any, cells: Vector, parts: Vector, shifts: Vector, ridge: float, roots: Vector,
+    links: Vector,
 ) -> None:  # fmt: skip
     """Write L⁻¹ to `roots` and Z to `links`."""
     b, e = len(wide), len(own)
@@ -84,7 +85,9 @@ def _add_product(typing: Any, wide: Any, own: Any, sums: Any, slot: Any, items: 
 
         def entry(array: int, row: int, row_length: int, offset: int) -> Any:
             data = context.make_array(signature.args[array])(context, builder, arguments[array]).data
-            return builder.gep(data, [builder.add(builder.mul(arguments[row], index(row_length)), index(offset))])
+            return builder.gep(
+                data, [builder.add(builder.mul(arguments[row], index(row_length)), index(offset))]
+            )
 
         def row_at(*place: int) -> Any:
             return builder.bitcast(entry(*place), vector.as_pointer())
@@ -104,7 +107,9 @@ def _add_product(typing: Any, wide: Any, own: Any, sums: Any, slot: Any, items: 
 
 
 @jit
-def _add_products(block: int, wide: Any, own: Any, index: Any, items: Vector, slots: Any, sums: Vector) -> None:
+def _add_products(
+    block: int, wide: Any, own: Any, index: Any, items: Vector, slots: Any, sums: Vector
+) -> None:
     """Add XᵀY for each item X of this block, and each Y of the same owner in this block or a later one."""
     starts, members, owners, owner_starts, blocks = index
     for k in range(np.uint64(starts[block]), np.uint64(starts[block + 1])):
