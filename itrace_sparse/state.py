@@ -48,7 +48,9 @@ class State:
     progress_mark: float = math.inf  # the optimality when progress was last made
     idle_steps: int = 0  # that f could not confirm, and that did not lower the gradient
     slow_steps: int = 0  # in a row, that gained little and no less than the one before
-    fading_steps: int = 0  # in a row, that gained less than the one before and were no shorter
+    fading_steps: int = 0  # lately, that gained less than the one before and were no shorter
+    drift: Vector | None = None  # the latest of several such steps
+    slow_since: Vector | None = None  # the iterate after the last step that gained much
     refusals: int = 0  # of steps to where the model had vanished
     last_step: bool = False  # the step to x was a negligible Newton step
     last_decrease: float = math.inf  # these two are what ftol and xtol test, in least squares

@@ -52,8 +52,8 @@ _MESSAGES = {
         "Check its sign, add regularisation, or start nearer to a local minimiser."
     ),
     Status.NO_MINIMUM: (
-        "There is no minimiser to be found from here: {}. Start nearer to a solution, add regularisation "
-        "or bounds, or drop the variables that the data do not determine."
+        "There is no minimiser to be found from here: {}. Start nearer to a solution, add regularisation, "
+        "centre the data, or drop variables that they do not determine."
     ),
     Status.BAD_PRECONDITIONER: (
         "The {} is not positive definite, or returned NaN. Build it from a symmetric positive definite "

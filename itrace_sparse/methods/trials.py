@@ -23,6 +23,7 @@ class Stalled(Exception):
 @dataclass(slots=True)
 class Trial:
     solution: Solution
+    step: Vector
     length: float  # Euclidean
     x: Vector
     value: float
@@ -63,7 +64,7 @@ class Judge:
             measured = measure_noise(self._oracle, state, 4 * abs(state.value - value - predicted), step)
             state.noise, self._measured = max(state.noise, measured), True
             value = self._oracle.value(x)  # a gradient must follow its value
-        trial = Trial(solution, length, x, value, state.value - value)
+        trial = Trial(solution, step, length, x, value, state.value - value)
         noise = noise_in_f(self._oracle, state)
         if max(predicted, abs(trial.decrease)) <= noise and value <= state.lowest_value + noise:
             trial.judged_by_gradient = True

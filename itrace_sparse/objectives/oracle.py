@@ -26,7 +26,7 @@ class Oracle:
     """User code gets arrays of its own, and nothing that it returns is kept or changed."""
 
     least_value = -math.inf
-    exact_gradient = True
+    exact_gradient, is_sum_of_squares = True, False
 
     def __init__(self, problem: Any, space: VectorSpace) -> None:
         for name in ("fun", "jac"):

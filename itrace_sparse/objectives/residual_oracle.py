@@ -51,6 +51,7 @@ class ResidualOracle(Oracle):
             self._set_spell(self._spell - 1 if value > _RAPID * problem.current.misfit.cost else 0)
         estimate = problem.accept_latest().estimate
         self.value_precision, self.gradient_precision = problem.precision, problem.jacobian_precision
+        self.is_sum_of_squares = problem.current.misfit.weights is None
         self.exact_gradient = estimate is None or not estimate.errors.any()
 
     def sharpen(self, patience: float = math.inf) -> bool:

@@ -9,7 +9,7 @@ from ..arrays import EPS, Vector
 from ..linalg.space import VectorSpace
 
 _LEAST_SPACING = 1024 * EPS
-_WIDENING, _MOST_WIDENINGS = 30.0, 12
+_WIDENING, _MOST_WIDENINGS = 30.0, 24
 _FOURTH_DIFFERENCE = 70**0.5  # of independent errors of size one
 
 
@@ -32,4 +32,7 @@ def roughness(
         return 0.0 * centre
     with np.errstate(all="ignore"):
         differences = np.diff(np.subtract(samples, centre), 4, axis=0)
-        return np.nan_to_num(np.abs(differences).max(axis=0) / _FOURTH_DIFFERENCE, posinf=0.0)
+        tread = np.abs(ahead - centre) / _WIDENING**2 if widenings else 0.0
+        return np.nan_to_num(
+            np.maximum(np.abs(differences).max(axis=0) / _FOURTH_DIFFERENCE, tread), posinf=0.0
+        )

@@ -52,7 +52,8 @@ class Automatic(Choice):
         return self._may_scale and super().sharpen(state, stuck)
 
     def review(self, steps: int, reduction: float) -> None:
-        super().review(steps, reduction)
+        if self._may_scale or self._kind != "none":
+            super().review(steps, reduction)
         if (
             self._settled
             or self.space.distributed

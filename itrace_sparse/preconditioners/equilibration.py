@@ -8,10 +8,11 @@ import numpy as np
 from ..arrays import Vector
 from ..objectives.oracle import Oracle
 from ..state import State
-from .base import Preconditioner
+from .base import Preconditioner, Reconsider
 
 _ROUNDS, _PROBES = 8, 3
 _WORTHWHILE = 100.0  # the ratio of the largest change of scale to the smallest
+_LONG_SUBPROBLEM = 250
 _FIRST_REVIEW, _MOST_REVIEWS = 32, 24
 
 
@@ -23,6 +24,7 @@ class Equilibration(Preconditioner):
     def __init__(self, oracle: Oracle) -> None:
         super().__init__(oracle.space)
         self._oracle = oracle
+        self._patience = _LONG_SUBPROBLEM
         self._squares: Any = 1.0  # of the scales
         self._reviews, self._reviewed = 0, -1  # how often, and at which iteration last
 
@@ -31,6 +33,15 @@ class Equilibration(Preconditioner):
         if not due or state.iteration == self._reviewed or self._reviews >= _MOST_REVIEWS:
             return False
         self._reviews, self._reviewed = self._reviews + 1, state.iteration
+        return self._rescale()
+
+    def review(self, steps: int, reduction: float) -> None:
+        if steps >= self._patience and self._reviews < _MOST_REVIEWS:
+            self._reviews, self._patience = self._reviews + 1, 8 * self._patience
+            if self._rescale():
+                raise Reconsider(new_norm=True)
+
+    def _rescale(self) -> bool:
         old = np.sqrt(self._squares) * np.ones(self.space.size)
         scales = self._equilibrate(old)
         if not self.space.max_norm(scales / old) * self.space.max_norm(old / scales) > _WORTHWHILE:
@@ -67,10 +78,16 @@ class Equilibration(Preconditioner):
         return False
 
     def snapshot(self) -> dict[str, Any]:
-        return {"squares": self._squares, "reviews": self._reviews, "reviewed": self._reviewed}
+        return {
+            "squares": self._squares,
+            "reviews": self._reviews,
+            "reviewed": self._reviewed,
+            "patience": self._patience,
+        }
 
     def restore(self, x: Vector, saved: dict[str, Any]) -> None:
         self._squares, self._reviews, self._reviewed = saved["squares"], saved["reviews"], saved["reviewed"]
+        self._patience = saved["patience"]
         self.active = isinstance(self._squares, np.ndarray)
 
     def _build(self, x: Vector, multiplier: float) -> None:

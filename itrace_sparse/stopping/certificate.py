@@ -1,6 +1,6 @@
-"""The two halves of a success: neither the model nor any one variable offers a decrease worth having.
+"""The witnesses of a success: the model, the gradient and f itself offer no decrease worth having.
 
-Both compare decreases of f, so neither depends on the origin or the unit of any variable.
+All compare decreases of f, so none depends on the origin or the unit of any variable.
 """
 
 import math
@@ -18,6 +18,7 @@ from ..subspaces.base import Solution, Subspace
 _RESIDUAL, _SMALL_PROBLEM, _SMALL_PROBLEM_RESIDUAL = 1e-4, 100, 1e-12
 _FIRST_REVIEW, _STAGNANT = 50, 1.01  # vectors, and what as many again must multiply the decrease by
 _FIRST_MOVE, _LONGER, _MOST_MOVES = 1e-8, 1e3, 12
+_VALUE_MOVE = 1e-6
 _ROUNDING_MOVES, _ROUNDING_SLACK = 3, 100.0
 
 
@@ -81,3 +82,44 @@ def variables_offer_less(bound: float, oracle: Oracle, state: State) -> bool:
         if probe(seed, spread, 0.0):
             return True
     return space.everywhere(not doubtful.any())
+
+
+def is_unresolved(subspace: Subspace, oracle: Oracle) -> bool:
+    """Whether the model has a direction whose curvature is lost in the error of the products."""
+    lowest = -subspace.lowest_mode().multiplier
+    return subspace.steps > 1 and lowest < 100 * oracle.product_precision * subspace.hessian_norm()
+
+
+def lower_along(direction: Vector, bound: float, oracle: Oracle, state: State) -> Vector | None:
+    """A point along a direction of unknown curvature where f itself is lower by more than `bound`."""
+    space, x = oracle.space, state.x
+    slope, signs = space.dot(state.gradient, direction), space.random(0)
+    rounded = oracle.value_and_gradient(x + rounding_of(oracle, x) * (np.sign(signs) + signs))
+    if not rounded or abs(slope) <= _ROUNDING_SLACK * space.dot(
+        np.abs(rounded[1] - state.gradient), np.abs(direction)
+    ):
+        return None  # a null vector
+    best, lowest, length = None, state.value - bound, -3 * bound / slope
+    for _ in range(_MOST_MOVES * 2):
+        if not (value := oracle.value(trial := x + length * direction)) < lowest:
+            break
+        best, lowest, length = trial, value, 4 * length
+    return best
+
+
+def contradicts_gradient(bound: float, oracle: Oracle, state: State) -> bool:
+    """Whether values of f alone lead lower by more than `bound`, as beside the root of a wrong gradient."""
+    signs = oracle.space.random(2)
+    move = _VALUE_MOVE * np.abs(state.x) * (np.sign(signs) + signs)
+    for _ in range(3 if oracle.space.norm(move) else 0):
+        ahead, behind = (oracle.value(state.x + sign * move) - state.value for sign in (1, -1))
+        slope, bend = 0.5 * (ahead - behind), abs(ahead + behind)
+        if bend <= _VALUE_MOVE * abs(state.value):
+            length = min(abs(slope) / bend, 0.01 / _VALUE_MOVE) if bend else 0.01 / _VALUE_MOVE
+            promising = abs(slope) * length > 2 * bound
+            return (
+                promising
+                and oracle.value(state.x - math.copysign(length, slope) * move) < state.value - bound
+            )
+        move *= 1e-3  # it reached beyond the neighbourhood
+    return False

@@ -4,6 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from ..methods.trials import Trial
 from ..objectives.oracle import Oracle
 from ..objectives.scaling import LARGE_FIT
@@ -11,12 +13,15 @@ from ..preconditioners.base import Choice
 from ..state import State
 from ..status import Status, Stop
 from ..subspaces.base import Solution, Subspace
+from ..subspaces.singular import SingularSubspace
+from .horizon import VALLEY, Leap
 from .verdicts import Stopping, Verdict
 
 # Gauss-Newton converges only linearly where residuals stay large, and on a large problem every step is dear.
 # So such a fit aims at fewer digits of the cost: these, if steps gain under a tenth of the last, and if not.
 _AIM_WHEN_FAST, _AIM_WHEN_SLOW = 1e-10, 4e-7
 _HEAVY_DAMPING, _LIGHT_DAMPING, _FEW_STEPS = 1e-3, 1e-6, 10
+_MUCH, _FAR_MOVE = 1e-3, 10.0  # of the cost, and of the residuals' norm
 
 
 class FitStopping(Stopping):
@@ -31,6 +36,8 @@ class FitStopping(Stopping):
 
     def note_step(self, state: State, trial: Trial, contracted: bool) -> None:
         super().note_step(state, trial, contracted)
+        if state.slow_since is None or trial.decrease >= _MUCH * state.value:
+            state.slow_since = state.x
         # A step that is short only because the radius is still small says nothing about the solution.
         trusted = trial.ratio > 0.25 and (contracted or not trial.widens)
         state.last_decrease, state.last_length = (
@@ -61,7 +68,18 @@ class FitStopping(Stopping):
         return min(state.slow_steps, _FEW_STEPS) if lightly_damped else state.slow_steps
 
     def _outlook(self, state: State, solution: Solution) -> float:
-        """Gauss-Newton promises a receding point gains from beyond infinity. Fading steps never reach them."""
+        """Gauss-Newton promises a receding point gains from beyond infinity, which no step reaches."""
         fading = state.slow_steps > 1 and state.decrease < 0.9 * state.earlier_decrease
         damped = self._space.dimension > LARGE_FIT and 0 < solution.multiplier < _LIGHT_DAMPING
         return 4 * solution.norm if fading and damped else math.inf
+
+    def _look_beyond_model(self, state: State, subspace: Subspace, bound: float) -> Leap | None:
+        """A valley to infinity grows too narrow to follow. It leaves a long way gone, and a model in doubt."""
+        if isinstance(subspace, SingularSubspace) and state.slow_since is not None:
+            moved = self._space.norm(np.sqrt(self._oracle.least_curvatures()) * (state.x - state.slow_since))
+            doubt = subspace.promise > max(10 * bound, 0.1 * _MUCH * state.value) or subspace.deficient
+            if doubt and moved > _FAR_MOVE * math.sqrt(state.value):
+                raise Stop(Status.NO_MINIMUM, VALLEY)
+        return (
+            super()._look_beyond_model(state, subspace, bound) if self._space.dimension <= LARGE_FIT else None
+        )

@@ -7,13 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Vector
+from ..objectives.noise import measure_noise
 from ..objectives.oracle import Oracle
 from ..state import State
 from ..status import Status, Stop
 
 _FAR, _DEEP = 1e20, 1e50
 _RUN_AWAY, _NEVER_FELL = 1e8, 1e-3
-_FACTORS = (0.7, 0.5, 0.25, 0.1, 0.03, 1e-2, 1e-3, 1e-5, 1.5, 2.0, 4.0, 10.0, 1e2, 1e3)
+_FACTORS = (0.7, 0.5, 0.25, 0.1, 0.03, 1e-2, 1e-3, 1e-5, 1.5, 2.0, 4.0, 10.0, 1e2, 1e3, 1e5)
+_ASYMPTOTE = "f only approaches a limit as x grows, as it does for separable data"
+VALLEY = "x keeps moving along a valley in which f levels off, or its entries are nearly collinear"
+_STRIDES = 40
 _UNSQUARABLE = 1e-150
 _FEW_VARIABLES, _BISECTIONS = 8, 20
 _FIRST_MILESTONE, _CREEP = 128, 1e-3
@@ -38,7 +42,10 @@ def refuse_unbounded(oracle: Oracle, state: State, stuck: bool = False) -> None:
     # Far enough out, rounding in x scrambles any gradient. If this one never fell, x has run away.
     factor = _RUN_AWAY if stuck and state.optimality > _NEVER_FELL * state.peak_optimality else _FAR
     if (size := oracle.space.norm(state.x)) > factor * max(1.0, state.start_extent, state.first_extent):
-        raise Stop(Status.UNBOUNDED, f"f is still falling at |x| = {size:.3g}")
+        if oracle.least_value == -math.inf:
+            raise Stop(Status.UNBOUNDED, f"f is still falling at |x| = {size:.3g}")
+        if stuck or state.slow_steps:
+            raise Stop(Status.NO_MINIMUM, f"f is still falling at |x| = {size:.3g}")
 
 
 def is_creeping(oracle: Oracle, state: State) -> bool:
@@ -54,16 +61,33 @@ def is_creeping(oracle: Oracle, state: State) -> bool:
     return creeping
 
 
-def refuse_asymptote(oracle: Oracle, state: State, step: Vector, negligible: float) -> None:
-    """Raise if f never turns up along the step, but stays level or reaches zero."""
+def refuse_fall_to_zero(oracle: Oracle, state: State, step: Vector) -> None:
+    """Raise if f never turns up along the step, and vanishes. Any other level may lie beyond a minimiser."""
     value = state.value
     for power in range(1, 9):
         before, value = value, oracle.value(state.x + 4.0**power * step)
-        if value > before + min(negligible, abs(before)):
+        if value > before:
             return
-    # Any other level may lie beyond a minimiser that these strides have passed.
-    if value >= state.value - 1e3 * negligible or value == 0:
-        raise Stop(Status.NO_MINIMUM, "f only approaches a limit as x grows, as it does for separable data")
+    if value == 0:
+        raise Stop(Status.NO_MINIMUM, _ASYMPTOTE)
+
+
+def refuse_drift(oracle: Oracle, state: State, negligible: float) -> None:
+    """Raise if f stays level along the steps that faded, and rises exponentially behind."""
+    if state.drift is None:
+        return
+    if (ahead := oracle.value(state.x + _STRIDES * state.drift) - state.value) > 1e3 * negligible:
+        if ahead > 1e-6 * state.gained:
+            return
+        negligible = measure_noise(oracle, state, enough=ahead)
+        if ahead > 1e3 * negligible:
+            return
+    behind = state.x - _STRIDES * state.drift
+    rise = oracle.value(behind) - state.value
+    if rise > 1e3 * negligible and _rises_from_a_tail(
+        oracle, state, behind, max(negligible, 1e-12 * min(rise, state.gained))
+    ):
+        raise Stop(Status.NO_MINIMUM, _ASYMPTOTE)
 
 
 def leap_to_zero(oracle: Oracle, state: State, step: Vector) -> Leap | None:
@@ -101,7 +125,8 @@ def leave_plateau(oracle: Oracle, state: State, negligible: float) -> Leap | Non
     if highest[0] > negligible:
         lost = few and _rises_from_a_tail(oracle, state, highest[1], max(negligible, 1e-12 * highest[0]))
     else:
-        lost = space.everywhere(bool(hidden.all())) and _underflows(oracle, state.x)
+        several = space.everywhere(bool(hidden.all())) or (few and hidden.sum() > 1)
+        lost = several and _underflows(oracle, state.x)
     if lost:
         raise Stop(Status.NO_MINIMUM, "the model has underflowed, and no longer depends on some variables")
     return None

@@ -13,7 +13,13 @@ from ..state import State
 from ..status import Status, Stop
 from ..subspaces.base import Solution, Subspace
 from . import horizon
-from .certificate import model_step_within, variables_offer_less
+from .certificate import (
+    contradicts_gradient,
+    is_unresolved,
+    lower_along,
+    model_step_within,
+    variables_offer_less,
+)
 from .horizon import Leap
 
 Verdict: TypeAlias = Stop | Leap | None  # a success, another point or model, or nothing: failures are raised
@@ -23,7 +29,7 @@ _NEGLIGIBLE, _NEGLIGIBLE_BY_DIFFERENCES = 1e-10, 1e-6
 # The run aims lower, since x has only half the digits of f.
 _AIM, _SETTLED_X = 1e-15, 1e-8
 _IDLE_STEPS_PER_VERDICT, _MOST_IDLE_STEPS = 3, 30
-_FADING_STEPS = 5
+_FADING_STEPS = 3
 _SLOW = 1e-3  # of |f|, in a step
 
 _CONVERGED = "first-order conditions hold, and no step lowers f by more than its noise"
@@ -63,7 +69,7 @@ class Stopping:
         if self._by_default and horizon.is_creeping(self._oracle, state):
             if verdict := self._at_noise(state, subspace, lenient=True):
                 return verdict
-            raise Stop(Status.NO_MINIMUM, "x keeps moving along a valley, in which f levels off")
+            raise Stop(Status.NO_MINIMUM, horizon.VALLEY)
         idle = state.idle_steps > 0 and state.idle_steps % _IDLE_STEPS_PER_VERDICT == 0
         if not (self._by_default or idle):
             return None
@@ -86,8 +92,8 @@ class Stopping:
         if newton is None:
             return None
         step = subspace.lift(newton)
-        if state.fading_steps >= _FADING_STEPS:
-            horizon.refuse_asymptote(self._oracle, state, step, self._negligible(state))
+        if leap := self._look_beyond_model(state, subspace, self._negligible(state)):
+            return leap
         if self._space.norm(step) <= _SETTLED_X * size:
             return self._confirm(state, self._negligible(state), Status.SUCCESS)
         state.last_step = newton.predicted_decrease <= self._allowance(self._aim(state, self._span(state)))
@@ -111,7 +117,9 @@ class Stopping:
         slow = 0.1 * state.decrease < decrease < _SLOW * abs(state.value)
         state.slow_steps = 0 if decrease >= _SLOW * abs(state.value) else state.slow_steps + slow
         fading = decrease < 0.9 * state.decrease and trial.length > 0.9 * state.length
-        state.fading_steps = state.fading_steps + 1 if fading else 0
+        state.fading_steps = state.fading_steps + 1 if fading else max(state.fading_steps - 1, 0)
+        if fading and state.fading_steps >= _FADING_STEPS:
+            state.drift = trial.step
         state.earlier_decrease = state.decrease
         state.decrease, state.length, state.gained = decrease, trial.length, state.gained + decrease
         if decrease > 1e3 * state.noise:  # it was measured far from here
@@ -129,8 +137,7 @@ class Stopping:
 
     def _span(self, state: State) -> float:
         """How much f is known to vary. Unlike |f|, this is not inflated by a constant."""
-        above_least = state.value - self._oracle.least_value
-        return max(state.gained, above_least if above_least < math.inf else _AIM * abs(state.value))
+        return max(state.gained, abs(state.value) * (1.0 if self._oracle.is_sum_of_squares else _AIM))
 
     def _aim(self, state: State, scale: float) -> float:
         return _AIM * scale
@@ -143,8 +150,8 @@ class Stopping:
         return max(_NEGLIGIBLE * abs(state.value), noise_in_f(self._oracle, state))
 
     def _follow_tail(self, state: State, step: Vector) -> Leap | None:
-        if state.fading_steps and state.fading_steps % (2 * _FADING_STEPS) == 0:
-            horizon.refuse_asymptote(self._oracle, state, step, self._negligible(state))
+        if state.fading_steps and state.fading_steps % (3 * _FADING_STEPS) == 0:
+            horizon.refuse_fall_to_zero(self._oracle, state, step)
         return (
             None if state.fading_steps >= _FADING_STEPS else horizon.leap_to_zero(self._oracle, state, step)
         )
@@ -164,8 +171,20 @@ class Stopping:
             bound = measure_noise(oracle, state, enough=10 * promised)
             if not model_step_within(bound, subspace, self._oracle):
                 return None
+        if leap := self._look_beyond_model(state, subspace, bound):
+            return leap
         strictly = _NEGLIGIBLE * abs(state.value) * self._by_default
         return self._confirm(state, bound if lenient else strictly, status)
+
+    def _look_beyond_model(self, state: State, subspace: Subspace, bound: float) -> Leap | None:
+        """Nearly collinear variables leave a direction in which only f can tell what there is to gain."""
+        if not is_unresolved(subspace, self._oracle):
+            return None
+        if self._choice.sharpen(state, stuck=True):
+            state.forget_scales()
+            return Leap(state.x, state.value, state.gradient)
+        lower = lower_along(subspace.lift(subspace.lowest_mode()), bound, self._oracle, state)
+        return None if lower is None else horizon.leap_to(self._oracle, lower)
 
     def _confirm(self, state: State, bound: float, status: Status) -> Verdict:
         """The model offers nothing more. See whether it can be believed."""
@@ -174,12 +193,19 @@ class Stopping:
         if not variables_offer_less(bound, self._oracle, state):
             return self._sharpen(state)
         horizon.refuse_unbounded(self._oracle, state, stuck=True)
-        return self._succeed(state, status, _CONVERGED)
+        return self._succeed(state, status, _CONVERGED, bound)
 
-    def _succeed(self, state: State, status: Status, reason: str) -> Stop | Leap:
+    def _succeed(self, state: State, status: Status, reason: str, bound: float = 0.0) -> Stop | Leap:
         if state.value != self._oracle.least_value and self._oracle.sharpen_gradient():
             return self._start_over(state)
-        return horizon.leave_plateau(self._oracle, state, self._negligible(state)) or Stop(status, reason)
+        oracle, negligible = self._oracle, max(bound, self._negligible(state))
+        horizon.refuse_drift(oracle, state, negligible)
+        if leap := horizon.leave_plateau(oracle, state, negligible):
+            return leap
+        large = max(10 * negligible, _NEGLIGIBLE_BY_DIFFERENCES * abs(state.value))
+        if state.iteration and state.value and contradicts_gradient(large, oracle, state):
+            raise Stop(Status.NO_PROGRESS, "f falls where its derivatives say that it cannot")
+        return Stop(status, reason)
 
     def _sharpen(self, state: State, patience: float = math.inf) -> Leap | None:
         """Go on with a better model or norm, if there is one. Each is offered a bounded number of times."""

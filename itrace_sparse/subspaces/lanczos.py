@@ -199,7 +199,7 @@ class Lanczos(Subspace):
 
     def _lift(self, solution: Solution) -> Vector:
         if self._newton is not None and solution.multiplier == 0:
-            return self._newton.step
+            return self._newton.step.copy()
         return self._combine(solution.coefficients)
 
     def _combine(self, coefficients: Vector) -> Vector:

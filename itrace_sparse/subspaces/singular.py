@@ -38,6 +38,11 @@ class SingularSubspace(WholeSpace):
         if point.estimate:
             errors += point.estimate.errors * scales * (1.0 if weights is None else np.sqrt(weights.mean()))
         kept = values > np.hypot.reduce(right * errors[used], axis=1, initial=0.0)
+        # What Gauss-Newton promises, also in the directions that are left out.
+        self.promise = 0.5 * float(
+            np.square(residuals @ left[:, values > EPS * values.max(initial=0.0)]).sum()
+        )
+        self.deficient = kept.sum() < min(point.jacobian.matrix.shape)
         self._directions = right[kept] * scales[used]
         squares, slopes = np.square(values[kept]), values[kept] * (residuals @ left[:, kept])
         if self._problem.curvature is not None and squares.size:

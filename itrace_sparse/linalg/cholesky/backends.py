@@ -41,7 +41,8 @@ class Backend(Protocol):
 
 def best_backend() -> type[Backend]:
     try:
-        importlib.import_module("cvxopt.cholmod")
+        for name in ("cvxopt", "cvxopt.cholmod"):
+            importlib.import_module(name)
     except ImportError:
         return SuperLU
     return Cholmod

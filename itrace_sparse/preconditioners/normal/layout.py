@@ -52,7 +52,7 @@ def _index(owner_starts: Any, blocks: Any, count: int) -> Index:
 
 
 def _cut(labels: Any, ranks: Any, width: int, wanted: Any) -> tuple[Any, Any]:
-    """Cut the wanted columns into blocks of at most `width`: each column's block, and each block's columns."""
+    """Cut the wanted columns into blocks of at most `width`: each one's block, and each block's columns."""
     columns = np.flatnonzero(wanted)
     keys = labels[columns] + ranks[columns] // width * labels.size
     _, firsts, inverse = np.unique(keys, return_index=True, return_inverse=True)

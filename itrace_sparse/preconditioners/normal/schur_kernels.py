@@ -74,8 +74,7 @@ def eliminate(
                         links[link, p, a] += factor * cells[cell, a]
 
 
-@intrinsic
-def _add_product(typing: Any, wide: Any, own: Any, sums: Any, slot: Any, items: Any, x: Any, y: Any) -> Any:
+def _type_product(typing: Any, wide: Any, own: Any, sums: Any, slot: Any, items: Any, x: Any, y: Any) -> Any:
     """sums[slot] += items[x]ᵀ items[y], a row at a time in vector registers, which numba would not use."""
     width, depth = len(wide), len(own)
 
@@ -104,6 +103,9 @@ def _add_product(typing: Any, wide: Any, own: Any, sums: Any, slot: Any, items: 
             builder.store(total, target, align=8)
 
     return types.void(wide, own, sums, types.int64, items, types.int64, types.int64), generate
+
+
+_add_product: Any = intrinsic(_type_product)
 
 
 @jit
