@@ -74,7 +74,7 @@ class FitStopping(Stopping):
         return 4 * solution.norm if fading and damped else math.inf
 
     def _look_beyond_model(self, state: State, subspace: Subspace, bound: float) -> Leap | None:
-        """A valley to infinity grows too narrow to follow. It leaves a long way gone, and a model in doubt."""
+        """A valley to infinity grows too narrow to follow: x has gone far, and the model is in doubt."""
         if isinstance(subspace, SingularSubspace) and state.slow_since is not None:
             moved = self._space.norm(np.sqrt(self._oracle.least_curvatures()) * (state.x - state.slow_since))
             doubt = subspace.promise > max(10 * bound, 0.1 * _MUCH * state.value) or subspace.deficient

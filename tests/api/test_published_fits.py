@@ -42,3 +42,22 @@ def test_ladybug(public_data):
     assert result.history["fun"][0] == pytest.approx(850_912.46, abs=0.01)
     assert result.success
     assert result.cost <= 13_350
+
+
+@pytest.mark.parametrize(
+    ("name", "cost"),
+    [("intel", 22.5023), ("manhattan", 1774.52), ("city10000", 255.993), ("sphere2500", 675.681)],
+)
+def test_pose_graphs(public_data, name, cost):
+    case = itrace_problems.read_g2o(public_data / "g2o" / f"{name}.g2o")
+    result = its.least_squares(case.residuals, case.x0, case.jacobian)
+    assert (result.success, result.preconditioner) == (True, "direct")
+    assert result.cost == pytest.approx(cost, rel=1e-5)
+    assert result.nit <= 12
+
+
+def test_trafalgar(public_data):
+    case = itrace_problems.read_bal(public_data / "bal" / "problem-39-18060-pre.txt")
+    result = its.least_squares(case.residuals, case.x0, case.jacobian)
+    assert (result.success, result.preconditioner) == (True, "schur")
+    assert result.cost == pytest.approx(60_438.62, rel=1e-5)

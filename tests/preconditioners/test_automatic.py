@@ -1,0 +1,83 @@
+"""The choice that is made when none is given."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+from helpers import quadratic, rosenbrock
+from numpy.testing import assert_array_equal
+
+import itrace_problems
+import itrace_sparse as its
+from itrace_problems.gallery.grid import Grid
+
+
+def sign_flipped(side):
+    """As ill-conditioned as the Laplacian, but constants do not show it, and multigrid does not suit it."""
+    signs = scipy.sparse.diags_array(np.random.default_rng(0).choice([-1.0, 1.0], side**2))
+    return quadratic(scipy.sparse.csr_array(signs @ Grid(side).stiffness @ signs), signs.diagonal())
+
+
+@pytest.mark.parametrize(
+    ("name", "grid", "expected"), [("poisson-3d", 26, "amg"), ("cantilever", 100, "direct")]
+)
+def test_what_is_chosen_is_reported(name, grid, expected, capsys):
+    result = its.solve(itrace_problems.load(name, grid), rtol=1e-6, verbose=True)
+    assert (result.success, result.preconditioner) == (True, expected)
+    assert result.nhev < 30
+    assert capsys.readouterr().out.splitlines()[-2].endswith(expected)
+
+
+def test_small_and_well_conditioned_problems_pay_nothing():
+    easy = quadratic(Grid(100).stiffness + 4 * scipy.sparse.eye_array(10_000), np.ones(10_000))
+    for case in (rosenbrock(), quadratic(Grid(6).stiffness, np.ones(36)), easy):
+        result, plain = its.solve(case), its.solve(case, preconditioner=None)
+        assert (result.preconditioner, result.nhev) == ("none", plain.nhev)
+        assert_array_equal(result.x, plain.x)
+
+
+def test_none_and_the_papers_settings_never_choose():
+    case = itrace_problems.load("poisson", 50)
+    for options in (
+        {"preconditioner": None},
+        {"parameters": its.Parameters.paper(2), "preconditioner": "auto"},
+    ):
+        assert its.solve(case, rtol=1e-3, **options).preconditioner == "none"
+
+
+def test_an_uneven_diagonal_is_divided_by():
+    scales = scipy.sparse.diags_array(np.random.default_rng(0).permutation(np.geomspace(1, 1e3, 10_000)))
+    matrix = scipy.sparse.csr_array(
+        scales @ (Grid(100).stiffness + 4 * scipy.sparse.eye_array(10_000)) @ scales
+    )
+    result = its.solve(quadratic(matrix, scales.diagonal()), rtol=1e-8)
+    assert (result.success, result.preconditioner) == (True, "jacobi")
+
+
+@pytest.mark.parametrize("metric", [None, 1e-4])
+def test_a_poor_choice_is_given_up(metric):
+    case = sign_flipped(150)
+    result = its.solve(case, rtol=1e-6, metric=metric)
+    assert (result.success, result.preconditioner) == (True, "direct")
+    assert result.nhev < 0.5 * its.solve(case, rtol=1e-6, preconditioner=None).nhev
+
+
+@pytest.mark.parametrize(
+    "case",
+    [sign_flipped(60), itrace_problems.load("neo-hookean", 60), itrace_problems.load("p-laplacian", 70)],
+    ids=["changing", "system", "scalar"],
+)
+def test_a_run_resumes_with_its_choice(case, tmp_path):
+    expected = its.solve(case, rtol=1e-8)
+    for budget in range(expected.nit):
+        its.solve(case, rtol=1e-8, maxiter=budget, checkpoint=tmp_path / "run")
+    result = its.solve(case, rtol=1e-8, checkpoint=tmp_path / "run")
+    assert_array_equal(result.x, expected.x)
+    assert (result.nhev, result.preconditioner) == (expected.nhev, expected.preconditioner)
+
+
+def test_a_checkpoint_written_with_none_resumes_with_a_choice(tmp_path):
+    case = itrace_problems.load("p-laplacian", 50)
+    its.solve(case, preconditioner=None, maxiter=3, checkpoint=tmp_path / "run")
+    result = its.solve(case, checkpoint=tmp_path / "run")
+    assert result.success
+    assert result.preconditioner != "none"

@@ -1,0 +1,164 @@
+"""Sparse factorisations, with the extra `direct` and without it."""
+
+import copy
+import pickle
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.sparse
+from helpers import assembled, laplacian, quadratic
+from numpy.testing import assert_allclose, assert_array_equal
+
+import itrace_problems
+import itrace_sparse as its
+from itrace_problems.gallery.grid import Grid
+from itrace_sparse.linalg.cholesky import SparseCholesky, backends, factorisation
+from itrace_sparse.preconditioners import multigrid
+
+PLANE = Grid(20).stiffness
+
+
+@pytest.fixture(params=["with the extra", "without it"])
+def backend(request, monkeypatch):
+    if request.param == "without it":
+        monkeypatch.setitem(sys.modules, "cvxopt", None)
+    else:
+        pytest.importorskip("cvxopt")
+    return backends.best_backend()
+
+
+def counting(monkeypatch, owner, name):
+    calls, original = [], getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *a, **k: calls.append(1) or original(*a, **k))
+    return calls
+
+
+def inverse_of(matrix, factors=None, block=1):
+    factors = factors or SparseCholesky()
+    factors.analyse(scipy.sparse.csr_array(matrix), lambda _: block)
+    factors.factor()
+    inverse = np.empty(matrix.shape)
+    for unit, row in zip(np.eye(len(inverse)), inverse, strict=True):
+        factors.solve(unit, row)
+    return inverse
+
+
+@pytest.mark.parametrize("block", [1, 2])
+def test_the_solve_is_the_dense_one(backend, block):
+    assert_allclose(inverse_of(PLANE, block=block), np.linalg.inv(PLANE.toarray()), atol=1e-9)
+
+
+@pytest.mark.parametrize("shift", [-0.3, -3.9, -4.0, -9.0])
+def test_an_indefinite_matrix_gives_a_definite_inverse(backend, shift):
+    inverse = inverse_of(PLANE + shift * scipy.sparse.eye_array(400))
+    assert_allclose(inverse, inverse.T, atol=1e-9 * np.abs(inverse).max())
+    assert np.linalg.eigvalsh(inverse)[0] > 0
+
+
+def test_the_counted_fill_is_the_factors():
+    from itrace_sparse.linalg.cholesky import kernels
+
+    order = np.random.default_rng(0).permutation(400)
+    counts = np.count_nonzero(np.linalg.cholesky(PLANE.toarray()[np.ix_(order, order)]), axis=0)
+    assert kernels.count_fill(PLANE.indptr, PLANE.indices, order, np.inf) == (counts.sum(), counts @ counts)
+
+
+def test_the_analysis_outlasts_entries_that_come_and_go(backend, monkeypatch):
+    factors, analyses = SparseCholesky(), counting(monkeypatch, SparseCholesky, "_order")
+    for dropped in (3, 7, 3, None, 7):
+        matrix = PLANE.tolil()
+        if dropped:
+            matrix[dropped, dropped + 1] = matrix[dropped + 1, dropped] = 0
+        assert_allclose(inverse_of(matrix.tocsr(), factors), np.linalg.inv(matrix.toarray()), atol=1e-9)
+    assert len(analyses) == 2
+
+
+@pytest.mark.parametrize("metric", [None, 1e-3])
+@pytest.mark.parametrize("source", ["direct", "hessian", "matrix", "function"])
+def test_an_indefinite_problem(backend, metric, source):
+    case = assembled("double-well", 40)
+    given = {
+        "hessian": its.Cholesky(),
+        "matrix": its.Cholesky(Grid(40).stiffness),
+        "function": its.Cholesky(case.hess),
+    }
+    result, again = (
+        its.solve(case, preconditioner=given.get(source, source), metric=metric) for _ in range(2)
+    )
+    assert (result.success, result.preconditioner) == (True, "direct")
+    assert result.fun == pytest.approx(its.solve(case, preconditioner=None).fun)
+    assert_array_equal(result.x, again.x)
+
+
+def test_a_singular_problem_does_not_drift(backend):
+    matrix = scipy.sparse.csr_array(Grid(60).free_stiffness())
+    truth = np.random.default_rng(0).normal(size=3600)
+    result = its.solve(quadratic(matrix, -matrix @ truth), preconditioner="direct")
+    assert result.success
+    assert np.ptp(result.x - truth) < 1e-6
+    assert abs(result.x.mean()) < 10
+
+
+def test_every_front_door(backend):
+    case, choice = quadratic(laplacian(500), np.ones(500)), {"preconditioner": "direct", "rtol": 1e-7}
+    arguments = {"fun": case.fun, "x0": case.x0, "jac": case.jac, "hess": case.hess}
+    assert its.minimize(**arguments, **choice).nhev <= 2
+    assert scipy.optimize.minimize(**arguments, method=its.itrace, options=choice).nhev <= 2
+    for given in ("direct", its.Cholesky(), its.Cholesky(PLANE @ PLANE)):
+        fit = its.least_squares(
+            lambda x: PLANE @ (x - 1), np.zeros(400), lambda x: PLANE, preconditioner=given
+        )
+        assert_allclose(fit.x, 1)
+
+
+def test_a_factor_too_large_for_memory(backend, monkeypatch):
+    monkeypatch.setattr(factorisation, "physical_memory", lambda: 1000)
+    case = itrace_problems.load("cantilever", 80)
+    with pytest.raises(MemoryError, match="preconditioner='amg'"):
+        its.solve(case, preconditioner="direct")
+    assert its.solve(case, rtol=1e-6).preconditioner == "amg"
+
+
+def test_cvxopts_options_are_left_as_they_were(monkeypatch):
+    cholmod = pytest.importorskip("cvxopt.cholmod")
+    monkeypatch.setitem(cholmod.options, "supernodal", 0)
+    assert its.solve(assembled("double-well", 20), preconditioner="direct").success
+    assert cholmod.options == {"supernodal": 0}
+
+
+@pytest.mark.parametrize("kind", [its.Cholesky, its.AMG])
+def test_set_up_is_kept_while_the_matrix_is_and_changes_no_bit(kind, monkeypatch):
+    builds = counting(
+        monkeypatch, *((multigrid, "Hierarchy") if kind is its.AMG else (backends.best_backend(), "factor"))
+    )
+    matrix, kept = PLANE.copy(), kind()
+    cases = [quadratic(matrix, np.sin(step * np.arange(400.0))) for step in (1, 2, 3)]
+    results = [its.solve(case, preconditioner=kept).x for case in cases]
+    assert len(builds) == 1
+    assert_array_equal(results, [its.solve(case, preconditioner=kind()).x for case in cases])
+    with ThreadPoolExecutor(3) as pool:
+        assert_array_equal(
+            list(pool.map(lambda case: its.solve(case, preconditioner=kept).x, cases)), results
+        )
+    matrix.setdiag(np.linspace(4, 40, 400))
+    for twin in (kept, copy.deepcopy(kept), pickle.loads(pickle.dumps(kept))):
+        assert_array_equal(
+            its.solve(cases[0], preconditioner=twin).x, its.solve(cases[0], preconditioner=kind()).x
+        )
+
+
+def test_a_users_preconditioner_can_have_the_hessian():
+    case, assemblies = assembled("combustion", 20), []
+    hess = case.hess
+    case.hess = lambda x: assemblies.append(1) or hess(x)
+
+    class Exact:
+        def update(self, x, multiplier, hessian):
+            assert (hessian != hess(x)).nnz == 0
+            self.matvec = scipy.sparse.linalg.splu(hessian.tocsc()).solve
+
+    result = its.solve(case, preconditioner=Exact(), rtol=1e-8)
+    assert len(assemblies) == result.nit == result.nhev
