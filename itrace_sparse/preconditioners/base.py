@@ -27,6 +27,7 @@ class Preconditioner(ABC):
     role = "preconditioner"
     name = "user"  # as the result reports it
     accuracy = 1.0  # the largest relative residual of a subproblem that is worth the price of a step
+    precision = 0.0  # to which it magnifies the rounding of products, relative to the curvature that it sees
     expected_applications = 4  # at each point, even when fresh
     active = True  # if not, it stands for the identity
     follows_x = False

@@ -21,6 +21,7 @@ _TYPICAL_REDUCTION = 1e-3
 
 class Direct(Dear):
     name, expected_applications = "direct", 1
+    precision = 1e-3  # along a null vector, which only the least shift holds
 
     def __init__(self, oracle: Oracle, metric: InnerProduct, description: Cholesky) -> None:
         super().__init__(oracle, metric, description.matrix)

@@ -73,6 +73,12 @@ class Stopping:
         idle = state.idle_steps > 0 and state.idle_steps % _IDLE_STEPS_PER_VERDICT == 0
         if not (self._by_default or idle):
             return None
+        if solution.multiplier > 0 and (aim := self._aim(state, abs(state.value))):
+            reach = subspace.reach(aim, self._oracle.product_precision)
+            near = subspace.solve_trust_region(reach) if reach < solution.norm else solution
+            solution = (
+                near if near.predicted_decrease <= aim else solution
+            )  # the rest runs along a null vector
         step, decrease, size = subspace.lift(solution), solution.predicted_decrease, self._space.norm(state.x)
         length = self._space.norm(step)
         if idle and (decrease <= _NEGLIGIBLE * self._span(state) or length <= _SETTLED_X * size):
@@ -97,6 +103,8 @@ class Stopping:
         if self._space.norm(step) <= _SETTLED_X * size:
             return self._confirm(state, self._negligible(state), Status.SUCCESS)
         state.last_step = newton.predicted_decrease <= self._allowance(self._aim(state, self._span(state)))
+        if state.last_step and newton.multiplier > 0:
+            state.radius = min(state.radius, newton.norm)
         return None
 
     def when_stalled(self, state: State, subspace: Subspace, reason: str) -> Stop | Leap:

@@ -64,6 +64,7 @@ class Subspace(ABC):
     exhausted: bool  # whether growing can no longer reduce a residual
 
     accuracy = 1.0  # the largest relative residual that is worth the price of a step
+    precision = 0.0  # of T, where a preconditioner makes it worse than the products'
 
     def __init__(self, review: Review | None = None) -> None:
         self._review = review or (lambda steps, reduction: None)
@@ -141,7 +142,12 @@ class Subspace(ABC):
     def reach(self, decrease: float, precision: float) -> float:
         """The length of step over which products of this relative precision could fake this decrease."""
         return (
-            min(math.sqrt(decrease) / math.sqrt(precision * self.hessian_norm() or 1e-300), 1e150) or 1e-300
+            min(
+                math.sqrt(decrease)
+                / math.sqrt(max(precision, self.precision) * self.hessian_norm() or 1e-300),
+                1e150,
+            )
+            or 1e-300
         )
 
     def shifted_norm_reaches(self, multiplier: float, bound: float) -> bool:

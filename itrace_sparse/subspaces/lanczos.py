@@ -79,7 +79,8 @@ class Lanczos(Subspace):
             self._inverse_norm.rebuild(x, 0.0)
         self.gradient_norm = self._gradient[0] = self._load(gradient)
         self.steps, self._unfinished = 0, False
-        self.accuracy = self._inverse_norm.accuracy if self._inverse_norm else 1.0
+        if self._inverse_norm:
+            self.accuracy, self.precision = self._inverse_norm.accuracy, self._inverse_norm.precision
         self._recipes: list[tuple[float, float, float]] = []
         self._newton: _NewtonRecurrence | None = None
         self._scale = 0.0  # a lower bound on ‖T‖

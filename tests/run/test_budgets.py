@@ -42,6 +42,6 @@ def test_budgets_are_exact(option, count, status, hess):
 def test_time_limit_ends_a_subproblem(monkeypatch):
     ticks = iter(range(10**6))
     monkeypatch.setattr(time, "perf_counter", lambda: next(ticks))
-    result = its.solve(SLOW, max_time=50)
+    result = its.solve(SLOW, preconditioner=None, max_time=50)
     assert result.status is its.Status.MAX_TIME
     assert 0 < result.nhev <= 50

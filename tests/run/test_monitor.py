@@ -58,7 +58,7 @@ def test_live_progress_on_a_terminal(monkeypatch):
 
     monkeypatch.setattr(sys, "stdout", Terminal())
     monkeypatch.setattr(monitor, "_SECONDS_PER_REFRESH", 0)
-    its.solve(SLOW, verbose=True, maxhev=5)
+    its.solve(SLOW, preconditioner=None, verbose=True, maxhev=5)
     assert "4 products so far" in sys.stdout.getvalue()
 
 

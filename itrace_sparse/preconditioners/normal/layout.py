@@ -68,7 +68,7 @@ class Layout:
         # Rows that are long beside the rest would tie every block to every other.
         self.short = short_rows(pattern)
         lengths = np.diff(pattern.indptr)
-        if (long := lengths > max(50 * lengths.mean(), 200)).sum() <= 20:
+        if (long := lengths > max(10 * lengths.mean(), 100)).sum() <= 20:
             self.short &= ~long
         keys = (
             np.random.default_rng(0).integers(1, 2**63, size=pattern.shape[0], dtype=np.uint64) * self.short

@@ -80,7 +80,7 @@ class NormalPreconditioner(Preconditioner):
         if not eager and self.surplus < _ANALYSIS_COST:
             return False
         cost = self._elimination_of(point).factor_work / (2 * entries + 20 * self.space.size + 100_000)
-        return cost <= max(self.surplus, _CHEAP_FACTORISATION)
+        return bool(cost <= max(self.surplus, _CHEAP_FACTORISATION))
 
     @property
     def eliminates(self) -> bool:
