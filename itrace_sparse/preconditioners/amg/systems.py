@@ -16,8 +16,10 @@ from . import block_kernels, node_kernels
 from .aggregation import aggregate
 from .block_smoother import BlockSmoother
 from .blocks import Blocks, product
-from .coarsening import Survey, transpose
+from .coarsening import Survey
 from .coarsest import CANCELLED, definite_inverse
+from .floating import Floating
+from .modes import FreeBodies, fit_modes
 from .nodes import rigid_body_modes, translations
 from .rotations import recover_coordinates
 
@@ -47,7 +49,7 @@ class SystemCycle:
     """`cycle_work` and `build_work` count entries of a CSR product that would take as long."""
 
     def __init__(self, rows: Rows, block: int, modes: Any, team: Team) -> None:
-        self._team, self.cycle_work, self.build_work = team, 0.0, 4.0 * len(rows.values)
+        self._team, self.cycle_work, self.build_work = team, 0.0, 8.0 * len(rows.values)
         self._levels: list[_Level] = []
         self._coarsest: Rows | None = None
         order = _ordering(rows, block)
@@ -58,7 +60,9 @@ class SystemCycle:
             modes = translations(rows.size, block) if coordinates is None else rigid_body_modes(coordinates)
             modes = modes.reshape(order.size, block, -1)
         else:
-            modes = (modes / np.maximum(np.abs(modes).max(axis=0), 1e-300)).reshape(order.size, block, -1)[order]
+            modes = (modes / np.maximum(np.abs(modes).max(axis=0), 1e-300)).reshape(order.size, block, -1)[
+                order
+            ]
         sizes = np.abs(survey.diagonal)
         free = sizes < _HELD * survey.spread
         modes[~free.reshape(-1, block)[order]] = 0
@@ -67,6 +71,10 @@ class SystemCycle:
         sizes = np.maximum(sizes, survey.spread)
         sizes[sizes == 0] = sizes.max() or 1.0
         noise = sizes.reshape(-1, block)[order]
+        self._free_bodies = None
+        if (floating := Floating.find(rows, team)) is not None:
+            self._free_bodies = FreeBodies(floating, modes[np.argsort(order)], noise, team)
+            self.cycle_work += 2 * modes.size
         while (coarse := self._add_level(matrix, order, modes, noise)) is not None:
             matrix, modes, noise = coarse
             order = np.arange(matrix.nodes, dtype=np.uint32)
@@ -94,8 +102,8 @@ class SystemCycle:
         )
         level = _Level(scaling, scaling.transpose(nodes, team), smoother, vectors)
         self._levels.append(level)
-        self.cycle_work += 0.6 * len(matrix.values) + 2 * len(scaling.values)
-        self.build_work += 10 * len(matrix.values)
+        self.cycle_work += 0.75 * len(matrix.values) + 3 * len(scaling.values)
+        self.build_work += 14 * len(matrix.values)
 
         count, sizes, largest = modes.shape[2], np.empty(nodes), np.empty(nodes)
         team.run(node_kernels.measure_modes, nodes, roots, modes, sizes, work=modes.size)
@@ -109,22 +117,13 @@ class SystemCycle:
                 break
         if not 0 < width <= nodes // 2:
             return None
-        inside = labels >= 0
-        places = np.append(0, np.cumsum(inside)).astype(np.uint32)
-        pattern = Rows(places, labels[inside].astype(np.uint32), np.empty(0))
-        values = np.empty((len(pattern.columns), count, len(side)))
-        coarse_modes, coarse_noise = np.zeros((width, count, count)), np.empty((width, count))
-        team.run(
-            node_kernels.fit_modes, width, *transpose(pattern, width)[:2], places, roots, inverses, modes,
-            noise, values, coarse_modes, coarse_noise, work=count * modes.size,
-        )  # fmt: skip
-        tentative = Blocks(places, pattern.columns, values.ravel(), side, (0,) * count)
+        tentative, coarse_modes, coarse_noise = fit_modes(labels, width, roots, inverses, modes, noise, team)
         prolongation = self._smooth(matrix, tentative, labels, width)
         restriction = prolongation.transpose(width, team)
         coarse = product(team, restriction, (matrix, nodes), (prolongation, width))
         level.restriction, level.prolongation = (m.astype(self._dtype) for m in (restriction, prolongation))
         level.coarse = np.empty(coarse.size), np.empty(coarse.size)
-        self.cycle_work += 0.7 * len(prolongation.values)
+        self.cycle_work += 0.9 * len(prolongation.values)
         self.build_work += len(prolongation.values) * (10 + 0.3 * len(matrix.values) / matrix.size)
         return coarse, coarse_modes, coarse_noise
 
@@ -156,7 +155,14 @@ class SystemCycle:
         )  # fmt: skip
         return smoothed
 
-    def cycle(self, rhs: Vector, out: Vector, depth: int = 0) -> None:
+    def cycle(self, rhs: Vector, out: Vector) -> None:
+        rhs = np.ascontiguousarray(rhs, np.float64)
+        if self._free_bodies is None:
+            self._descend(rhs, out)
+        else:
+            self._free_bodies.cycle(self._descend, rhs, out)
+
+    def _descend(self, rhs: Vector, out: Vector, depth: int = 0) -> None:
         team = self._team
         if depth == len(self._levels):
             assert self._coarsest is not None
@@ -164,12 +170,12 @@ class SystemCycle:
             return
         level = self._levels[depth]
         scaled, x, work = level.vectors
-        level.scaling.multiply(team, np.ascontiguousarray(rhs, np.float64), scaled)
+        level.scaling.multiply(team, rhs, scaled)
         level.smoother.sweep_forward(scaled, x, work)
         if level.restriction is not None and level.prolongation is not None:
             coarse_rhs, coarse_x = level.coarse
             level.restriction.multiply(team, work, coarse_rhs)
-            self.cycle(coarse_rhs, coarse_x, depth + 1)
+            self._descend(coarse_rhs, coarse_x, depth + 1)
             level.prolongation.multiply(team, coarse_x, x, add=True)
         level.smoother.sweep_backward(scaled, x, work)
         level.unscaling.multiply(team, work, out)
