@@ -1,5 +1,8 @@
 """AMG's set-up and cycle."""
 
+import importlib
+import inspect
+
 import numpy as np
 
 from itrace_sparse.linalg.solvers import conjugate_gradients
@@ -43,3 +46,24 @@ class Multigrid(Slow):
 
         conjugate_gradients(self.space, self.matrix.dot, cycle, self.rhs, 1e-8, 500)
         return cycles
+
+
+class SystemMultigrid(Multigrid):
+    """A linear cantilever, whose block size and rotations come from its matrix."""
+
+    params = (sizes(10**4, 3 * 10**5), [2, 3])
+    param_names = ("unknowns", "dimension")
+
+    def setup(self, unknowns: int, dimension: int) -> None:
+        if "modes" not in inspect.signature(Hierarchy).parameters:
+            raise NotImplementedError
+        cantilever = importlib.import_module("itrace_problems.gallery.cantilever")
+        slenderness = (cantilever.LENGTH / cantilever.DEPTH) ** (dimension - 1)
+        problem = cantilever.Cantilever(
+            round((slenderness * unknowns / dimension) ** (1 / dimension)), dimension
+        )
+        self.matrix = problem.hess(problem.x0)
+        self.space = VectorSpace(problem.x0.size, Team())
+        self.hierarchy = Hierarchy(self.matrix, self.space.team)
+        self.rhs, self.out = self.space.random(0), self.space.zeros()
+        self.hierarchy.cycle(self.rhs, self.out)

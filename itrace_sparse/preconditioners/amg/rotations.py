@@ -18,7 +18,7 @@ from ...linalg.threads import Team
 from .blocks import Blocks
 from .scalar import ScalarCycle
 
-_MOST_STEPS = 20
+_LEAST_STEPS, _MOST_STEPS = 8, 20
 # Lanczos stops when the rough remainder has about this share of the eigenvector's energy.
 _REMAINDER = 0.01
 _NEGLIGIBLE = 1e-4
@@ -54,7 +54,9 @@ def recover_coordinates(matrix: Blocks, team: Team) -> tuple[Any, float]:
     direction = precondition(residual)
     beta = np.sqrt(np.einsum("ij,ij->", residual, direction))
     quotient, weights = np.inf, np.empty(0)
-    while len(basis) < _MOST_STEPS and 0 < beta < np.inf:
+    # A free body's rotations are null vectors, which the cycle must tell from all the others.
+    most_steps = 3 * _MOST_STEPS if pins.size else _MOST_STEPS
+    while len(basis) < most_steps and 0 < beta < np.inf:
         direction /= beta
         residual /= beta
         basis.append(direction.astype(np.float32))
@@ -72,7 +74,8 @@ def recover_coordinates(matrix: Blocks, team: Team) -> tuple[Any, float]:
         values, vectors = scipy.linalg.eigh_tridiagonal(np.array(alphas), np.array(betas))
         quotient, weights = values[0], vectors[:, 0]
         betas.append(beta)
-        if len(basis) > 3 and (beta * weights[-1]) ** 2 < _REMAINDER * max(abs(quotient), _NEGLIGIBLE):
+        energy = _NEGLIGIBLE**2 if pins.size else max(abs(quotient), _NEGLIGIBLE)
+        if len(basis) >= _LEAST_STEPS and (beta * weights[-1]) ** 2 < _REMAINDER * energy:
             break
     work = 2 * entries + laplacian.build_work + len(basis) * (0.5 * entries + block * laplacian.cycle_work)
     if not quotient < _STIFF:
