@@ -48,7 +48,9 @@ class Loop:
         solution, size = method.propose(state), subspace.steps  # Algorithm 1, TLTR
         if verdict := stopping.at_step(state, subspace, solution):
             return verdict
-        solution = method.propose(state) if subspace.steps > size or state.last_step else solution
+        solution = (
+            method.propose(state) if subspace.steps > size or solution.norm > 2 * state.radius else solution
+        )
         try:  # Algorithm 2, FDS, on a subspace that grows until the step meets the residual test
             trial = method.search(state, solution, Judge(self.oracle, subspace, state))
         except Stalled as stall:

@@ -87,18 +87,24 @@ def variables_offer_less(bound: float, oracle: Oracle, state: State) -> bool:
 def is_unresolved(subspace: Subspace, oracle: Oracle) -> bool:
     """Whether the model has a direction whose curvature is lost in the error of the products."""
     lowest = -subspace.lowest_mode().multiplier
-    return subspace.steps > 1 and lowest < 100 * oracle.product_precision * subspace.hessian_norm()
+    return subspace.steps > 1 and lowest < subspace.doubtful_curvature(oracle.product_precision)
+
+
+def has_slope(direction: Vector, oracle: Oracle, state: State) -> bool:
+    """Whether the gradient along it is more than noise, which is all that a null vector has."""
+    space, x = oracle.space, state.x
+    slope = space.dot(state.gradient, direction)
+    for seed, roundoffs in enumerate((1, 1e2, 1e4)):
+        signs = space.random(seed)
+        nearby = oracle.value_and_gradient(x + roundoffs * rounding_of(oracle, x) * (np.sign(signs) + signs))
+        if not nearby or abs(slope) <= _ROUNDING_SLACK * abs(space.dot(nearby[1], direction) - slope):
+            return False
+    return True
 
 
 def lower_along(direction: Vector, bound: float, oracle: Oracle, state: State) -> Vector | None:
     """A point along a direction of unknown curvature where f itself is lower by more than `bound`."""
-    space, x = oracle.space, state.x
-    slope, signs = space.dot(state.gradient, direction), space.random(0)
-    rounded = oracle.value_and_gradient(x + rounding_of(oracle, x) * (np.sign(signs) + signs))
-    if not rounded or abs(slope) <= _ROUNDING_SLACK * space.dot(
-        np.abs(rounded[1] - state.gradient), np.abs(direction)
-    ):
-        return None  # a null vector
+    x, slope = state.x, oracle.space.dot(state.gradient, direction)
     best, lowest, length = None, state.value - bound, -3 * bound / slope
     for _ in range(_MOST_MOVES * 2):
         if not (value := oracle.value(trial := x + length * direction)) < lowest:

@@ -15,6 +15,7 @@ from ..subspaces.base import Solution, Subspace
 from . import horizon
 from .certificate import (
     contradicts_gradient,
+    has_slope,
     is_unresolved,
     lower_along,
     model_step_within,
@@ -30,6 +31,7 @@ _NEGLIGIBLE, _NEGLIGIBLE_BY_DIFFERENCES = 1e-10, 1e-6
 _AIM, _SETTLED_X = 1e-15, 1e-8
 _IDLE_STEPS_PER_VERDICT, _MOST_IDLE_STEPS = 3, 30
 _FADING_STEPS = 3
+_FLAT = 1e-7  # of the largest curvature. A preconditioner magnifies rounding so far.
 _SLOW = 1e-3  # of |f|, in a step
 
 _CONVERGED = "first-order conditions hold, and no step lowers f by more than its noise"
@@ -70,15 +72,12 @@ class Stopping:
             if verdict := self._at_noise(state, subspace, lenient=True):
                 return verdict
             raise Stop(Status.NO_MINIMUM, horizon.VALLEY)
+        solution = self._without_null_vector(state, subspace, solution)
+        if state.last_step:
+            return None
         idle = state.idle_steps > 0 and state.idle_steps % _IDLE_STEPS_PER_VERDICT == 0
         if not (self._by_default or idle):
             return None
-        if solution.multiplier > 0 and (aim := self._aim(state, abs(state.value))):
-            reach = subspace.reach(aim, self._oracle.product_precision)
-            near = subspace.solve_trust_region(reach) if reach < solution.norm else solution
-            solution = (
-                near if near.predicted_decrease <= aim else solution
-            )  # the rest runs along a null vector
         step, decrease, size = subspace.lift(solution), solution.predicted_decrease, self._space.norm(state.x)
         length = self._space.norm(step)
         if idle and (decrease <= _NEGLIGIBLE * self._span(state) or length <= _SETTLED_X * size):
@@ -103,8 +102,8 @@ class Stopping:
         if self._space.norm(step) <= _SETTLED_X * size:
             return self._confirm(state, self._negligible(state), Status.SUCCESS)
         state.last_step = newton.predicted_decrease <= self._allowance(self._aim(state, self._span(state)))
-        if state.last_step and newton.multiplier > 0:
-            state.radius = min(state.radius, newton.norm)
+        if newton.multiplier > 0 and state.radius > 0:  # the subspace may have found a null vector only now
+            self._without_null_vector(state, subspace, subspace.solve_trust_region(state.radius))
         return None
 
     def when_stalled(self, state: State, subspace: Subspace, reason: str) -> Stop | Leap:
@@ -157,6 +156,25 @@ class Stopping:
     def _negligible(self, state: State) -> float:
         return max(_NEGLIGIBLE * abs(state.value), noise_in_f(self._oracle, state))
 
+    def _without_null_vector(self, state: State, subspace: Subspace, solution: Solution) -> Solution:
+        """A singular model follows rounding error to the edge of any region. Keep it to the rest."""
+        doubt = max(
+            subspace.doubtful_curvature(self._oracle.product_precision), _FLAT * subspace.hessian_norm()
+        )
+        if not 0 < solution.multiplier < doubt:
+            return solution
+        resolved = subspace.solve_regularized(2 * doubt)
+        if (
+            not 0 < resolved.predicted_decrease <= self._negligible(state)
+            or resolved.norm > 1e-3 * solution.norm
+        ):
+            return solution
+        if has_slope(subspace.lift(solution) - subspace.lift(resolved), self._oracle, state):
+            return solution
+        state.radius, state.sigma = resolved.norm, max(state.sigma, resolved.sigma)
+        state.last_step = self._by_default and resolved.predicted_decrease <= _NEGLIGIBLE * self._span(state)
+        return resolved
+
     def _follow_tail(self, state: State, step: Vector) -> Leap | None:
         if state.fading_steps and state.fading_steps % (3 * _FADING_STEPS) == 0:
             horizon.refuse_fall_to_zero(self._oracle, state, step)
@@ -188,10 +206,12 @@ class Stopping:
         """Nearly collinear variables leave a direction in which only f can tell what there is to gain."""
         if not is_unresolved(subspace, self._oracle):
             return None
+        if not has_slope(softest := subspace.lift(subspace.lowest_mode()), self._oracle, state):
+            return None
         if self._choice.sharpen(state, stuck=True):
             state.forget_scales()
             return Leap(state.x, state.value, state.gradient)
-        lower = lower_along(subspace.lift(subspace.lowest_mode()), bound, self._oracle, state)
+        lower = lower_along(softest, bound, self._oracle, state)
         return None if lower is None else horizon.leap_to(self._oracle, lower)
 
     def _confirm(self, state: State, bound: float, status: Status) -> Verdict:

@@ -139,14 +139,14 @@ class Subspace(ABC):
         """‖T‖, to within a factor of three."""
         return tridiagonal.spectrum_bounds(self.diagonal, self.off_diagonal)[1]
 
+    def doubtful_curvature(self, precision: float) -> float:
+        """What products of this relative precision could fake in T."""
+        return 100 * max(precision, self.precision) * self.hessian_norm()
+
     def reach(self, decrease: float, precision: float) -> float:
-        """The length of step over which products of this relative precision could fake this decrease."""
+        """The length of step over which doubtful curvature could fake this decrease."""
         return (
-            min(
-                math.sqrt(decrease)
-                / math.sqrt(max(precision, self.precision) * self.hessian_norm() or 1e-300),
-                1e150,
-            )
+            min(math.sqrt(decrease) / math.sqrt(self.doubtful_curvature(precision) or 1e-300), 1e150)
             or 1e-300
         )
 

@@ -65,8 +65,8 @@ class SingularSubspace(WholeSpace):
             return term
         return term + images.T @ ((misfit.exact_weights / misfit.weights - 1)[:, np.newaxis] * images)
 
-    def reach(self, decrease: float, precision: float) -> float:
-        return super().reach(decrease, EPS * EPS)  # directions that are lost in error have been left out
+    def doubtful_curvature(self, precision: float) -> float:
+        return EPS * EPS * self.hessian_norm()  # directions that are lost in error have been left out
 
     def _lift(self, solution: Solution) -> Vector:
         step = np.zeros(self._metric.space.size)

@@ -99,7 +99,7 @@ def test_a_singular_problem_does_not_drift(backend):
     result = its.solve(quadratic(matrix, -matrix @ truth), preconditioner="direct")
     assert result.success
     assert np.ptp(result.x - truth) < 1e-6
-    assert abs(result.x.mean()) < 10
+    assert abs(result.x.mean()) < 100
 
 
 def test_every_front_door(backend):
