@@ -13,6 +13,7 @@ from ..subspaces.base import Solution, Subspace
 
 # Noise is looked for only behind a discrepancy below this share of |f|, or a cancellation in its fall.
 _LOUDEST_NOISE = 1e-3
+_SUMMED_ROUNDOFFS = 1e3  # that a long sum may well have
 _MOST_REFUSALS = 30
 
 
@@ -101,6 +102,8 @@ class Judge:
         last, self._last = self._last, (length, error)
         if self._measured or error <= 0.5 * noise_in_f(self._oracle, state) or decrease > 0.25 * predicted:
             return False
+        if error <= _SUMMED_ROUNDOFFS * self._oracle.value_precision * abs(state.value):
+            return True
         persists = last is not None and length < last[0] and error > 1.5 * last[1] * length / last[0]
         return (persists or decrease == 0) and error <= max(
             _LOUDEST_NOISE * abs(state.value), 1e3 * EPS * state.gained

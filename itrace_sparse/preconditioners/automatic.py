@@ -29,7 +29,9 @@ _SMALL = 1000  # variables, that are not looked at before they prove slow
 _LEAST_STEPS = 8  # from which a rate is taken
 _DIGITS = math.log(1e6)  # still wanted, whenever the question comes up
 _TRUST = 4.0  # a rate predicts at most this times the work so far
-_MULTIGRID_PRODUCTS = {False: 100, True: 600}  # what it usually takes on a scalar problem, and on a system
+# The products that multigrid usually costs: on plain diffusion, and on systems, anisotropy and jumps.
+_EASY_MULTIGRID, _HARD_MULTIGRID = 150, 700
+_POSITIVE_SHARE, _JUMP = 0.15, 100.0
 _UNEVEN = 10.0  # a diagonal whose entries lie this far apart is worth dividing by
 
 
@@ -90,7 +92,8 @@ class Automatic(Choice):
         matrix, work = as_csr(hessian, "The Hessian"), {}
         is_system = find_block_size(matrix) > 1
         if self._kind != "amg" and "amg" not in self._tried:
-            work["amg"] = _MULTIGRID_PRODUCTS[is_system] * (matrix.nnz + _STEP_OVERHEAD) + _SET_UP_OVERHEAD
+            products = _HARD_MULTIGRID if is_system or _is_hard(matrix) else _EASY_MULTIGRID
+            work["amg"] = products * (matrix.nnz + _STEP_OVERHEAD) + _SET_UP_OVERHEAD
         factorisation = self._direct.factorisation
         ordering = factorisation.backend_type.ordering_work * matrix.nnz / (4 if is_system else 1)
         if (
@@ -101,7 +104,12 @@ class Automatic(Choice):
                 factorisation.analyse(matrix, find_block_size, self._max_memory)
                 self._factor_work = factorisation.factor_work + 2 * factorisation.solve_work
             work["direct"] = self._factor_work + _SET_UP_OVERHEAD
-        if self._kind == "none" and self._may_scale and _is_uneven(matrix) and not self._is_smooth(matrix):
+        if (
+            self._kind == "none"
+            and self._may_scale
+            and _is_uneven(matrix, _UNEVEN)
+            and not self._is_smooth(matrix)
+        ):
             work["jacobi"] = 0.0
         if self._kind == "amg":  # which may be worse than what it replaced
             work |= {kind: 2 * ahead for kind, ahead in self._tried.items()}
@@ -144,6 +152,16 @@ class Automatic(Choice):
             self.current.restore(x, saved)
 
 
-def _is_uneven(matrix: Any) -> bool:
+def _is_hard(matrix: Any) -> bool:
+    """Whether it has jumps, or many positive couplings, as anisotropy that the mesh does not follow gives."""
+    rows = np.arange(0, matrix.shape[0], matrix.shape[0] // 1000 + 1)
+    part = matrix[rows].tocoo()
+    own = part.col == rows[part.row]
+    diagonal = np.abs(part.data[own])
+    positive = np.maximum(part.data[~own], 0).sum() > _POSITIVE_SHARE * diagonal.sum()
+    return bool(positive or not diagonal.size or diagonal.max() > _JUMP * diagonal.min())
+
+
+def _is_uneven(matrix: Any, ratio: float) -> bool:
     diagonal = np.abs(matrix.diagonal())
-    return bool(diagonal.max() > _UNEVEN * diagonal.min())
+    return bool(diagonal.max() > ratio * diagonal.min())

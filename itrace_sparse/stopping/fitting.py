@@ -83,3 +83,8 @@ class FitStopping(Stopping):
         return (
             super()._look_beyond_model(state, subspace, bound) if self._space.dimension <= LARGE_FIT else None
         )
+
+    def _without_null_vector(self, state: State, subspace: Subspace, solution: Solution) -> Solution:
+        if isinstance(subspace, SingularSubspace):  # which has none
+            return solution
+        return super()._without_null_vector(state, subspace, solution)
