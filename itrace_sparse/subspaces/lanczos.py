@@ -20,7 +20,7 @@ from .base import ASYMMETRY, Residual, Review, Solution, Subspace, most_steps
 from .basis import Basis
 
 _BREAKDOWN = 8 * EPS
-_SOLVED = 1e-7
+_SOLVED = 1e-4
 # "auto" reorthogonalises a small problem while its basis holds at most this many numbers.
 _SMALL_PROBLEM, _CHEAP_BASIS = 2**14, 2**21
 # A large one is watched for an early loss of orthogonality. That marks eigenvalues far from the rest,
