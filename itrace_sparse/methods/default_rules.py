@@ -76,6 +76,8 @@ class DefaultRules(Rules):
         # The model's relative error grows at most with the square of the step: keep it below a quarter.
         growth = min(max((0.25 / max(abs(1 - trial.ratio), 1e-12)) ** 0.5, _LEAST_GROWTH), _MOST_GROWTH)
         growth = growth if trial.ratio > _GOOD_RATIO else 0.0
+        if trial.ratio > 1 and self.subspace.accuracy < 1:  # beside a dear step, a wasted value costs little
+            growth = _MOST_GROWTH
         return max(state.radius, parameters.radius_expansion * norm, growth * norm)
 
     def first_weight(self, state: State) -> float:

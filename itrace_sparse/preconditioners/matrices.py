@@ -12,7 +12,7 @@ from ..objectives.oracle import Oracle
 from ..status import Status, Stop
 from .base import Preconditioner
 
-_SAMPLED_ROWS = 500
+_SAMPLED_ROWS, _LARGE_CHANGE = 500, 0.3
 _WHEN_ASSEMBLED, _WHEN_CONSTANT = 1e-2, 1e-7
 
 
@@ -73,6 +73,8 @@ class Dear(FromMatrix):
         couplings, diagonal = float(weighted[~on_diagonal].sum()), float(weighted[on_diagonal].sum())
         if couplings != self._sample:
             self.accuracy = _WHEN_ASSEMBLED
+            if abs(diagonal - self._sampled_diagonal) > _LARGE_CHANGE * abs(diagonal):
+                self.surplus = self.build_cost  # as the norm of steps, the old one would mislead
         else:
             self.accuracy = _WHEN_CONSTANT if diagonal == self._sampled_diagonal else 1.0
         self._sample, self._sampled_diagonal = couplings, diagonal

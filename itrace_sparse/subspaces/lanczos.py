@@ -75,7 +75,9 @@ class Lanczos(Subspace):
         self._newton_vectors = enough if multiplier == 0 else None
         norm_before = None
         if self._inverse_norm is not None and self._inverse_norm.wants_rebuild(x, 0.0):
-            norm_before = self._load(gradient) if self._inverse_norm.built else None
+            # Lengths in the norm of a Hessian that was assembled are energies, which need no converting.
+            converts = self._inverse_norm.built and self._inverse_norm.accuracy == 1
+            norm_before = self._load(gradient) if converts else None
             self._inverse_norm.rebuild(x, 0.0)
         self.gradient_norm = self._gradient[0] = self._load(gradient)
         self.steps, self._unfinished = 0, False

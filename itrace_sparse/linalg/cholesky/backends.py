@@ -95,7 +95,7 @@ class Cholmod:
 
     @staticmethod
     def work(size: int, entries: float, operations: float) -> tuple[float, float]:
-        return 300 * size + 10 * entries + operations / 25, 120 * size + 1.5 * entries
+        return 300 * size + 20 * entries + operations / 12, 120 * size + 1.5 * entries
 
     def factor(self, values: Vector) -> bool:
         np.asarray(self._values)[:, 0] = values

@@ -14,7 +14,7 @@ from . import kernels
 from .backends import Backend, best_backend
 
 # Shifts are relative to the diagonal. The least keeps a singular matrix's null space from being magnified.
-_LEAST_SHIFT, _FIRST_REAL_SHIFT, _SHIFT_GROWTH = 1e-13, 1e-6, 30.0
+_LEAST_SHIFT, _FIRST_REAL_SHIFT, _SHIFT_GROWTH = 2e-15, 1e-6, 30.0
 _DOMINANT = 1.1  # times the rows' norms, a shift that makes any matrix definite
 
 
