@@ -49,6 +49,9 @@ class Unpreconditioned(_Solve):
     def load(self, name: str, side: int) -> Any:
         return Plain(super().load(name, side))
 
+    def solve(self) -> Any:
+        return its.solve(self.problem, rtol=1e-6, preconditioner=None)
+
 
 class WithMultigrid(Unpreconditioned):
     params = (["combustion", "double-well"], sizes(100, 316, 1000, 2000))

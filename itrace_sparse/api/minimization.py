@@ -31,7 +31,8 @@ def solve(problem: Problem, x0: ArrayLike | None = None, **options: Unpack[Optio
     -------
     scipy.optimize.OptimizeResult
         With `x`, `fun`, `jac`, `success`, `status` (a `Status`), `message`, `nit`, `nfev`, `njev`,
-        `nhev` (products), `optimality` (the norm tested) and `history` (a dict of arrays).
+        `nhev` (products), `optimality` (the norm tested), `preconditioner` (the name of the last) and
+        `history` (a dict of arrays).
     """
     return _solve(problem, getattr(problem, "x0", None) if x0 is None else x0, complete(options))
 

@@ -32,6 +32,7 @@ _TRUST = 4.0  # a rate predicts at most this times the work so far
 # The products that multigrid usually costs: on plain diffusion, and on systems, anisotropy and jumps.
 _EASY_MULTIGRID, _HARD_MULTIGRID = 150, 700
 _POSITIVE_SHARE, _JUMP = 0.15, 100.0
+_ASYMMETRY = 1e-9
 _UNEVEN = 10.0  # a diagonal whose entries lie this far apart is worth dividing by
 
 
@@ -49,11 +50,15 @@ class Automatic(Choice):
         self._tried: dict[str, float] = {}  # the work that each abandoned choice was heading for
         self._spent = 0.0  # by the current choice
         self._looked = self._settled = False
+        self._probes: tuple[Vector, Vector] | None = None
 
     def sharpen(self, state: State, stuck: bool) -> bool:
         return self._may_scale and super().sharpen(state, stuck)
 
     def review(self, steps: int, reduction: float) -> None:
+        if self._kind != "none" and not steps and not self._is_symmetric():
+            self._tried["none"] = math.inf
+            self._turn_to("none")
         if self._may_scale or self._kind != "none":
             super().review(steps, reduction)
         if (
@@ -73,7 +78,10 @@ class Automatic(Choice):
             self._spent += step_work
             if steps >= _LEAST_STEPS and steps % 4 == 0:
                 rate = -math.log(min(max(reduction, 1e-300), 0.999)) / steps
-                ahead = step_work * _DIGITS / rate
+                digits = (
+                    _DIGITS / 2 if 1e-4 < self.current.accuracy < 1 else _DIGITS
+                )  # nonlinear steps need fewer
+                ahead = step_work * digits / rate
                 if kind := self._cheapest(hessian, min(ahead, _TRUST * self._spent)):
                     self._tried[self._kind] = ahead
                     self._turn_to(kind)
@@ -115,6 +123,17 @@ class Automatic(Choice):
             work |= {kind: 2 * ahead for kind, ahead in self._tried.items()}
         kind = min(work, key=work.__getitem__, default=None)
         return kind if kind and work[kind] < budget else None
+
+    def _is_symmetric(self) -> bool:
+        """Plain Lanczos bears with some asymmetry, as from Dirichlet rows whose columns were left in."""
+        if not scipy.sparse.issparse(hessian := self._hessian()):
+            return False
+        space, rows = self.space, Rows.of(hessian)
+        u, v = self._probes = self._probes or (space.random(1), space.random(2))
+        hu, hv = np.empty((2, space.size))
+        rows.multiply(space.team, u, hu)
+        rows.multiply(space.team, v, hv)
+        return abs(space.dot(v, hu) - space.dot(u, hv)) <= _ASYMMETRY * space.norm(hu)
 
     def _is_smooth(self, hessian: Any) -> bool:
         sums = np.empty(self.space.size)

@@ -15,7 +15,7 @@ from ..state import Snapshot
 from .monitor import History
 
 _FORMAT = "itrace_sparse checkpoint"
-_VERSION = 1
+_VERSION = 2  # version 1 lacks some entries, for which every reader has a default
 _SECONDS_BETWEEN_WRITES = 30  # for each second that a write takes
 # Windows refuses a rename while a reader, such as a virus scanner, has either file open.
 _RENAME_PAUSES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 1.0)
@@ -110,7 +110,7 @@ class Checkpoint:
                 raise self.refusal(f"is cut short, damaged or no checkpoint at all ({error})") from error
         if not is_ours:
             raise self.refusal("was written by another program")
-        if version != _VERSION:
+        if version not in (1, _VERSION):
             raise self.refusal(f"has format version {version}, which needs a newer itrace_sparse")
         for name, ours in self._identity.items():
             if (theirs := header["identity"].get(name)) != ours:

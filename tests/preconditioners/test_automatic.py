@@ -81,3 +81,11 @@ def test_a_checkpoint_written_with_none_resumes_with_a_choice(tmp_path):
     result = its.solve(case, checkpoint=tmp_path / "run")
     assert result.success
     assert result.preconditioner != "none"
+
+
+def test_dirichlet_rows_whose_columns_were_left_in():
+    matrix, load = Grid(50).stiffness.tolil(), np.append(np.zeros(5), np.ones(2495))
+    matrix[:5] = scipy.sparse.eye_array(5, 2500)
+    result = its.solve(quadratic(scipy.sparse.csr_array(matrix), load), rtol=1e-8)
+    assert (result.success, result.preconditioner) == (True, "none")
+    assert not result.x[:5].any()

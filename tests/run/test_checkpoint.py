@@ -139,9 +139,10 @@ def test_an_unwritable_path_fails_at_the_start(tmp_path):
     assert caught.value.partial_result.nit == 0
 
 
-def test_version_1_file_opens_whole(tmp_path):
-    """The file is five iterations on Rosenbrock's function, with preconditioner="jacobi". Never remake it."""
-    path = shutil.copy(ROOT / "tests" / "data" / "checkpoint-v1.npz", tmp_path)
+@pytest.mark.parametrize("version", [1, 2])
+def test_stored_files_open_whole(version, tmp_path):
+    """Each is five iterations on Rosenbrock's function, with preconditioner="jacobi". Never remake them."""
+    path = shutil.copy(ROOT / "tests" / "data" / f"checkpoint-v{version}.npz", tmp_path)
     with np.load(path) as archive:
         saved = dict(archive)
     paused = its.solve(rosenbrock(), preconditioner="jacobi", checkpoint=path, maxiter=5)

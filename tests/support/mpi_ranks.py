@@ -69,6 +69,12 @@ def answers():
     results["differences"] = solve(differences)
     for name in ("combustion", "double-well-3d"):
         results[name] = solve(itrace_problems.load(name, 13, comm=comm), preconditioner=None, rtol=1e-9)
+    results["local factors"] = solve(
+        split(),
+        preconditioner=its.Cholesky(
+            scipy.sparse.diags_array(WEIGHTS) if WEIGHTS.size else scipy.sparse.csr_array((0, 0))
+        ),
+    )
     results["local amg"] = solve(itrace_problems.load("combustion", 40, comm=comm), rtol=1e-9)
     assert all(result.success for result in results.values())
     return {name: {"x": whole(result.x).tolist(), "nit": result.nit} for name, result in results.items()}
