@@ -61,7 +61,7 @@ class Judge:
         x = state.x + step
         value = self._oracle.value(x)
         predicted = solution.predicted_decrease
-        if self._suspects_noise(length, state.value - value, predicted):
+        if self._suspects_noise(solution, length, state.value - value):
             measured = measure_noise(self._oracle, state, 4 * abs(state.value - value - predicted), step)
             state.noise, self._measured = max(state.noise, measured), True
             value = self._oracle.value(x)  # a gradient must follow its value
@@ -96,13 +96,15 @@ class Judge:
             if self._space.everywhere(bool((np.abs(step) <= 0.5 * EPS * np.abs(x) + slack).all())):
                 raise Stalled("no step lowers f as the gradient predicts")
 
-    def _suspects_noise(self, length: float, decrease: float, predicted: float) -> bool:
+    def _suspects_noise(self, solution: Solution, length: float, decrease: float) -> bool:
         """Unlike noise, the model's error shrinks with the step, even for a wrong gradient."""
-        state, error = self._state, abs(decrease - predicted)
+        state, predicted = self._state, solution.predicted_decrease
+        error = abs(decrease - predicted)
         last, self._last = self._last, (length, error)
         if self._measured or error <= 0.5 * noise_in_f(self._oracle, state) or decrease > 0.25 * predicted:
             return False
-        if error <= _SUMMED_ROUNDOFFS * self._oracle.value_precision * abs(state.value):
+        rounding = _SUMMED_ROUNDOFFS * self._oracle.value_precision * abs(state.value)
+        if error <= rounding and not solution.damped:  # a short enough step errs so little on any f
             return True
         persists = last is not None and length < last[0] and error > 1.5 * last[1] * length / last[0]
         return (persists or decrease == 0) and error <= max(

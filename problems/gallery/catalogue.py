@@ -72,7 +72,7 @@ GALLERY = {
     "deblur": Entry(
         "least squares: total-variation deblurring", lambda m: Deblur(Grid(m)), 2, 1500, 256, 2, True
     ),
-    "bundle": Entry("least squares: an aerial survey with M cameras", survey, 1, 2_500_000, 100, 2, True),
+    "bundle": Entry("least squares: an aerial survey with M cameras", survey, 1, 4_000_000, 100, 2, True),
     **MESHED,
 }
 
