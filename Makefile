@@ -10,6 +10,7 @@ NEWEST_PYTHON ?= $(call find_python,3.13)
 VERSION_TESTS ?= tests/api tests/linalg/test_callers_matrices.py tests/linalg/test_kernel_cache.py \
 	tests/preconditioners tests/problems/commands/test_command.py tests/problems/readers/test_readers.py \
 	tests/project tests/run/test_checkpoint.py
+MPI_TESTS := tests/linalg/test_mpi.py
 BIN := .venv/bin
 TESTED := ".[plot,mpi,cutest]" hypothesis mpich pytest
 PEERS := .venv-peers/bin
@@ -46,8 +47,10 @@ BASE ?= HEAD~1
 demo: .venv/.installed
 	$(BIN)/itrace-sparse solve combustion --grid 1000 --rtol 1e-6 --plot demo.png
 
+# MPI ranks spin while they wait, and crawl if other tests take their cores.
 test: .venv/.installed
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal --ignore $(MPI_TESTS)
+	$(BIN)/python -m pytest $(MPI_TESTS)
 
 # Each numba release would overwrite the cache that another keeps beside the source.
 test-versions: .venv-oldest/.installed .venv-newest/.installed
