@@ -145,7 +145,8 @@ def test_modes_are_interpolated_exactly(cells):
 
 def test_block_products_match_scipy(monkeypatch):
     monkeypatch.setattr(blocks, "_PIECE", 30)  # so that buffers fill and grow
-    matrix, team = scipy.sparse.random_array((80, 80), density=0.04, format="csr", rng=0), Team(1)
+    mask = np.random.default_rng(1).random((80, 80)) < 0.04
+    matrix, team = scipy.sparse.csr_array(np.random.default_rng(0).normal(size=(80, 80)) * mask), Team(1)
     order = np.random.default_rng(0).permutation(40).astype(np.uint32)
     unknowns = (2 * order[:, None] + np.arange(2)).ravel()
     dense, gathered = (

@@ -68,7 +68,10 @@ def test_fits_agree_with_scipy(loss, extra):
     arguments = (lambda x: matrix @ x - target, np.zeros(matrix.shape[1]))
     result = its.least_squares(*arguments, lambda x: matrix, loss=loss)
     assert (result.success, result.preconditioner) == (True, "schur")
-    polished = scipy.optimize.least_squares(arguments[0], result.x, lambda x: matrix, loss=loss, max_nfev=10)
+    # Older scipy scales the Jacobian in place under a robust loss.
+    polished = scipy.optimize.least_squares(
+        arguments[0], result.x, lambda x: matrix.copy(), loss=loss, max_nfev=10
+    )
     assert result.cost == pytest.approx(polished.cost, rel=1e-5)
     assert np.abs(result.x).max() < 100
 
