@@ -1,9 +1,12 @@
 import os
 import timeit
 from collections.abc import Callable
+from typing import TypeVar
+
+T = TypeVar("T")
 
 
-def sizes(*values: int) -> list[int]:
+def all_or_first(*values: T) -> list[T]:
     """All of them, or in a quick pass only the first."""
     return list(values[:1] if os.environ.get("ITRACE_BENCH_QUICK") else values)
 

@@ -6,7 +6,7 @@ from typing import Any
 import itrace_problems
 import itrace_sparse as its
 
-from .common import Slow, sizes
+from .common import Slow, all_or_first
 
 _SQUARES = ["poisson", "anisotropic", "jumps", "p-laplacian", "p-laplacian-1.3"]
 _BEAMS = ["cantilever", "cantilever-rubber", "neo-hookean"]
@@ -24,7 +24,7 @@ def _load(name: str, unknowns: int) -> Any:
 
 class Assembly:
     param_names = ("problem", "unknowns")
-    params = (["p-laplacian-1.3", "neo-hookean", "neo-hookean-3d"], sizes(3000, 100_000))
+    params = (all_or_first("p-laplacian-1.3", "neo-hookean", "neo-hookean-3d"), all_or_first(3000, 100_000))
 
     def setup(self, name: str, unknowns: int) -> None:
         self.problem = _load(name, unknowns)
@@ -39,7 +39,7 @@ class Assembly:
 
 class NoOptions(Slow):
     param_names = ("problem", "unknowns")
-    params = ([*_SQUARES, "poisson-3d", *_BEAMS, *_SOLIDS], sizes(3000, 25_000, 100_000))
+    params = (all_or_first(*_BEAMS, *_SOLIDS, *_SQUARES, "poisson-3d"), all_or_first(3000, 25_000, 100_000))
     timeout = 600
 
     def options(self) -> dict[str, Any]:
@@ -73,7 +73,7 @@ class NoOptions(Slow):
 
 
 class RigidBodyMultigrid(NoOptions):
-    params = (["cantilever", *_SOLIDS], sizes(3000, 25_000, 250_000))
+    params = (all_or_first("cantilever", *_SOLIDS), all_or_first(3000, 25_000, 250_000))
 
     def options(self) -> dict[str, Any]:
         if "coordinates" not in inspect.signature(its.AMG).parameters:

@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 import itrace_problems
 import itrace_sparse as its
 
-from .common import Slow, sizes
+from .common import Slow, all_or_first
 
 
 def _spiral(poses: int, planar: bool) -> str:
@@ -69,7 +69,7 @@ class _Fit(Slow):
 
 class PoseGraph(_Fit):
     param_names = ("dimension", "poses")
-    params = ([2, 3], sizes(400, 10_000))
+    params = ([2, 3], all_or_first(400, 10_000))
     small = 200
 
     def load(self, dimension: int, poses: int) -> Any:
@@ -83,7 +83,7 @@ class PoseGraph(_Fit):
 
 class Bundle(_Fit):
     param_names = ("cameras",)
-    params = (sizes(10, 100, 1000),)
+    params = (all_or_first(10, 100, 1000),)
     small = 6
 
     def load(self, cameras: int) -> Any:

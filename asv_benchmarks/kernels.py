@@ -13,12 +13,12 @@ from itrace_sparse.linalg.threads import Team
 from itrace_sparse.subspaces import tridiagonal
 from itrace_sparse.subspaces.lanczos import Lanczos
 
-from .common import ratio, sizes
+from .common import all_or_first, ratio
 from .internals import Grid, Oracle
 
 
 class Vectors:
-    params = (sizes(100, 500, 1000), [1, 2])
+    params = (all_or_first(100, 500, 1000), [1, 2])
     param_names = ("side", "threads")
 
     def setup(self, side: int, threads: int) -> None:
@@ -96,7 +96,7 @@ class LanczosStep:
 
 
 class Tridiagonal:
-    params = (sizes(10, 100, 2000), ["interior", "boundary", "hard"])
+    params = (all_or_first(10, 100, 2000), ["interior", "boundary", "hard"])
     param_names = ("order", "case")
 
     def setup(self, order: int, case: str) -> None:

@@ -9,12 +9,12 @@ from itrace_sparse.linalg.solvers import conjugate_gradients
 from itrace_sparse.linalg.space import VectorSpace
 from itrace_sparse.linalg.threads import Team
 
-from .common import Slow, sizes
+from .common import Slow, all_or_first
 from .internals import Grid, Hierarchy
 
 
 class Multigrid(Slow):
-    params = (sizes(10**4, 10**6), [2, 3], [1.0, 1e4])
+    params = (all_or_first(10**4, 10**6), [2, 3], [1.0, 1e4])
     param_names = ("unknowns", "dimension", "contrast")
 
     def setup(self, unknowns: int, dimension: int, contrast: float) -> None:
@@ -51,7 +51,7 @@ class Multigrid(Slow):
 class SystemMultigrid(Multigrid):
     """A linear cantilever, whose block size and rotations come from its matrix."""
 
-    params = (sizes(10**4, 3 * 10**5), [2, 3])
+    params = (all_or_first(10**4, 3 * 10**5), [2, 3])
     param_names = ("unknowns", "dimension")
 
     def setup(self, unknowns: int, dimension: int) -> None:

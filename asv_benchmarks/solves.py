@@ -5,7 +5,7 @@ from typing import Any
 import itrace_problems
 import itrace_sparse as its
 
-from .common import Slow, sizes
+from .common import Slow, all_or_first
 from .internals import Plain
 
 
@@ -44,7 +44,7 @@ class _Solve(Slow):
 
 
 class Unpreconditioned(_Solve):
-    params = (["combustion", "double-well"], sizes(100, 500))
+    params = (["combustion", "double-well"], all_or_first(100, 500))
 
     def load(self, name: str, side: int) -> Any:
         return Plain(super().load(name, side))
@@ -54,18 +54,18 @@ class Unpreconditioned(_Solve):
 
 
 class WithMultigrid(Unpreconditioned):
-    params = (["combustion", "double-well"], sizes(100, 316, 1000, 2000))
+    params = (["combustion", "double-well"], all_or_first(100, 316, 1000, 2000))
 
     def solve(self) -> Any:
         return its.solve(self.problem, rtol=1e-6, preconditioner=its.AMG(self.problem.stiffness))
 
 
 class WithMetric(_Solve):
-    params = (["double-well", "ginzburg-landau", "minimal-surface"], sizes(64, 256))
+    params = (["double-well", "ginzburg-landau", "minimal-surface"], all_or_first(64, 256))
 
 
 class PdeConstrained(_Solve):
-    params = (["control", "inversion", "burgers"], sizes(48, 256))
+    params = (["control", "inversion", "burgers"], all_or_first(48, 256))
 
     def track_pde_solves(self, *_: object) -> int:
         self._checked()
@@ -73,7 +73,7 @@ class PdeConstrained(_Solve):
 
 
 class LeastSquares(_Solve):
-    params = (["deblur"], sizes(100, 500))
+    params = (["deblur"], all_or_first(100, 500))
 
     def solve(self) -> Any:
         return its.least_squares(self.problem.residuals, self.problem.x0, self.problem.jacobian, ftol=1e-6)
