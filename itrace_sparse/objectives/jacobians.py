@@ -1,5 +1,6 @@
 """A Jacobian as a sparse matrix, a dense one or an operator, behind one interface."""
 
+import weakref
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -52,6 +53,7 @@ class Pattern:
             [(piece.min(), piece.max() + 1) if piece.size else (0, 0) for piece in pieces], np.int64
         )
         self.outputs = np.empty((bands, width))
+        self.spares: list[Vector] = []  # of Jacobians that are gone: fresh memory costs more than the copy
 
     def matches(self, matrix: Any) -> bool:
         return np.array_equal(self.indptr, matrix.indptr) and np.array_equal(self.indices, matrix.indices)
@@ -59,7 +61,7 @@ class Pattern:
 
 class SparseJacobian(Jacobian):
     def __init__(self, matrix: Any, previous: Jacobian | None, team: Team) -> None:
-        matrix = as_csr(matrix, "The Jacobian (jac)")
+        matrix = as_csr(matrix, "The Jacobian (jac)", canonical=False)
         known = previous.pattern if isinstance(previous, SparseJacobian) else None
         if known is None or not known.matches(matrix):
             if not matrix.has_canonical_format:
@@ -67,7 +69,10 @@ class SparseJacobian(Jacobian):
                 matrix.sum_duplicates()
             known = known if known is not None and known.matches(matrix) else Pattern(matrix)
         self.pattern: Pattern = known
-        self.matrix = scipy.sparse.csr_array((matrix.data.copy(), known.indices, known.indptr), known.shape)
+        values = known.spares.pop() if known.spares else np.empty(matrix.nnz)
+        values[:] = matrix.data[: matrix.nnz]
+        weakref.finalize(self, known.spares.append, values).atexit = False
+        self.matrix = scipy.sparse.csr_array((values, known.indices, known.indptr), known.shape)
         self.rows = Rows.of(self.matrix)
         self._team = team
 

@@ -15,6 +15,7 @@ from .layout import Arrangement
 
 # Added to the diagonal, relative to itself, so that a rank-deficient Jacobian leaves the matrix definite.
 RIDGE = 1e-13
+_RUNS, _TURNS = 24, 8
 
 
 class Elimination:
@@ -33,7 +34,8 @@ class Elimination:
         self._solver = reduced.cheapest(self._matrix, width, team, most_bytes, self.eliminates)
         self.factor_work = self._solver.factor_work + arrangement.assembly_work
         self.solve_work = self._solver.solve_work + 2 * width * own_width * arrangement.links.blocks.size
-        self._order = np.random.default_rng(0).permutation(count)  # early block rows are the longest
+        # Neighbours share data in the cache. But early block rows are the longest, so threads take turns.
+        self._order = np.argsort(np.arange(count) * _RUNS // max(count, 1) % _TURNS, kind="stable")
         self._entries: Vector | None = None
 
     def load(self, jacobian: Rows, weights: Vector | None) -> None:

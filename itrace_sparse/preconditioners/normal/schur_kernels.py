@@ -16,6 +16,8 @@ from numba.extending import intrinsic
 from ...arrays import Vector
 from ...linalg.jit import jit
 
+_AHEAD, _CACHE_LINE = 8, 8  # items, and numbers
+
 
 @jit
 def gather(
@@ -105,7 +107,23 @@ def _type_product(typing: Any, wide: Any, own: Any, sums: Any, slot: Any, items:
     return types.void(wide, own, sums, types.int64, items, types.int64, types.int64), generate
 
 
+def _type_prefetch(typing: Any, array: Any, place: Any) -> Any:
+    """Ask for the cache line of array.flat[place], which need not exist."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        byte, flag = ir.IntType(8).as_pointer(), ir.IntType(32)
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        kind = ir.FunctionType(ir.VoidType(), [byte, flag, flag, flag])
+        prefetch = builder.module.declare_intrinsic("llvm.prefetch", [byte], kind)
+        builder.call(
+            prefetch, [builder.bitcast(builder.gep(data, [arguments[1]]), byte), *map(flag, (0, 3, 1))]
+        )
+
+    return types.void(array, types.int64), generate
+
+
 _add_product: Any = intrinsic(_type_product)
+_prefetch: Any = intrinsic(_type_prefetch)
 
 
 @jit
@@ -116,6 +134,11 @@ def _add_products(
     starts, members, owners, owner_starts, blocks = index
     for k in range(np.uint64(starts[block]), np.uint64(starts[block + 1])):
         mine = np.uint64(members[k])
+        ahead = np.int64(members[min(np.int64(k) + _AHEAD, members.size - 1)])  # they lie scattered
+        _prefetch(owners, ahead)
+        _prefetch(blocks, ahead)
+        for entry in range(0, 3 * items.shape[1], _CACHE_LINE):  # and its owner's next two
+            _prefetch(items, ahead * items.shape[1] + entry)
         owner = np.uint64(owners[mine])
         for other in range(np.uint64(owner_starts[owner]), np.uint64(owner_starts[owner + np.uint64(1)])):
             if blocks[other] >= block:
