@@ -29,8 +29,8 @@ _SMALL = 1000  # variables, that are not looked at before they prove slow
 _LEAST_STEPS = 8  # from which a rate is taken
 _DIGITS = math.log(1e6)  # still wanted, whenever the question comes up
 _TRUST = 4.0  # a rate predicts at most this times the work so far
-# The products that multigrid usually costs: on plain diffusion, and on systems, anisotropy and jumps.
-_EASY_MULTIGRID, _HARD_MULTIGRID = 150, 700
+# The products that multigrid usually costs: on plain diffusion, on systems, and with anisotropy or jumps.
+_EASY_MULTIGRID, _SYSTEM_MULTIGRID, _HARD_MULTIGRID = 150, 330, 700
 _POSITIVE_SHARE, _JUMP = 0.15, 100.0
 _ASYMMETRY = 1e-9
 _UNEVEN = 10.0  # a diagonal whose entries lie this far apart is worth dividing by
@@ -100,7 +100,8 @@ class Automatic(Choice):
         matrix, work = as_csr(hessian, "The Hessian"), {}
         is_system = find_block_size(matrix) > 1
         if self._kind != "amg" and "amg" not in self._tried:
-            products = _HARD_MULTIGRID if is_system or _is_hard(matrix) else _EASY_MULTIGRID
+            scalar = _HARD_MULTIGRID if _is_hard(matrix) else _EASY_MULTIGRID
+            products = _SYSTEM_MULTIGRID if is_system else scalar
             work["amg"] = products * (matrix.nnz + _STEP_OVERHEAD) + _SET_UP_OVERHEAD
         factorisation = self._direct.factorisation
         ordering = factorisation.backend_type.ordering_work * matrix.nnz / (4 if is_system else 1)

@@ -16,6 +16,15 @@ _SAMPLED_ROWS, _LARGE_CHANGE = 500, 0.3
 _WHEN_ASSEMBLED, _WHEN_CONSTANT = 1e-2, 1e-7
 
 
+def sample_rows(matrix: Any) -> tuple[Any, Any]:
+    """Weighted sums of some rows of a CSR matrix: beside the diagonal, and on it."""
+    rows = np.arange(0, matrix.shape[0], matrix.shape[0] // _SAMPLED_ROWS + 1)
+    part = matrix[rows].tocoo()
+    own, weighted = part.col == rows[part.row], part.data * (2 + np.sin(part.col))
+    couplings, diagonal = (np.bincount(part.row[kept], weighted[kept], rows.size) for kept in (~own, own))
+    return couplings, diagonal
+
+
 class FromMatrix(Preconditioner):
     """Built on A + λM, where A is given, a function of x, or the Hessian."""
 
@@ -67,10 +76,7 @@ class Dear(FromMatrix):
     def _price_steps(self) -> None:
         if not scipy.sparse.issparse(hessian := self._oracle.hessian_matrix()):
             return
-        rows = np.arange(0, self.space.size, self.space.size // _SAMPLED_ROWS + 1)
-        part = hessian[rows].tocoo()
-        on_diagonal, weighted = part.col == rows[part.row], part.data * (2 + np.sin(part.col))
-        couplings, diagonal = float(weighted[~on_diagonal].sum()), float(weighted[on_diagonal].sum())
+        couplings, diagonal = (float(part.sum()) for part in sample_rows(hessian))
         if couplings != self._sample:
             self.accuracy = _WHEN_ASSEMBLED
             if abs(diagonal - self._sampled_diagonal) > _LARGE_CHANGE * abs(diagonal):

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from ..arrays import Vector
 from ..linalg.metric import InnerProduct
@@ -13,10 +14,11 @@ from .amg import Hierarchy
 from .amg.floating import BALANCED, Deflation, Floating
 from .amg.hierarchy import narrow
 from .descriptions import AMG
-from .matrices import Dear
+from .matrices import Dear, sample_rows
 
 # Relative sizes that count as zero: of a load's sum, and of a product made from differences.
 _CONSISTENT, _DIFFERENCE_ERROR = 1e-6, 1e-7
+_SAME_COUPLINGS = 1e-9
 
 
 class _SetUp(NamedTuple):
@@ -63,16 +65,29 @@ class Multigrid(Dear):
         self._setup, hierarchy = setup, setup.hierarchy
         self._floating = Floating.find(narrow(matrix), team) if multiplier > 0 else hierarchy.floating
         self._deflation: Deflation | None = None
-        self._examined = False
+        self._examined, self._couplings = False, sample_rows(shifted)[0]
 
     def _apply(self, residual: Vector, out: Vector) -> None:
         assert self._setup is not None
         if self._applications == 1 or not self._examined:
             self._deflation, self._examined = self._find_deflation(residual), True
+            self._follow_hessian(self._setup.hierarchy)
         if self._deflation is None:
             self._setup.hierarchy.cycle(residual, out)
         else:
             self._deflation.cycle(self._setup.hierarchy.cycle, residual, out)
+
+    def _follow_hessian(self, hierarchy: Hierarchy) -> None:
+        """Often the Hessian is a multiple of the matrix, plus a diagonal that changes from point to point."""
+        oracle, built = self._oracle, self._couplings
+        hessian = None if self.space.distributed or oracle.approximation else oracle.hessian_matrix()
+        if scipy.sparse.issparse(hessian):
+            with np.errstate(all="ignore"):
+                now = sample_rows(hessian)[0]
+                factor = np.abs(built).sum() / np.abs(now).sum()
+                if np.abs(factor * now - built).sum() < _SAME_COUPLINGS * np.abs(built).sum():
+                    return hierarchy.follow(hessian, float(factor))
+        hierarchy.follow(None)
 
     def _find_deflation(self, residual: Vector) -> Deflation | None:
         """Ask whether f shares the matrix's null space. Often another of its terms holds the constants."""

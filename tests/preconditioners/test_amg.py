@@ -119,7 +119,9 @@ def test_every_preconditioner_copes_with_an_indefinite_hessian(kind):
 
 def test_a_hierarchy_is_reused_until_a_new_one_pays():
     case, builds = assembled("double-well", 64), []
-    result = its.solve(case, preconditioner=its.AMG(lambda u: builds.append(u) or case.hess(u)), rtol=1e-12)
+    matrix = case.hess
+    case.hess = lambda u: scipy.sparse.linalg.aslinearoperator(matrix(u))  # whose diagonal cannot be followed
+    result = its.solve(case, preconditioner=its.AMG(lambda u: builds.append(u) or matrix(u)), rtol=1e-12)
     assert result.success
     assert 2 <= len(builds) <= result.nit // 3
 
@@ -147,3 +149,36 @@ def test_bad_matrices_are_refused():
         its.solve(quadratic(np.eye(2), [1, 1]), preconditioner=its.AMG(PLANE))
     with pytest.raises(TypeError, match=r"AMG\(A\)"):
         its.solve(itrace_problems.load("combustion", 8), preconditioner="amg")
+
+
+@pytest.mark.parametrize(("side", "dimension"), [(4, 2), (18, 2), (7, 3)])
+def test_a_hierarchy_follows_a_larger_diagonal_and_comes_back_to_the_bit(side, dimension):
+    matrix = Grid(side, dimension).stiffness
+    size = matrix.shape[0]
+    added = matrix.diagonal() * np.random.default_rng(0).uniform(0, 0.3, size)
+    raised, hierarchy = (matrix + scipy.sparse.diags_array(added)).tocsr(), Hierarchy(matrix, Team(1))
+
+    def inverse():
+        columns = np.empty((size, size))
+        for unit, column in zip(np.eye(size), columns, strict=True):
+            hierarchy.cycle(unit, column)
+        return columns
+
+    before = inverse()
+    hierarchy.follow(7 * raised, 1 / 7)
+    followed = inverse()
+    assert_allclose(followed, followed.T, atol=1e-6 * followed.max())
+    eigenvalues = np.linalg.eigvals(followed @ raised.toarray()).real
+    assert eigenvalues.min() > 0.5 and eigenvalues.max() < 1.1
+    hierarchy.follow(None)
+    assert_array_equal(inverse(), before)
+
+
+@pytest.mark.parametrize("scale", [1.0, 1e-3])
+def test_a_reaction_term_costs_multigrid_on_the_stiffness_matrix_no_products(scale):
+    stiffness = Grid(100, 2).stiffness
+    hessian, load = shifted(scale * stiffness, scale * 0.2), np.random.default_rng(0).uniform(size=10_000)
+    kept = its.AMG(stiffness)
+    first, again = (its.solve(quadratic(hessian, load), preconditioner=kept, rtol=1e-8) for _ in range(2))
+    assert first.success and first.nhev <= 15
+    assert_array_equal(first.x, again.x)

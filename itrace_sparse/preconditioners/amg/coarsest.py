@@ -35,3 +35,12 @@ def definite_inverse(dense: Any, spanned: Vector, trusted: bool) -> Rows:
     clear = eigenvalues > null
     eigenvalues[~clear] = eigenvalues[clear].min(initial=1.0)
     return narrow(scipy.sparse.csr_array(np.einsum("ik,jk->ij", vectors / eigenvalues, vectors)))
+
+
+def raised_inverse(inverse: Any, added: Vector) -> Rows:
+    """(inverse⁻¹ + diag(added))⁻¹, in a form that rounding leaves definite."""
+    eigenvalues, vectors = np.linalg.eigh(inverse)
+    root = vectors * np.sqrt(np.abs(eigenvalues))
+    excess, turn = np.linalg.eigh(root.T * added @ root)
+    root = root @ turn / np.sqrt(1 + np.abs(excess))
+    return narrow(scipy.sparse.csr_array(root @ root.T))

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Vector
+from ...linalg.sparse import Rows
 from ...linalg.threads import Team
 from .coarsening import narrow, require_pyamg
 from .floating import Floating
@@ -42,6 +43,14 @@ class Hierarchy:
             self._cycle = SystemCycle(rows, block, modes, team)
         entries = max(matrix.nnz, rows.size, 1)
         self.cycle_cost, self.build_cost = self._cycle.cycle_work / entries, self._cycle.build_work / entries
+
+    def follow(self, matrix: Any, factor: float = 1.0) -> None:
+        """Stand for factor × matrix, which differs from A in a larger diagonal only; with None, for A again.
+
+        The multigrid for systems, and one with floating parts, stay as they are.
+        """
+        if isinstance(self._cycle, ScalarCycle) and self.floating is None:
+            self._cycle.follow(None if matrix is None else Rows.of(matrix), factor)
 
     def cycle(self, rhs: Vector, out: Vector) -> None:
         """out ≈ A⁻¹ rhs."""

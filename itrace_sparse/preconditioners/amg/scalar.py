@@ -12,12 +12,13 @@ import numpy as np
 import scipy.sparse
 
 from ...arrays import Vector
+from ...linalg.jit import jit
 from ...linalg.kernels import multiply
 from ...linalg.sparse import Rows
 from ...linalg.threads import Team
 from . import coarsening
 from .coarsening import Survey, narrow
-from .coarsest import CANCELLED, Indefinite, definite_inverse
+from .coarsest import CANCELLED, Indefinite, definite_inverse, raised_inverse
 from .floating import Floating
 from .smoother import Smoother
 
@@ -26,6 +27,7 @@ _COARSEST = 24
 _FILLED_ROW = 40
 # Beyond this range of the diagonal, single precision would lose weak couplings beside strong ones.
 _SINGLE_PRECISION_RANGE = 1e5
+_ROUNDED = 1 + 1e-12
 
 
 class _Transfer:
@@ -43,6 +45,10 @@ class _Smoothed:
     x: Vector
     residual: Vector
     transfer: _Transfer | None = None  # with −R, because the smoother yields the negative residual
+
+    @property
+    def inverse(self) -> Vector:
+        return self.smoother.inverse
 
 
 @dataclass(slots=True)
@@ -79,6 +85,9 @@ class ScalarCycle:
         self.cycle_work = 0.0
         self._levels: list[_Smoothed | _Eliminated] = []
         self._coarsest: Rows | None = None
+        self._diagonal = survey.diagonal
+        self._as_built: tuple[list[Vector], Rows | None] | None = None
+        self._scale = 1.0
         if not matrix.size:
             return
         largest = float(survey.diagonal.max())
@@ -102,6 +111,27 @@ class ScalarCycle:
             if (null := np.flatnonzero(np.abs(survey.diagonal) < CANCELLED * spanned)).size:
                 matrix, survey = _stiffened(matrix, survey, null, spanned)
         self._coarsest = definite_inverse(scale * _as_scipy(matrix).toarray(), scale * spanned, trusted)
+
+    def follow(self, matrix: Rows | None, factor: float = 1.0) -> None:
+        """Take up the diagonal of factor × matrix, wherever it exceeds the one built on. None undoes that.
+
+        Interpolation is kept, and each level takes the excess lumped, so this costs less than a cycle.
+        """
+        team, added = self._team, np.zeros(self._diagonal.size)
+        arguments = (factor, self._diagonal, self._scale, added)
+        raised = matrix is not None and any(team.run(_excess, added.size, *matrix, *arguments))
+        if not (raised or self._as_built):
+            return
+        as_built = self._as_built or ([level.inverse.copy() for level in self._levels], self._coarsest)
+        self._as_built, (inverses, self._coarsest) = as_built if raised else None, as_built
+        for level, inverse in zip(self._levels, inverses, strict=True):
+            team.run(_invert_sum, added.size, level.inverse, inverse, added)
+            if level.transfer is not None:
+                fine, added = added, np.empty(level.transfer.restriction.size)
+                level.transfer.restriction.multiply(team, fine, added)
+                np.abs(added, out=added)
+        if raised and self._coarsest is not None:
+            self._coarsest = raised_inverse(_as_scipy(self._coarsest).toarray(), added)
 
     def _restrict_sizes(self, sizes: Vector) -> Vector:
         transfer = self._levels[-1].transfer
@@ -157,6 +187,29 @@ class ScalarCycle:
         transfer.restriction.multiply(self._team, residual, transfer.rhs)
         self._descend(depth + 1, transfer.rhs, transfer.x)
         transfer.prolongation.multiply(self._team, transfer.x, x, add=True)
+
+
+@jit
+def _excess(
+    start: int, stop: int, starts: Any, columns: Any, values: Vector, factor: float, diagonal: Vector,
+    scale: float, out: Vector,
+) -> bool:  # fmt: skip
+    found = False
+    for i in range(start, stop):
+        own = 0.0
+        for k in range(starts[i], starts[i + 1]):
+            own += values[k] if columns[k] == i else 0.0
+        if _ROUNDED * diagonal[i] < factor * own < np.inf:
+            out[i], found = scale * (factor * own - diagonal[i]), True
+    return found
+
+
+@jit
+def _invert_sum(start: int, stop: int, out: Vector, inverse: Vector, added: Vector) -> None:
+    """out = 1 / (1 / inverse + added)."""
+    outs, inverses, addends = out[start:stop], inverse[start:stop], added[start:stop]
+    for i in range(outs.size):
+        outs[i] = inverses[i] / (1 + inverses[i] * addends[i])
 
 
 def _stiffened(matrix: Rows, survey: Survey, points: Any, amounts: Vector) -> tuple[Rows, Survey]:

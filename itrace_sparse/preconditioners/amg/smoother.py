@@ -26,8 +26,8 @@ class Smoother:
         self._team, self._size, self._work = team, size, len(matrix.values)
         self._block = -(-size // blocks)
         lower_starts, upper_starts = np.zeros(size + 1, np.uint32), np.zeros(size + 1, np.uint32)
-        self._inverse, excess = np.empty(size), np.empty(size)
-        self._run(_count, *matrix, scale, lower_starts, upper_starts, self._inverse, excess)
+        self.inverse, excess = np.empty(size), np.empty(size)  # of the pivots, which alone hold the diagonal
+        self._run(_count, *matrix, scale, lower_starts, upper_starts, self.inverse, excess)
         self._lower, self._upper = (
             Rows(np.cumsum(starts, out=starts), np.empty(starts[-1], np.uint32), np.empty(starts[-1], dtype))
             for starts in (lower_starts, upper_starts)
@@ -39,12 +39,12 @@ class Smoother:
 
     def sweep_forward(self, rhs: Vector, x: Vector, residual: Vector) -> None:
         """One sweep from zero. Writes x, and A x − rhs, which is just U x."""
-        self._run(_forward, *self._lower, self._inverse, rhs, x)
+        self._run(_forward, *self._lower, self.inverse, rhs, x)
         self._upper.multiply(self._team, x, residual)
 
     def sweep_backward(self, rhs: Vector, x: Vector, out: Vector) -> None:
         """The transposed sweep, from x."""
-        self._run(_backward, *self._lower, *self._upper, self._inverse, rhs, x, out)
+        self._run(_backward, *self._lower, *self._upper, self.inverse, rhs, x, out)
 
 
 @jit
