@@ -169,7 +169,7 @@ def test_a_hierarchy_follows_a_larger_diagonal_and_comes_back_to_the_bit(side, d
     followed = inverse()
     assert_allclose(followed, followed.T, atol=1e-6 * followed.max())
     eigenvalues = np.linalg.eigvals(followed @ raised.toarray()).real
-    assert eigenvalues.min() > 0.5 and eigenvalues.max() < 1.1
+    assert 0.5 < eigenvalues.min() <= eigenvalues.max() < 2 * eigenvalues.min()
     hierarchy.follow(None)
     assert_array_equal(inverse(), before)
 
