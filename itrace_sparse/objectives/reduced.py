@@ -85,7 +85,7 @@ class ReducedProblem:
     Parameters
     ----------
     model : StateModel
-    x0, metric, preconditioner : optional
+    x0, metric, preconditioner, bounds : optional
         As `solve` takes them.
     gauss_newton : bool
         Leave the equation's second derivatives out of the Hessian.
@@ -101,12 +101,12 @@ class ReducedProblem:
 
     def __init__(
         self, model: StateModel, x0: ArrayLike | None = None, *, gauss_newton: bool = False,
-        metric: Any = None, preconditioner: Any = None,
+        metric: Any = None, preconditioner: Any = None, bounds: Any = None,
         solver_errors: tuple[type[Exception], ...] = _SOLVER_ERRORS,
     ) -> None:  # fmt: skip
         _require(model, "solve_state", "objective", "objective_gradient", "objective_hessian", "linearize")
         self.model, self.x0, self.metric, self.preconditioner = model, x0, metric, preconditioner
-        self.gauss_newton = gauss_newton
+        self.bounds, self.gauss_newton = bounds, gauss_newton
         self.solves = SolveCounts()
         self._solver_errors = solver_errors
         self._everywhere: Callable[[bool], bool] = bool
