@@ -13,6 +13,8 @@ from ..gallery.poses import PoseGraph
 from .mesh_plots import draw_mesh
 from .pose_plots import draw_map
 
+_CONTACT = {"on the lower bound": "tab:blue", "free": "whitesmoke", "on the upper bound": "tab:red"}
+
 
 def new_figure(path: Path) -> Any:
     """An empty figure. Call this before the work, so that a bad path or a missing package shows at once."""
@@ -25,6 +27,10 @@ def new_figure(path: Path) -> Any:
     return figure
 
 
+def has_contact(problem: Any, result: Any) -> bool:
+    return getattr(problem, "bounds", None) is not None and "active_mask" in result
+
+
 def draw_solve(figure: Any, title: str, problem: Any, result: Any) -> None:
     figure.suptitle(title)
     if isinstance(problem, PoseGraph):
@@ -33,6 +39,14 @@ def draw_solve(figure: Any, title: str, problem: Any, result: Any) -> None:
         draw_map(figure, places[0], problem, problem.x0, "before")
         draw_map(figure, places[1], problem, result.x, "after")
         _draw_convergence(figure.add_subplot(places[2]), result)
+    elif has_contact(problem, result):
+        figure.set_size_inches(14.5, 4.2)
+        left, middle, right = figure.subplots(1, 3)
+        picture = problem.picture(result.x)
+        _draw_picture(figure, left, picture)
+        _draw_contact(figure, middle, result.active_mask.reshape(picture.shape))
+        _draw_convergence(right, result)
+        right.set_ylabel("projected gradient norm")
     else:
         figure.set_size_inches(10, 4.2)
         left, right = figure.subplots(1, 2)
@@ -51,6 +65,21 @@ def _draw_picture(figure: Any, axes: Any, picture: Any) -> None:
     else:
         figure.colorbar(axes.imshow(picture.T, origin="lower", extent=(0, 1, 0, 1)), ax=axes)
     axes.set_title("solution")
+
+
+def _draw_contact(figure: Any, axes: Any, active_mask: Any) -> None:
+    colours = require("matplotlib.colors", "plot", "Plotting").ListedColormap(list(_CONTACT.values()))
+    image = axes.imshow(
+        active_mask.T,
+        colours,
+        vmin=-1.5,
+        vmax=1.5,
+        origin="lower",
+        extent=(0, 1, 0, 1),
+        interpolation="nearest",
+    )
+    figure.colorbar(image, ax=axes).set_ticks([-1, 0, 1], labels=list(_CONTACT), rotation=90, va="center")
+    axes.set_title(f"contact set, {np.count_nonzero(active_mask) / active_mask.size:.0%} of the nodes")
 
 
 def _draw_convergence(axes: Any, result: Any) -> None:

@@ -103,10 +103,10 @@ def run(arguments: argparse.Namespace) -> int:
             result = its.solve(problem, **options)
     seconds = time.perf_counter() - started
     if comm is not None:
-        slices = comm.gather(result.x)
+        parts = {name: comm.gather(result[name]) for name in ("x", "active_mask") if name in result}
         if comm.rank > 0:
             return 0 if result.success else 1
-        result.x = np.concatenate(slices)
+        result.update({name: np.concatenate(slices) for name, slices in parts.items()})
     summary = {
         "version": _JSON_VERSION,
         "problem": arguments.name,
@@ -118,6 +118,11 @@ def run(arguments: argparse.Namespace) -> int:
         "fun": result.get("cost", result.fun),
         **({"correct_digits": problem.digits(result.x)} if hasattr(problem, "digits") else {}),
         **{name: result[name] for name in ("optimality", "nit", "nfev", "njev", "nhev")},
+        **(
+            {"active": int(np.count_nonzero(result.active_mask))}
+            if plots.has_contact(problem, result)
+            else {}
+        ),
         **({"preconditioner": result.preconditioner} if "preconditioner" in result else {}),
         **({"pde_solves": problem.solves.total} if hasattr(problem, "solves") else {}),
         "seconds": seconds,
@@ -140,11 +145,13 @@ def _as_json(summary: dict[str, Any]) -> str:
 def _as_text(summary: dict[str, Any], with_message: bool) -> str:
     lines = (
         "{problem}: {variables:,} variables, {status} in {seconds:.2f} s\n"
-        "f = {fun:.11g}, gradient norm {optimality:.2e}\n"
+        "f = {fun:.11g}, {measure} {optimality:.2e}\n"
         "{nit} iterations, {nfev} values, {njev} gradients, {nhev} Hessian products"
     )
     lines += ", {pde_solves} PDE solves" if "pde_solves" in summary else ""
+    lines += "\n{active:,} variables on a bound" if "active" in summary else ""
     if "preconditioner" in summary:
         lines += "\npreconditioner: " + ("{preconditioner}" if summary["preconditioner"] else "none")
     lines += "\n{correct_digits:.1f} correct digits in every parameter" if "correct_digits" in summary else ""
-    return (lines + "\n{message}" if with_message else lines).format(**summary)
+    measure = "projected gradient norm" if "active" in summary else "gradient norm"
+    return (lines + "\n{message}" if with_message else lines).format(measure=measure, **summary)

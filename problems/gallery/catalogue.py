@@ -8,14 +8,15 @@ from typing import Any
 
 from .burgers import Burgers
 from .cantilever import Cantilever, neo_hookean
-from .control import Control
-from .deblur import Deblur
+from .control import Control, bounded_control
+from .deblur import Deblur, NonnegativeDeblur
 from .diffusion import Diffusion, anisotropic, jumps
 from .ginzburg_landau import GinzburgLandau
 from .grid import Grid
 from .inversion import Inversion
 from .memory import require_memory
 from .minimal_surface import MinimalSurface
+from .obstacles import CappedWell, JournalBearing, PlasticTorsion
 from .reaction import Combustion, DoubleWell, Torsion
 from .slab import Slab
 from .survey import survey
@@ -51,6 +52,20 @@ MESHED = {
     "neo-hookean-3d": Entry("the same on tetrahedra", lambda m: neo_hookean(m, 3), 3, 450, 55),
 }
 
+BOUNDED = {
+    "plastic-torsion": Entry(
+        "bounds: MINPACK-2 elastic-plastic torsion", lambda m: PlasticTorsion(Grid(m)), 2, 900, 256
+    ),
+    "journal-bearing": Entry(
+        "bounds: MINPACK-2 pressure in a journal bearing", lambda m: JournalBearing(Grid(m)), 2, 900, 256
+    ),
+    "capped-well": Entry("bounds: the double well under a cap", lambda m: CappedWell(Grid(m)), 2, 1000, 256),
+    "bounded-control": Entry("bounds: control with -40 <= u <= 120", bounded_control, 2, 1100, 256),
+    "nonnegative-deblur": Entry(
+        "bounds: deblurring with pixels >= 0", lambda m: NonnegativeDeblur(Grid(m)), 2, 1700, 256, 2, True
+    ),
+}
+
 GALLERY = {
     "combustion": Entry("solid fuel ignition (Bratu)", lambda m: Combustion(Grid(m)), 2, 650, 256),
     "combustion-3d": Entry("the same in a cube", lambda m: Combustion(Grid(m, 3)), 3, 700, 40),
@@ -74,6 +89,7 @@ GALLERY = {
     ),
     "bundle": Entry("least squares: an aerial survey with M cameras", survey, 1, 4_000_000, 100, 2, True),
     **MESHED,
+    **BOUNDED,
 }
 
 # These can be split over MPI ranks, and raced.
@@ -83,6 +99,9 @@ ENERGIES: dict[str, Callable[[Grid], Any]] = {
     "double-well": DoubleWell,
     "double-well-3d": DoubleWell,
     "torsion": Torsion,
+    "plastic-torsion": PlasticTorsion,
+    "journal-bearing": JournalBearing,
+    "capped-well": CappedWell,
 }
 
 

@@ -4,6 +4,7 @@ from functools import reduce
 
 import numpy as np
 import scipy.fft
+from scipy.optimize import Bounds
 
 import itrace_sparse as its
 from itrace_sparse.arrays import Vector
@@ -14,6 +15,7 @@ from .pde import EllipticSolver, GalleryProblem
 _COST = 1e-5  # α
 _MODES = {(1, 1, 1): 3.0, (2, 3, 1): 1.0}  # wave numbers and amplitudes of the optimal state
 _MOST_NEWTON_STEPS = 50
+_LIMITS = (-40.0, 120.0)  # of the bounded control; the free one runs from about -110 to 210
 
 
 class Control:
@@ -24,10 +26,10 @@ class Control:
         self.solver = EllipticSolver(grid.stiffness)
         self.exact_control, self.target = _manufacture(grid)
 
-    def reduced(self) -> GalleryProblem:
-        grid = self.grid
+    def reduced(self, bounds: Bounds | None = None) -> GalleryProblem:
+        grid, start = self.grid, np.zeros(self.grid.size)
         return GalleryProblem(
-            self, np.zeros(grid.size), metric=grid.lumped_mass(), preconditioner=_LinearInverse(grid)
+            self, start, metric=grid.lumped_mass(), preconditioner=_LinearInverse(grid), bounds=bounds
         )
 
     def solve_state(self, u: Vector, guess: Vector | None) -> Vector:
@@ -54,6 +56,10 @@ class Control:
 
     def picture(self, y: Vector, u: Vector) -> Vector:
         return self.grid.picture(u)
+
+
+def bounded_control(side: int) -> GalleryProblem:
+    return Control(Grid(side)).reduced(Bounds(*_LIMITS))
 
 
 class _Linearization:

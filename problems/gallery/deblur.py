@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from scipy.optimize import Bounds
 
 from itrace_sparse.arrays import Vector
 
@@ -20,11 +21,11 @@ _SMOOTHING = 0.02  # ε
 
 
 class Deblur(LeastSquares):
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: Grid, background: float = 0.1) -> None:
         self.grid = grid
         side, (x, y) = grid.side, grid.axes
         discs = np.hypot(np.mod(3 * x, 1) - 0.5, np.mod(2 * y, 1) - 0.5) < 0.15 + 0.2 * x
-        self.truth = grid.flatten(0.6 * discs + 0.3 * (np.abs(x - y) < 0.1) + 0.1 * y)
+        self.truth = grid.flatten(0.6 * discs + 0.3 * (np.abs(x - y) < 0.1) + background * y)
         line = scipy.sparse.diags_array([1 / 3] * 3, offsets=[-1, 0, 1], shape=(side, side))
         steps = scipy.sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(side - 1, side))
         same = scipy.sparse.eye_array(side)
@@ -53,3 +54,11 @@ class Deblur(LeastSquares):
 
     def picture(self, u: Vector) -> Vector:
         return self.grid.picture(u)
+
+
+class NonnegativeDeblur(Deblur):
+    """The same shapes on black, where the free fit goes below zero."""
+
+    def __init__(self, grid: Grid) -> None:
+        super().__init__(grid, background=0.0)
+        self.x0, self.bounds = np.maximum(self.x0, 0), Bounds(0.0, np.inf)

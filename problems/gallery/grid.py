@@ -100,6 +100,10 @@ class Grid:
         _add_stencil(u.reshape(shape), 2.0 * self.dimension, self.cell / self.spacing**2, out.reshape(shape))
         return out
 
+    def halo(self, u: Vector) -> Vector:
+        """The values just before the first row and just after the last, which are zero at the boundary."""
+        return np.zeros((2, self.size // self.shape[0]))
+
     def picture(self, u: Vector) -> Vector:
         """The whole field as an image: in 3-D, its middle slice."""
         field = u.reshape((self.side,) * self.dimension)

@@ -2,8 +2,10 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy.optimize import Bounds
 from scipy.sparse.linalg import LinearOperator
 
 import itrace_sparse as its
@@ -14,6 +16,7 @@ from .grid import Grid, symmetric_operator
 
 class ReactionEnergy(ABC):
     x0: Vector
+    bounds: Bounds | None = None
 
     def __init__(self, grid: Grid) -> None:
         self.grid = grid
@@ -31,22 +34,28 @@ class ReactionEnergy(ABC):
     def curvature(self, u: Vector) -> Vector:
         """W″(u)."""
 
+    @property
+    def stiffness(self) -> Any:
+        """K, or on a slab its diagonal block."""
+        return self.grid.stiffness
+
+    def apply_stiffness(self, u: Vector, diagonal: Vector | None = None) -> Vector:
+        return self.grid.apply_stiffness(u, diagonal)
+
     @cached_property
     def preconditioner(self) -> its.AMG:
-        return its.AMG(self.grid.stiffness)
+        return its.AMG(self.stiffness)
 
     def fun(self, u: Vector) -> float:
         with np.errstate(over="ignore", invalid="ignore"):  # the solver rejects a value that overflows
-            return self.grid.total(
-                0.5 * u * self.grid.apply_stiffness(u) + self.grid.cell * self.potential(u)
-            )
+            return self.grid.total(0.5 * u * self.apply_stiffness(u) + self.grid.cell * self.potential(u))
 
     def jac(self, u: Vector) -> Vector:
-        return self.grid.apply_stiffness(u) + self.grid.cell * self.slope(u)
+        return self.apply_stiffness(u) + self.grid.cell * self.slope(u)
 
     def hess(self, u: Vector) -> LinearOperator:
         diagonal = self.grid.cell * self.curvature(u)
-        return symmetric_operator(u.size, lambda v: self.grid.apply_stiffness(v, diagonal))
+        return symmetric_operator(u.size, lambda v: self.apply_stiffness(v, diagonal))
 
     def picture(self, u: Vector) -> Vector:
         return self.grid.picture(u)

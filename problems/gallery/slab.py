@@ -27,13 +27,15 @@ class Slab(Grid):
     def total(self, terms: Vector) -> float:
         return self._comm.allreduce(super().total(terms))
 
-    def apply_stiffness(self, u: Vector, diagonal: Vector | None = None) -> Vector:
-        rows = np.ascontiguousarray(u, dtype=np.float64).reshape(self.shape[0], -1)
-        halo = np.zeros((2, rows.shape[1]))  # it stays zero at the boundary
+    def halo(self, u: Vector) -> Vector:
+        rows, halo = np.ascontiguousarray(u, dtype=np.float64).reshape(self.shape[0], -1), super().halo(u)
         self._comm.Sendrecv(rows[-1], dest=self._after, recvbuf=halo[0], source=self._before)
         self._comm.Sendrecv(rows[0], dest=self._before, recvbuf=halo[1], source=self._after)
-        out = super().apply_stiffness(u, diagonal).reshape(rows.shape)
-        halo *= self.cell / self.spacing**2
+        return halo
+
+    def apply_stiffness(self, u: Vector, diagonal: Vector | None = None) -> Vector:
+        halo = self.cell / self.spacing**2 * self.halo(u)
+        out = super().apply_stiffness(u, diagonal).reshape(self.shape[0], -1)
         out[0] -= halo[0]
         out[-1] -= halo[1]
         return out.ravel()
