@@ -18,6 +18,7 @@ from ..methods.parameters import with_wide_defaults
 from ..objectives.approximations import QuasiNewton
 from ..objectives.jacobians import DenseJacobian, Jacobian
 from ..objectives.oracle import Oracle
+from ..objectives.reduced_oracle import oracle_for
 from ..objectives.residual_oracle import ResidualOracle
 from ..objectives.residuals import ResidualProblem
 from ..objectives.scaling import FitScaling, Scaling
@@ -57,10 +58,10 @@ def minimisation_parts(problem: Any, space: VectorSpace, options: Options) -> Pa
     wish, has_metric = options["preconditioner"], given_metric is not None
     if _is(wish, FROM_PROBLEM) and (wish := getattr(problem, "preconditioner", None)) is None:
         wish = "auto"
-    if options["method"] == "trace" or not options["parameters"].scale_free:  # these never choose
+    if not (chooses := options["method"] != "trace" and options["parameters"].scale_free):
         wish = None if _is(wish, "auto") else wish
     with space.together():
-        oracle, metric = Oracle(problem, space), inner_product(given_metric, space)
+        oracle, metric = oracle_for(problem, space, chooses), inner_product(given_metric, space)
         choice = (
             Automatic(oracle, metric, has_metric, options["max_memory"])
             if _is(wish, "auto")

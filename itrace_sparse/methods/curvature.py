@@ -22,6 +22,7 @@ class SaddleSearch:
     min_curvature = math.nan  # at the iterate, once it has been searched
 
     def way_out(self, state: State, subspace: Subspace, oracle: Oracle) -> Trial | None:
+        oracle.make_exact()
         mode = _lowest_curvature(state, subspace, oracle)
         self.min_curvature = -mode.multiplier
         return _descend(state, subspace, oracle, mode)

@@ -86,6 +86,10 @@ class Oracle:
         """Turn to a more accurate gradient, if there is one."""
         return False
 
+    def make_exact(self) -> bool:
+        """Give up products that were only good enough for steps. Returns whether there were any."""
+        return False
+
     def has_lost_a_variable(self) -> bool:
         """Whether the model at the latest gradient has ceased to depend on some variable."""
         return False

@@ -1,8 +1,10 @@
 """Problems of the form f(m) = J(u, m), where the state u solves an equation c(u, m) = 0."""
 
+import inspect
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any, Protocol
 
 import numpy as np
@@ -14,10 +16,15 @@ from ..arrays import Vector, as_scalar, as_vector
 from ..status import EvaluationError
 
 _SOLVER_ERRORS = (np.linalg.LinAlgError, NoConvergence, FloatingPointError)
+FULL_ACCURACY = 1e-10  # the rtol of a solve that has no default for it
 
 
 class Linearization(Protocol):
-    """The derivatives of c at one point (u, m). Subscripts are partial derivatives."""
+    """The derivatives of c at one point (u, m). Subscripts are partial derivatives.
+
+    Either solve may also take a keyword `rtol`, the residual that is enough, relative to rhs. It is given
+    where a rough solution will do. Its default must be accurate enough for a gradient.
+    """
 
     def solve(self, rhs: Any, /) -> Any:
         """c_u⁻¹ rhs."""
@@ -68,12 +75,24 @@ class SolveCounts:
 
 
 @dataclass
+class Economy:
+    """What a product may save on."""
+
+    gauss_newton: bool = False
+    rtol: float = 0.0  # of its solves, or zero for full accuracy
+    on_trial: bool = False  # asks for `curvatures`
+    # Along the direction, on this rank: what Gauss-Newton keeps, and what it leaves out.
+    curvatures: Vector = field(default_factory=lambda: np.zeros(2))
+
+
+@dataclass
 class _Point:
     control: Vector
     state: Any
     value: float
     adjoint: Any = None
     gradient: Vector | None = None
+    squared_misfit: float = 0.0  # ‖J_u‖², on this rank
 
 
 class ReducedProblem:
@@ -87,8 +106,9 @@ class ReducedProblem:
     model : StateModel
     x0, metric, preconditioner, bounds : optional
         As `solve` takes them.
-    gauss_newton : bool
-        Leave the equation's second derivatives out of the Hessian.
+    gauss_newton : bool, optional
+        Whether to leave the equation's second derivatives out of the Hessian. By default `hess` has them,
+        and `solve` leaves them out of its steps while the misfit is still shrinking.
     solver_errors : tuple of exception types
         Besides `EvaluationError`, what the model raises when a solve fails. The step is then rejected,
         as it is when a solution is not finite.
@@ -100,7 +120,7 @@ class ReducedProblem:
     """
 
     def __init__(
-        self, model: StateModel, x0: ArrayLike | None = None, *, gauss_newton: bool = False,
+        self, model: StateModel, x0: ArrayLike | None = None, *, gauss_newton: bool | None = None,
         metric: Any = None, preconditioner: Any = None, bounds: Any = None,
         solver_errors: tuple[type[Exception], ...] = _SOLVER_ERRORS,
     ) -> None:  # fmt: skip
@@ -114,6 +134,9 @@ class ReducedProblem:
         self._differentiated: _Point | None = None  # the source of warm starts
         self._accepted: _Point | None = None  # where products were last asked for
         self._linearized: tuple[_Point, Linearization] | None = None
+        # What `ReducedOracle` goes by, and what it asks of the product under way.
+        self._squared_misfit, self._economy = 0.0, Economy()
+        self._tightest: dict[str, float] = {}  # the rtol of each solve that takes one
 
     def state(self, x: ArrayLike) -> Any:
         """A copy of the state at x."""
@@ -123,7 +146,9 @@ class ReducedProblem:
         return self._point(x).value
 
     def jac(self, x: ArrayLike) -> Vector:
-        return self._differentiate(self._point(x)).copy()
+        gradient = self._differentiate(point := self._point(x))
+        self._squared_misfit = point.squared_misfit
+        return gradient.copy()
 
     def hess(self, x: ArrayLike) -> LinearOperator:
         self._accepted = point = self._point(x)
@@ -142,6 +167,14 @@ class ReducedProblem:
         finally:
             self._everywhere = before
 
+    @contextmanager
+    def _economising(self, economy: Economy) -> Iterator[None]:
+        before, self._economy = self._economy, economy
+        try:
+            yield
+        finally:
+            self._economy = before
+
     def _point(self, x: ArrayLike) -> _Point:
         control = np.array(x, dtype=np.float64)
         for point in (self._latest, self._differentiated, self._accepted):
@@ -156,26 +189,32 @@ class ReducedProblem:
         self._latest = _Point(control, state, value)
         return self._latest
 
-    def _attempt(self, function: Callable[..., Any], *arguments: Any) -> Any:
+    def _attempt(self, function: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
         try:
-            return function(*arguments)
+            return function(*arguments, **keywords)
         except self._solver_errors as error:
             raise EvaluationError(f"a solve failed: {error!r}") from error
 
-    def _solve(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        solution = np.array(self._attempt(function, *arguments))  # a copy: solvers reuse their buffers
+    def _solve(self, function: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
+        # A copy: solvers reuse their buffers.
+        solution = np.array(self._attempt(function, *arguments, **keywords))
         if solution.dtype == object:
             raise TypeError("solve_state, solve and solve_adjoint must return arrays of numbers.")
         if not np.isfinite(solution).all():
             raise EvaluationError("a solve gave a solution that is not finite")
         return solution
 
+    def _solve_linear(self, name: str, point: _Point, *arguments: Any, rtol: float = 0.0) -> Any:
+        function, tightest = getattr(self._linearize(point), name), self._tightest.get(name)
+        asked = 0.0 if tightest is None else max(rtol, tightest)
+        return self._solve(function, *arguments, **({"rtol": asked} if asked else {}))
+
     def _linearize(self, point: _Point) -> Linearization:
         if self._linearized is None or self._linearized[0] is not point:
             self._linearized = None
             linear = self._attempt(self.model.linearize, point.state, point.control)
             _require(linear, "solve", "solve_adjoint", "control", "control_adjoint")
-            self._linearized = (point, linear)
+            self._linearized, self._tightest = (point, linear), _tightest_rtols(linear)
         return self._linearized[1]
 
     def _differentiate(self, point: _Point) -> Vector:
@@ -184,24 +223,49 @@ class ReducedProblem:
             by_state, by_control = map(np.array, self.model.objective_gradient(point.state, point.control))
             guess = None if self._differentiated is None else self._differentiated.adjoint.copy()
             self.solves.adjoint += 1
-            point.adjoint = self._solve(linear.solve_adjoint, -by_state, guess)
+            point.adjoint = self._solve_linear("solve_adjoint", point, -by_state, guess)
+            point.squared_misfit = _inner(by_state, by_state)
             gradient = by_control + linear.control_adjoint(point.adjoint)
             point.gradient = as_vector(gradient, point.control.size, "J_m + control_adjoint(p)")
             self._differentiated = point
         return point.gradient
 
     def _product(self, point: _Point, dm: Vector) -> Vector:
-        linear = self._linearize(point)
+        linear, economy = self._linearize(point), self._economy
         self.solves.linearized += 1
-        du = self._solve(linear.solve, -np.asarray(linear.control(dm)))
+        du = self._solve_linear("solve", point, -np.asarray(linear.control(dm)), rtol=economy.rtol)
         by_state, by_control = map(np.array, self.model.objective_hessian(point.state, point.control, du, dm))
         if not self.gauss_newton:
             _require(linear, "curvature", remedy=" Add it, or pass gauss_newton=True.")
+        if economy.on_trial or not (self.gauss_newton or economy.gauss_newton):
             self._differentiate(point)
             more_by_state, more_by_control = linear.curvature(point.adjoint, du, dm)
-            by_state, by_control = by_state + more_by_state, by_control + more_by_control
+            if economy.on_trial:
+                parts = ((by_state, by_control), (more_by_state, more_by_control))
+                economy.curvatures[:] = [_inner(du, first) + _inner(dm, second) for first, second in parts]
+            else:
+                by_state, by_control = by_state + more_by_state, by_control + more_by_control
         self.solves.adjoint += 1
-        return by_control + linear.control_adjoint(self._solve(linear.solve_adjoint, -by_state, None))
+        dp = self._solve_linear("solve_adjoint", point, -by_state, None, rtol=economy.rtol)
+        return by_control + linear.control_adjoint(dp)
+
+
+@np.errstate(all="ignore")
+def _inner(u: Any, v: Any) -> float:
+    """States may be complex, and a derivative that is constant may be a scalar."""
+    return float(np.sum(np.real(np.conj(u) * v), dtype=np.float64))
+
+
+def _tightest_rtols(linear: Linearization) -> dict[str, float]:
+    """For each solve that takes an rtol, its default. That is the accuracy which the model can reach."""
+    found = {}
+    for name in ("solve", "solve_adjoint"):
+        with suppress(KeyError, TypeError, ValueError):  # compiled functions may have no signature
+            rtol = inspect.signature(getattr(linear, name)).parameters["rtol"]
+            if rtol.kind in (rtol.POSITIONAL_OR_KEYWORD, rtol.KEYWORD_ONLY):
+                own = float(rtol.default) if isinstance(rtol.default, Real) else 0.0
+                found[name] = FULL_ACCURACY if rtol.default is rtol.empty else own
+    return found
 
 
 def _require(target: Any, *methods: str, remedy: str = " docs/pde.md lists what is needed.") -> None:

@@ -1,0 +1,108 @@
+"""Cheap Hessian products of a `ReducedProblem` for the steps, and exact ones for the verdicts."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Vector
+from ..linalg.space import VectorSpace
+from ..state import Snapshot
+from .oracle import Oracle
+from .reduced import FULL_ACCURACY, Economy, ReducedProblem
+
+_SHRINKING = 0.9  # a step, on average
+# The relative error of products up to which steps are as good as with exact ones.
+_PRODUCT_ERROR = 1e-4
+_MOST_SLOW_STEPS = 8
+
+
+def oracle_for(problem: Any, space: VectorSpace, may_economise: bool) -> Oracle:
+    if may_economise and isinstance(problem, ReducedProblem) and callable(problem.hess):
+        return ReducedOracle(problem, space)
+    return Oracle(problem, space)
+
+
+class ReducedOracle(Oracle):
+    """Gauss-Newton while it helps, and loose solves. Neither touches f or its gradient.
+
+    The curvature that Gauss-Newton leaves out is linear in the misfit J_u. While that shrinks, the term
+    belongs to what the step is about to remove, and misleads. Once J_u has settled, the term is real.
+
+    What a solve's tolerance does to a product depends on the model, so it is measured: by the asymmetry
+    of consecutive products, which costs no solve.
+    """
+
+    def __init__(self, problem: ReducedProblem, space: VectorSpace) -> None:
+        super().__init__(problem, space)
+        self._settled = problem.gauss_newton is not None
+        self._misfits: list[float] = []  # ‖J_u‖ at the last two iterates
+        self._economy = Economy(rtol=_PRODUCT_ERROR)
+        self._cheap = self._came_cheaply = False  # whether products economised here, and at the last iterate
+        self._last: tuple[Vector, Vector, float] | None = None  # u, H u and uᵀH u
+
+    def move_to(self, x: Vector, gradient: Vector, value: float = math.nan) -> None:
+        super().move_to(x, gradient, value)
+        if not self._settled:
+            misfit = math.sqrt(self.space.total(np.array([self._problem._squared_misfit]))[0])
+            # Two steps count together, since a long one is often followed by a short correction.
+            if earlier := self._misfits:
+                self._settled = not misfit < _SHRINKING ** len(earlier) * earlier[0]
+            self._misfits = [*earlier[-1:], misfit]
+        self._came_cheaply = self._cheap
+        self._begin(self._economy.rtol if self.space.everywhere(bool(self._problem._tightest)) else 0.0)
+
+    def _begin(self, rtol: float) -> None:
+        gauss_newton = not self._settled
+        self._economy = Economy(gauss_newton, rtol, on_trial=gauss_newton and len(self._misfits) == 1)
+        self.symmetric = not rtol  # an asymmetry that the solves caused is no fault of the Hessian's
+        self._cheap, self._last = False, None
+
+    def product(self, u: Vector) -> Vector:
+        self._linearise()  # a matrix that a subclass assembles from products must be exact
+        economy = self._economy
+        with self._problem._economising(economy):
+            image = super().product(u)
+        if economy.on_trial:  # no misfit has shrunk yet, so Gauss-Newton must at least resemble the Hessian
+            kept, omitted = self.space.total(economy.curvatures)
+            economy.on_trial, economy.gauss_newton = False, bool(-0.5 * kept <= omitted <= kept)
+            if not economy.gauss_newton:
+                return self.product(u)
+        self._cheap |= economy.gauss_newton or economy.rtol > 0
+        if economy.rtol:
+            self._watch_symmetry(u, image)
+        return image
+
+    def _watch_symmetry(self, u: Vector, image: Vector) -> None:
+        earlier, earlier_image, earlier_curvature = self._last or (u, image, 0.0)
+        _, curvature, across = self.space.dots(image, u, earlier)
+        if self._last:
+            defect = abs(self.space.dot(u, earlier_image) - across)
+            allowed = _PRODUCT_ERROR * (abs(curvature) ** 0.5 * abs(earlier_curvature) ** 0.5 + abs(across))
+            if defect > allowed:
+                tighter = self._economy.rtol * min(0.1, allowed / defect)
+                self._economy.rtol, self._last = tighter if tighter > FULL_ACCURACY else 0.0, None
+                return
+        self._last = (u.copy(), image.copy(), curvature)
+
+    def make_exact(self) -> bool:
+        changes, self._came_cheaply, self._settled = self._cheap or self._came_cheaply, False, True
+        self._begin(0.0)
+        return changes
+
+    sharpen_gradient = make_exact  # every verdict that rests on the model asks for this first
+
+    def sharpen(self, patience: float = math.inf) -> bool:
+        """Slow progress also shows an error that is symmetric."""
+        return patience >= _MOST_SLOW_STEPS and self.make_exact()
+
+    def snapshot(self) -> Snapshot:
+        plan = {"settled": self._settled, "misfits": self._misfits, "rtol": self._economy.rtol}
+        return super().snapshot() | {"reduced": plan | {"came_cheaply": self._came_cheaply}}
+
+    def restore(self, saved: Snapshot) -> None:
+        super().restore(saved)
+        plan = saved.get("reduced", {})  # a run that began exactly goes on so
+        self._settled = plan.get("settled", True) or self._problem.gauss_newton is not None
+        self._misfits, self._came_cheaply = plan.get("misfits", []), plan.get("came_cheaply", False)
+        self._begin(plan.get("rtol", 0.0))
