@@ -10,7 +10,7 @@ import itrace_sparse as its
 from itrace_sparse.arrays import Vector
 
 from .grid import Grid
-from .pde import EllipticSolver, GalleryProblem
+from .pde import TOLERANCE, EllipticSolver, GalleryProblem
 
 _COST = 1e-5  # α
 _MODES = {(1, 1, 1): 3.0, (2, 3, 1): 1.0}  # wave numbers and amplitudes of the optimal state
@@ -36,7 +36,7 @@ class Control:
         y = np.zeros_like(u) if guess is None else guess
         for _ in range(_MOST_NEWTON_STEPS):
             residual = self.solver.multiply(y) + self.grid.cell * (y * y * y - u)
-            step = _Linearization(self, y).solve(residual, tolerance=1e-5)
+            step = _Linearization(self, y).solve(residual, rtol=1e-5)
             y = y - step
             if np.abs(step).max() <= 1e-7 * np.abs(y).max():  # the error left is 1e-5 of that
                 return y
@@ -69,10 +69,8 @@ class _Linearization:
         self._grid, self._solver, self._y = model.grid, model.solver, y
         self._reaction = 3 * model.grid.cell * y * y
 
-    def solve(self, rhs: Vector, guess: Vector | None = None, **accuracy: float) -> Vector:
-        return self._solver.solve(
-            rhs, guess, lambda v: self._grid.apply_stiffness(v, self._reaction), **accuracy
-        )
+    def solve(self, rhs: Vector, guess: Vector | None = None, rtol: float = TOLERANCE) -> Vector:
+        return self._solver.solve(rhs, guess, lambda v: self._grid.apply_stiffness(v, self._reaction), rtol)
 
     def control(self, du: Vector) -> Vector:
         return -self._grid.cell * du

@@ -13,7 +13,7 @@ from itrace_sparse.linalg.space import VectorSpace
 from itrace_sparse.linalg.threads import Team
 from itrace_sparse.preconditioners.amg import Hierarchy
 
-_TOLERANCE = 1e-11
+TOLERANCE = 1e-11
 _MOST_CYCLES = 200
 
 
@@ -44,18 +44,16 @@ class EllipticSolver:
         rhs: Vector,
         guess: Vector | None = None,
         product: Callable[[Vector], Vector] | None = None,
-        tolerance: float = _TOLERANCE,
+        rtol: float = TOLERANCE,
     ) -> Vector:
-        """Solve to `tolerance` relative to `rhs`, however good the guess."""
+        """Solve to `rtol` relative to `rhs`, however good the guess."""
         product, space = product or self.multiply, self._space
         if guess is not None:
             residual = rhs - product(guess)
             size, left = space.norm(rhs), space.norm(residual)
             if left < size:
-                return guess + self.solve(
-                    residual, None, product, min(0.01, tolerance * size / (left or size))
-                )
-        solution, converged = conjugate_gradients(space, product, self._cycle, rhs, tolerance, _MOST_CYCLES)
+                return guess + self.solve(residual, None, product, min(0.01, rtol * size / (left or size)))
+        solution, converged = conjugate_gradients(space, product, self._cycle, rhs, rtol, _MOST_CYCLES)
         if not converged:
             raise its.EvaluationError("the linear solver did not converge")
         return solution
