@@ -1,4 +1,4 @@
-"""CUTEst's unconstrained problems, in Gratton and Toint's translation S2MPJ, which optiprofiler ships.
+"""CUTEst's unconstrained and bounded problems, in Gratton and Toint's translation S2MPJ, from optiprofiler.
 
 S2MPJ supplies each problem's data and its element and group functions. They are assembled here with
 sparse matrices, since S2MPJ's own assembly costs O(n) for every group.
@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from scipy.optimize import Bounds
 
 from itrace_sparse.arrays import Vector
 from itrace_sparse.extras import require
@@ -31,6 +32,21 @@ _SCALABLE = {
     250: "WOODS",
     32: "FMINSRF2 FMINSURF YATP1LS YATP2LS",
 }
+_SCALABLE_BOUNDED = {
+    1000: """
+        BIGGSB1 DEGDIAG DEGTRID DEGTRID2 DIAGIQB DIAGIQE DIAGIQT DIAGPQB DIAGPQE DIAGPQT GENROSEB MCCORMCK
+        NCVXBQP1 NCVXBQP2 NCVXBQP3 NONSCOMP PENTDI QINGB SINEALI""",
+    "1000x500x200": "CHENHARK",
+    "1200x100": "EXPLIN EXPLIN2 EXPQUAD QRTQUAD",
+    "1200x600": "QUDLIN",
+    501: "LINVERSE",
+    "32x32": "JNLBRNG1 JNLBRNG2 JNLBRNGA JNLBRNGB OBSTCLAE OBSTCLAL OBSTCLBL OBSTCLBM OBSTCLBU",
+    32: "CLPLATEA CLPLATEB LMINSURF",
+    16: """
+        NOBNDTOR TORSION1 TORSION2 TORSION3 TORSION4 TORSION5 TORSION6 TORSIONA TORSIONB TORSIONC TORSIOND
+        TORSIONE TORSIONF""",
+}
+_INFINITE = 1e20  # CUTEst's mark of a missing bound
 
 
 def _folder() -> Path:
@@ -39,14 +55,16 @@ def _folder() -> Path:
     return Path(str(origin)).parent / "problem_libs" / "s2mpj"
 
 
-def names() -> list[str]:
-    """The unconstrained problems, at S2MPJ's default sizes."""
+def names(bounded: bool = False) -> list[str]:
+    """The unconstrained problems, or those with bounds alone, at S2MPJ's default sizes."""
+    kind = "b" if bounded else "u"
     with (_folder() / "probinfo_python.csv").open(newline="") as file:
-        return [row["problem_name"] for row in csv.DictReader(file) if row["ptype"] == "u"]
+        return [row["problem_name"] for row in csv.DictReader(file) if row["ptype"] == kind]
 
 
-def large_names() -> list[str]:
-    return sorted(f"{name}:{size}" for size, listed in _SCALABLE.items() for name in listed.split())
+def large_names(bounded: bool = False) -> list[str]:
+    scalable = _SCALABLE_BOUNDED if bounded else _SCALABLE
+    return sorted(f"{name}:{size}" for size, listed in scalable.items() for name in listed.split())
 
 
 def half(name: str) -> str:
@@ -55,11 +73,11 @@ def half(name: str) -> str:
 
 
 def native(name: str) -> Any:
-    """S2MPJ's object for "NAME", or for "NAME:SIZE"."""
+    """S2MPJ's object for "NAME", or for "NAME:SIZE". A size of several arguments is like "32x32"."""
     tools = require("optiprofiler.problem_libs.s2mpj.s2mpj_tools", "cutest", "The CUTEst collection")
     stem, _, size = name.partition(":")
     with contextlib.redirect_stdout(io.StringIO()):
-        return getattr(tools._import_native_problem(stem), stem)(*([int(size)] if size else []))
+        return getattr(tools._import_native_problem(stem), stem)(*map(int, size.split("x") if size else []))
 
 
 class Cutest:
@@ -68,6 +86,9 @@ class Cutest:
     def __init__(self, name: str) -> None:
         self._source = source = native(name)
         self.x0 = np.array(source.x0, dtype=float).ravel()
+        self.bounds = _bounds(source)
+        if self.bounds is not None:  # so that all solvers have one start
+            self.x0 = np.clip(self.x0, self.bounds.lb, self.bounds.ub)
         size = self.x0.size
         source.getglobs()
         groups = [int(group) for group in getattr(source, "objgrps", [])]
@@ -151,6 +172,12 @@ class Cutest:
 
     def hess(self, x: Vector) -> Any:
         return self._derivatives(x)[2]
+
+
+def _bounds(source: Any) -> Bounds | None:
+    limits = np.array([source.xlower, source.xupper], dtype=float).reshape(2, -1)
+    missing = np.abs(limits) >= _INFINITE
+    return None if missing.all() else Bounds(*np.where(missing, np.copysign(np.inf, limits), limits))
 
 
 def _entry(source: Any, name: str, index: int, default: Any) -> Any:

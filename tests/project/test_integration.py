@@ -12,7 +12,7 @@ from launch import mpiexec
 from snippets import PAGES, ROOT, blocks, commands
 
 from itrace_problems.cli import main
-from itrace_problems.commands.race.entrant import MINIMISERS
+from itrace_problems.commands.race.entrant import MINIMISERS, TAO_BOUNDED
 
 pytestmark = pytest.mark.integration
 
@@ -40,6 +40,14 @@ def test_every_peer_reaches_the_optimum(capsys):
     for name, result in json.loads(capsys.readouterr().out)["results"].items():
         assert result["reached"], name
         assert result["fun"] == pytest.approx(-5.5341705296, abs=1e-8), name
+
+
+def test_every_bounded_method_of_tao_reaches_the_optimum(capsys):
+    solvers = [*TAO_BOUNDED, "tao-tron+icc@2"]
+    assert main(["race", "capped-well", "--grid", "64", "--json", "--solvers", *solvers]) == 0
+    for name, result in json.loads(capsys.readouterr().out)["results"].items():
+        assert result["reached"], name
+        assert result["fun"] == pytest.approx(36.5523734098, abs=1e-8), name
 
 
 @pytest.mark.parametrize("arguments", [a for page in PAGES for a in commands(page, "sh")], ids=" ".join)

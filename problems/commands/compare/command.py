@@ -3,6 +3,7 @@
 import argparse
 import difflib
 import functools
+import re
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -11,6 +12,7 @@ from typing import Any
 from ...gallery import catalogue as gallery
 from ...readers import cutest
 from .. import plots
+from ..scipy_peers import SCIPY, SCIPY_BOUNDED
 from . import report, solvers
 from .pool import run_jobs
 from .records import Records
@@ -19,18 +21,19 @@ from .solvers import Limits
 # A worker gets this long beyond the time limit to finish a call.
 _GRACE_SECONDS = 30
 _BAR = 30
+_UNCONSTRAINED = ("gallery", "cutest", "cutest-large")
+_BOUNDED = tuple(f"{collection}-bounded" for collection in _UNCONSTRAINED)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(run=run)
     add, usual = parser.add_argument, Limits()
-    add("collection", choices=("gallery", "cutest", "cutest-large"))
+    add("collection", choices=(*_UNCONSTRAINED, *_BOUNDED))
     add(
         "--solvers",
         nargs="+",
-        default=["itrace", "trust-ncg", "trust-krylov"],
         metavar="SOLVER",
-        help=f"any of {', '.join(solvers.OURS + solvers.SCIPY)}; the last is the baseline. "
+        help=f"any of {', '.join(solvers.OURS + SCIPY)}; the last is the baseline. "
         "Ours take settings: arc:2 is the paper's setting 2, and "
         "itrace:forcing_power=1,preconditioner=problem sets options",
     )
@@ -63,20 +66,32 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--plot", type=Path, metavar="FILE", help="draw performance profiles")
 
 
+def _solvers(arguments: argparse.Namespace) -> list[str]:
+    bounded = arguments.collection in _BOUNDED
+    usual = ("itrace", *SCIPY_BOUNDED) if bounded else ("itrace", "trust-ncg", "trust-krylov")
+    names = list(dict.fromkeys(arguments.solvers or usual))
+    for name in names:
+        if name not in SCIPY:
+            solvers.our_options(name)
+        elif bounded and name not in SCIPY_BOUNDED:
+            raise ValueError(f"{name} takes no bounds. Of scipy's solvers, {' and '.join(SCIPY_BOUNDED)} do.")
+    return names
+
+
 def _problems(arguments: argparse.Namespace) -> list[str]:
-    if arguments.collection == "gallery":
-        known = gallery.smooth_names()
-        listed = known
+    bounded, from_gallery = arguments.collection in _BOUNDED, "gallery" in arguments.collection
+    if from_gallery:
+        known = listed = [name for name in gallery.smooth_names() if (name in gallery.BOUNDED) == bounded]
     else:
-        known = cutest.names()
-        listed = known if arguments.collection == "cutest" else cutest.large_names()
+        known = cutest.names(bounded)
+        listed = cutest.large_names(bounded) if "large" in arguments.collection else known
     chosen, sized = [], {name.partition(":")[0]: name for name in listed}
     for name in arguments.problems or listed:
         stem, colon, size = name.partition(":")
-        if stem not in known or (colon and not size.isdecimal()):
+        if stem not in known or (colon and not re.fullmatch(r"\d+" if from_gallery else r"\d+(x\d+)*", size)):
             hint = "".join(f" Did you mean {near}?" for near in difflib.get_close_matches(stem, known, n=1))
             raise ValueError(f"There is no problem {name!r} in {arguments.collection}.{hint}")
-        usual = f"{stem}:{arguments.grid}" if arguments.collection == "gallery" else sized.get(stem, stem)
+        usual = f"{stem}:{arguments.grid}" if from_gallery else sized.get(stem, stem)
         chosen.append(name if colon else usual)
     chosen = [name for name in dict.fromkeys(chosen) if arguments.half in (None, cutest.half(name))]
     if not chosen:
@@ -90,10 +105,10 @@ def _cutest_problem(name: str) -> Any:
 
 
 def _task(limits: Limits, name: str, solver: str) -> Callable[[], dict[str, Any]]:
-    solvers.warm_up(solver)
     stem, _, size = name.partition(":")
     # A gallery problem is made afresh, so that no solver inherits another's warm starts.
     problem = gallery.load(stem, int(size)) if stem in gallery.GALLERY else _cutest_problem(name)
+    solvers.warm_up(solver, getattr(problem, "bounds", None) is not None)
     return functools.partial(solvers.run, solver, problem, limits)
 
 
@@ -107,9 +122,7 @@ def _show_progress(done: int, total: int, latest: str) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    names = list(dict.fromkeys(arguments.solvers))
-    for name in set(names) - set(solvers.SCIPY):
-        solvers.our_options(name)
+    names = _solvers(arguments)
     for option in ("max_time", "maxfev", "maxhev", "tolerance", "workers", "grid"):
         if not 0 < getattr(arguments, option) <= 1e6 * (1 if option == "max_time" else 1e12):
             raise ValueError(f"--{option.replace('_', '-')} must be positive, and not absurdly large.")

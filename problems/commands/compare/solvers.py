@@ -6,7 +6,6 @@ import functools
 import math
 import time
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
@@ -18,15 +17,19 @@ import itrace_sparse as its
 from itrace_sparse.arrays import Vector
 from itrace_sparse.run.options import complete
 
+from ..optimality import optimality
+from ..scipy_peers import SCIPY, UNLIMITED, Watcher, run_scipy
+
 OURS = ("itrace", "trace", "arc")
-SCIPY = ("trust-krylov", "trust-ncg", "L-BFGS-B")
 _PARAMETERS = {field.name for field in dataclasses.fields(its.Parameters)}
-_UNLIMITED = 10**9
 
 
 @dataclass(frozen=True)
 class Limits:
-    """The same for every solver. Success is ‖g‖ ≤ tolerance · max(floor, ‖g₀‖), as in the paper."""
+    """The same for every solver. Success is ‖g‖ ≤ tolerance · max(floor, ‖g₀‖), as in the paper.
+
+    Under bounds, g is the projected gradient.
+    """
 
     seconds: float = 60.0
     values: int = 10_000
@@ -44,6 +47,7 @@ class Counted:
 
     def __init__(self, problem: Any, limits: Limits) -> None:
         self._problem, self._limits = problem, limits
+        self.bounds = getattr(problem, "bounds", None)
         self._deadline = time.perf_counter() + limits.seconds
         self._linearised: tuple[Vector, Any] | None = None
         self.nfev = self.njev = self.nhev = 0
@@ -74,11 +78,6 @@ class Counted:
         return self.hess(x) @ p
 
 
-def euclidean_norm(u: Vector) -> float:
-    """Without BLAS, whose threads would go on spinning beside the solver under test."""
-    return math.sqrt(np.einsum("i,i", u, u))
-
-
 def our_options(name: str) -> dict[str, Any]:
     """The options meant by "METHOD", or "METHOD:SETTING,…".
 
@@ -87,12 +86,7 @@ def our_options(name: str) -> dict[str, Any]:
     method, _, settings = name.partition(":")
     if method not in OURS:
         raise ValueError(f"There is no solver {name!r}. The solvers are {', '.join(OURS + SCIPY)}.")
-    options: dict[str, Any] = {
-        "method": method,
-        "metric": None,
-        "preconditioner": None,
-        "maxiter": _UNLIMITED,
-    }
+    options: dict[str, Any] = {"method": method, "metric": None, "preconditioner": None, "maxiter": UNLIMITED}
     parameters = its.Parameters()
     changes: dict[str, Any] = {}
     for setting in filter(None, settings.split(",")):
@@ -113,38 +107,14 @@ def our_options(name: str) -> dict[str, Any]:
     return options
 
 
-class _Watcher:
-    """Ends a run at the tolerance, for a solver whose own tests are on something else."""
-
-    def __init__(self, jac: Callable[[Vector], Vector], gtol: float) -> None:
-        self._jac, self._gtol, self._norm = jac, gtol, math.inf
-
-    def jac(self, x: Vector) -> Vector:
-        gradient = self._jac(x)
-        self._norm = euclidean_norm(gradient)
-        return gradient
-
-    def callback(self, x: Vector) -> None:
-        if self._norm <= self._gtol:
-            raise StopIteration
-
-
-def run_scipy(method: str, problem: Any, x0: Vector, gtol: float) -> Any:
-    minimize = functools.partial(scipy.optimize.minimize, problem.fun, x0, method=method)
-    if method != "L-BFGS-B":
-        options = {"gtol": gtol, "maxiter": _UNLIMITED, "max_trust_radius": 1e300}
-        return minimize(jac=problem.jac, hessp=problem.hessp, options=options)
-    watcher = _Watcher(problem.jac, gtol)
-    options = {"gtol": 0, "ftol": 0, "maxiter": _UNLIMITED, "maxfun": _UNLIMITED}
-    return minimize(jac=watcher.jac, options=options, callback=watcher.callback)
-
-
 def _run_ours(name: str, counted: Counted, problem: Any, gtol: float) -> Any:
     options = our_options(name)
     for key in ("metric", "preconditioner"):
         if options[key] == "problem":
             options[key] = getattr(problem, key, None)
-    watcher = _Watcher(counted.jac, gtol)
+    if counted.bounds is not None:
+        options["bounds"] = counted.bounds
+    watcher = Watcher(counted, gtol)
     # With a metric, gtol would be in another norm than the test's.
     options |= {"gtol": gtol} if options["metric"] is None else {"gtol": 0, "callback": watcher.callback}
     needs_matrix = options["method"] == "trace" or isinstance(options["preconditioner"], str)
@@ -154,7 +124,8 @@ def _run_ours(name: str, counted: Counted, problem: Any, gtol: float) -> Any:
 
 def run(name: str, problem: Any, limits: Limits) -> dict[str, Any]:
     """Never raises for a solver's sake: an error is one more way to fail."""
-    gtol = limits.tolerance * max(limits.floor, euclidean_norm(problem.jac(problem.x0)))
+    bounds = getattr(problem, "bounds", None)
+    gtol = limits.tolerance * max(limits.floor, optimality(problem.x0, problem.jac(problem.x0), bounds))
     counted, started = Counted(problem, limits), time.perf_counter()
     solves = getattr(problem, "solves", SimpleNamespace(total=None))
     record: dict[str, Any] = {
@@ -180,17 +151,18 @@ def run(name: str, problem: Any, limits: Limits) -> dict[str, Any]:
         record.update(nfev=counted.nfev, njev=counted.njev, nhev=counted.nhev, pde_solves=solves.total)
         record["seconds"] = time.perf_counter() - started
         if result is not None and math.isfinite(value := float(problem.fun(result.x))):
-            norm = euclidean_norm(problem.jac(result.x))
+            norm = optimality(result.x, problem.jac(result.x), bounds)
             record.update(solved=norm <= gtol, fun=value, gradient_norm=norm if math.isfinite(norm) else None)
     return record
 
 
 @functools.cache
-def warm_up(name: str) -> None:
+def warm_up(name: str, bounded: bool) -> None:
     """Keep compilation out of the first problem's time."""
     functions = {
         "fun": scipy.optimize.rosen,
         "jac": scipy.optimize.rosen_der,
         "hess": scipy.optimize.rosen_hess,
     }
-    run(name, SimpleNamespace(**functions, x0=np.zeros(3)), Limits())
+    bounds = scipy.optimize.Bounds(-1.0, 0.5) if bounded else None
+    run(name, SimpleNamespace(**functions, x0=np.zeros(3), bounds=bounds), Limits())

@@ -8,7 +8,7 @@ import scipy.sparse
 
 from itrace_sparse.arrays import Vector
 
-from ..compare.solvers import euclidean_norm
+from ..optimality import euclidean_norm
 from .callbacks import Callbacks
 
 _MOST_PRODUCTS = 5000

@@ -3,11 +3,14 @@
 from abc import ABC, abstractmethod
 from typing import Any
 
+from scipy.optimize import Bounds
+
 from itrace_sparse.arrays import Vector
 
 
 class Callbacks(ABC):
     x0: Vector
+    bounds: Bounds | None = None
     block_size = 1
 
     def __init__(self) -> None:

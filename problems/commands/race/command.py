@@ -16,11 +16,22 @@ from ...gallery import catalogue as gallery
 from ...gallery.memory import require_memory
 from ...readers.formats import READERS
 from . import ceres
-from .entrant import MINIMISERS, NEWTON, TAO
+from .entrant import BOUNDED_MINIMISERS, MINIMISERS, NEWTON, TAO, TAO_BOUNDED, TAO_FREE
 from .fits import FITS
 
-_USUAL = ("itrace+amg", "itrace-hessp", "trust-ncg", "trust-krylov", "L-BFGS-B", *TAO[:1], *TAO[2:], "rol")
-_USUAL_ON_MESHES = ("itrace+auto", "itrace+amg", *NEWTON, *TAO[2:])
+_WITH_GAMG = TAO_FREE[2:]
+_USUAL = (
+    "itrace+amg",
+    "itrace-hessp",
+    "trust-ncg",
+    "trust-krylov",
+    "L-BFGS-B",
+    "tao-ntr",
+    *_WITH_GAMG,
+    "rol",
+)
+_USUAL_ON_MESHES = ("itrace+auto", "itrace+amg", *NEWTON, *_WITH_GAMG)
+_USUAL_WITH_BOUNDS = ("itrace+amg", "itrace+auto", *TAO_BOUNDED, "L-BFGS-B")
 _PACKAGES = dict.fromkeys(TAO, "petsc4py") | {
     "rol": "pyrol",
     "gtsam": "gtsam",
@@ -45,7 +56,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--solvers",
         nargs="+",
         metavar="SOLVER",
-        help=f"any of {', '.join(MINIMISERS)}; for least squares, {', '.join(FITS['bundle'])}. "
+        help=f"any of {', '.join(MINIMISERS)}; with bounds, {', '.join(BOUNDED_MINIMISERS)}; "
+        f"for least squares, {', '.join(FITS['bundle'])}. "
         "SOLVER@N gives TAO N ranks, and the others and their BLAS N threads. "
         "By default, most of those installed",
     )
@@ -62,6 +74,8 @@ def _is_installed(solver: str) -> bool:
 
 
 def _usual(arguments: argparse.Namespace) -> list[str]:
+    if arguments.name in gallery.BOUNDED:
+        return list(filter(_is_installed, _USUAL_WITH_BOUNDS))
     if arguments.name not in FITS:
         return list(filter(_is_installed, _USUAL_ON_MESHES if arguments.name in gallery.MESHED else _USUAL))
     peers = [name for name in ("gtsam", "ceres") if name in FITS[arguments.name] and _is_installed(name)]
@@ -70,7 +84,8 @@ def _usual(arguments: argparse.Namespace) -> list[str]:
 
 
 def _entrants(arguments: argparse.Namespace) -> list[str]:
-    known, meshed = FITS.get(arguments.name, MINIMISERS), arguments.name in gallery.MESHED
+    known = FITS.get(arguments.name, BOUNDED_MINIMISERS if arguments.name in gallery.BOUNDED else MINIMISERS)
+    meshed = arguments.name in gallery.MESHED
     entrants = arguments.solvers or _usual(arguments)
     for entrant in entrants:
         solver, at, count = entrant.partition("@")

@@ -12,7 +12,8 @@ import itrace_sparse as its
 
 from ...gallery import catalogue as gallery
 from ...gallery.memory import peak_bytes
-from ..compare.solvers import SCIPY, euclidean_norm, run_scipy
+from ..optimality import optimality
+from ..scipy_peers import SCIPY, SCIPY_BOUNDED, run_scipy
 from . import newton
 from .callbacks import Callbacks
 from .fits import FITS, MOST_LOADING, time_fitter
@@ -29,8 +30,13 @@ OURS = {
     "itrace-hessp": ("hessp", None),
 }
 NEWTON = ("newton+cholmod", "newton+pyamg")
-TAO = ("tao-ntr", "tao-nls", "tao-ntr+gamg", "tao-nls+gamg")
-MINIMISERS = (*OURS, *NEWTON, *SCIPY, *TAO, "rol")
+TAO_FREE = ("tao-ntr", "tao-nls", "tao-ntr+gamg", "tao-nls+gamg")
+TAO_BOUNDED = tuple(
+    f"tao-{method}+{inner}" for method in ("tron", "bnls", "bntr") for inner in ("icc", "gamg")
+)
+TAO = (*TAO_FREE, *TAO_BOUNDED)
+MINIMISERS = (*OURS, *NEWTON, *SCIPY, *TAO_FREE, "rol")
+BOUNDED_MINIMISERS = (*OURS, *SCIPY_BOUNDED, *TAO_BOUNDED)
 _WARM_UP_NODES = 70_000  # enough for every kernel to be loaded
 
 
@@ -41,6 +47,8 @@ def _ours(name: str, problem: Callbacks, gtol: float, options: dict[str, Any]) -
         given["hess"] = lambda u: aslinearoperator(problem.hess(u))
     if preconditioner != "default":
         given["preconditioner"] = problem.multigrid() if preconditioner else None
+    if problem.bounds is not None:
+        given["bounds"] = problem.bounds
     return its.minimize(problem.fun, problem.x0, jac=problem.jac, gtol=gtol, **given, **options)
 
 
@@ -55,16 +63,18 @@ def _linear_solver(name: str, problem: Callbacks) -> newton.LinearSolver:
 
 
 def _minimise(name: str, problem: Callbacks, rtol: float, options: dict[str, Any]) -> dict[str, Any]:
-    gtol, chosen = rtol * euclidean_norm(problem.jac(problem.x0)), {}
+    gtol = rtol * optimality(problem.x0, problem.jac(problem.x0), problem.bounds)
     started, seconds = time.perf_counter(), None
+    notes: dict[str, Any] = {}
     if name in TAO:
         from . import tao
 
-        x, products, seconds = tao.solve(problem, gtol, name[4:7], name.endswith("gamg"))
+        method, _, preconditioner = name.removeprefix("tao-").partition("+")
+        x, notes["iterations"], products, seconds = tao.solve(problem, gtol, method, preconditioner or "none")
     elif name in OURS:
         result = _ours(name, problem, gtol, options)
-        x, products = result.x, result.nhev
-        chosen = {"preconditioner": result.preconditioner} if "preconditioner" in result else {}
+        x, products, notes["iterations"] = result.x, result.nhev, result.nit
+        notes |= {"preconditioner": result.preconditioner} if "preconditioner" in result else {}
     elif name in NEWTON:
         solver = _linear_solver(name, problem)
         x, products = newton.solve(problem, gtol, solver), solver.products
@@ -73,10 +83,12 @@ def _minimise(name: str, problem: Callbacks, rtol: float, options: dict[str, Any
 
         x, products = rol.solve(problem, gtol), problem.products
     else:
-        x, products = run_scipy(name, problem, problem.x0.copy(), gtol).x, problem.products
+        result = run_scipy(name, problem, problem.x0.copy(), gtol)
+        x, products = result.x, problem.products
+        notes |= {"iterations": result.nit} if "nit" in result else {}
     seconds = time.perf_counter() - started if seconds is None else seconds
-    reached = euclidean_norm(problem.jac(x)) <= gtol
-    return {"seconds": seconds, "products": products, "fun": problem.fun(x), "reached": reached, **chosen}
+    reached = optimality(x, problem.jac(x), problem.bounds) <= gtol
+    return {"seconds": seconds, "products": products, "fun": problem.fun(x), "reached": reached, **notes}
 
 
 def _warm_ups(name: str, problem: str) -> list[tuple[int, dict[str, Any]]]:

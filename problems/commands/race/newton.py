@@ -6,7 +6,7 @@ import numpy as np
 
 from itrace_sparse.arrays import Vector
 
-from ..compare.solvers import euclidean_norm
+from ..optimality import euclidean_norm
 from .callbacks import Callbacks
 
 _MOST_STEPS, _MOST_HALVINGS = 500, 60

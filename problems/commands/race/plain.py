@@ -14,8 +14,8 @@ from .callbacks import Callbacks
 class Plain(Callbacks):
     def __init__(self, energy: ReactionEnergy) -> None:
         super().__init__()
-        self.energy = energy
-        self.x0, self.stiffness, self._cell = energy.x0, energy.grid.stiffness, energy.grid.cell
+        self.energy, self.bounds = energy, energy.bounds
+        self.x0, self.stiffness, self._cell = energy.x0, energy.stiffness, energy.grid.cell
 
     def fun(self, u: Vector) -> float:
         return 0.5 * u @ (self.stiffness @ u) + self._cell * self.energy.potential(u).sum()

@@ -1,19 +1,23 @@
-"""PETSc/TAO's Newton methods."""
+"""PETSc/TAO's Newton methods, with and without bounds."""
 
+import math
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.optimize import Bounds
 
 from itrace_sparse.arrays import Vector
 
 from ...gallery.slab import Slab
+from ..optimality import optimality
 from .callbacks import Callbacks
 from .plain import Plain
 
 # Tighter ones, such as TAO's default of 1e-5, cost more products and time. Looser ones gain little.
 _INNER_TOLERANCE = 0.1
+_MOST_BOUNDED_ITERATIONS = 10_000  # their number grows with the grid
 
 
 class _Setting(NamedTuple):
@@ -23,6 +27,7 @@ class _Setting(NamedTuple):
     hess: Callable[..., None]
     hessian: Any
     for_gamg: Any
+    bounds: Bounds | None = None  # of this rank's unknowns
 
 
 def _petsc() -> Any:
@@ -36,7 +41,7 @@ def _petsc() -> Any:
 
 
 def _on_a_grid(petsc: Any, problem: Plain) -> _Setting:
-    """GAMG is built once, on the stiffness matrix, as our AMG is."""
+    """GAMG is built on the stiffness matrix, as our AMG is: once, or under bounds on each free set."""
     comm = petsc.COMM_WORLD.tompi4py()
     grid, energy = problem.energy.grid, problem.energy
     if comm.size > 1:  # each rank has a slab, and the callbacks use PETSc's products
@@ -77,7 +82,7 @@ def _on_a_grid(petsc: Any, problem: Plain) -> _Setting:
             matrix.setDiagonal(work)
         matrix.assemble()
 
-    return _Setting(x, fun, jac, hess, hessian, stiffness)
+    return _Setting(x, fun, jac, hess, hessian, stiffness, energy.bounds)
 
 
 def _on_a_mesh(petsc: Any, problem: Callbacks) -> _Setting:
@@ -106,27 +111,64 @@ def _on_a_mesh(petsc: Any, problem: Callbacks) -> _Setting:
     return _Setting(x, lambda tao, u: problem.fun(u.array_r), jac, hess, hessian, hessian)
 
 
-def solve(problem: Callbacks, gtol: float, method: str, gamg: bool) -> tuple[Vector, int, float]:
-    """The solution, the products and the seconds. Handing PETSc the matrix is not timed."""
+class _ProjectedTest:
+    """Stops at our measure, since TAO's bounded methods test others. Its time is not TAO's."""
+
+    def __init__(self, setting: _Setting, gtol: float) -> None:
+        self._setting, self._gtol, self._gradient = setting, gtol, setting.x.duplicate()
+        self.seconds = 0.0
+
+    def __call__(self, tao: Any) -> None:
+        started, x = time.perf_counter(), tao.getSolution()
+        self._setting.jac(tao, x, self._gradient)
+        part = optimality(x.array_r, self._gradient.array_r, self._setting.bounds)
+        if math.sqrt(x.comm.tompi4py().allreduce(part**2)) <= self._gtol:
+            tao.setConvergedReason(tao.Reason.CONVERGED_USER)
+        self.seconds += time.perf_counter() - started
+
+
+def _set_bounds(tao: Any, x: Any, bounds: Bounds) -> None:
+    lower, upper = x.duplicate(), x.duplicate()
+    lower.array[:], upper.array[:] = bounds.lb, bounds.ub
+    tao.setVariableBounds(lower, upper)
+
+
+def _set_preconditioner(petsc: Any, ksp: Any, name: str) -> None:
+    if name == "icc" and ksp.comm.size > 1:  # ICC is serial, so each rank factors its own block
+        name = "bjacobi"
+        petsc.Options(ksp.getOptionsPrefix())["sub_pc_type"] = "icc"
+    ksp.getPC().setType(name)
+
+
+def solve(
+    problem: Callbacks, gtol: float, method: str, preconditioner: str
+) -> tuple[Vector, int, int, float]:
+    """The solution, the iterations, the products and the seconds. Handing PETSc the matrix is not timed."""
     petsc = _petsc()
     comm = petsc.COMM_WORLD.tompi4py()
     setting = _on_a_grid(petsc, problem) if isinstance(problem, Plain) else _on_a_mesh(petsc, problem)
-    x, fun, jac, hess, hessian, for_gamg = setting
+    x, test = setting.x, _ProjectedTest(setting, gtol)
     comm.Barrier()
     started = time.perf_counter()
     tao = petsc.TAO().create()
     tao.setType(method)
-    tao.setObjective(fun)
-    tao.setGradient(jac)
-    tao.setHessian(hess, hessian, for_gamg)
-    tao.setTolerances(gatol=gtol, grtol=0.0, gttol=0.0)
-    tao.setMaximumIterations(500)
+    tao.setObjective(setting.fun)
+    tao.setGradient(setting.jac)
+    # ICC copes with an indefinite Hessian, which saves TAO a second submatrix. GAMG does not.
+    tao.setHessian(
+        setting.hess, setting.hessian, setting.hessian if preconditioner == "icc" else setting.for_gamg
+    )
+    tao.setTolerances(gatol=gtol if setting.bounds is None else 0.0, grtol=0.0, gttol=0.0)
+    tao.setMaximumIterations(500 if setting.bounds is None else _MOST_BOUNDED_ITERATIONS)
+    if setting.bounds is not None:
+        _set_bounds(tao, x, setting.bounds)
+        tao.setConvergenceTest(test)
     ksp = tao.getKSP()
-    ksp.getPC().setType("gamg" if gamg else "none")
+    _set_preconditioner(petsc, ksp, preconditioner)
     ksp.setTolerances(rtol=_INNER_TOLERANCE, max_it=100_000)
     steps: list[int] = []
     tao.setMonitor(lambda _: steps.append(ksp.getIterationNumber()))
     tao.setFromOptions()
     tao.solve(x)
-    seconds = time.perf_counter() - started
-    return np.concatenate(comm.allgather(x.array)), sum(steps), seconds
+    seconds = time.perf_counter() - started - test.seconds
+    return np.concatenate(comm.allgather(x.array)), tao.getIterationNumber(), sum(steps), seconds

@@ -4,8 +4,8 @@ import pytest
 
 import itrace_problems
 from itrace_problems.cli import main
-from itrace_problems.commands.compare.solvers import run_scipy
 from itrace_problems.commands.race.plain import Plain
+from itrace_problems.commands.scipy_peers import run_scipy
 
 
 def test_list(capsys):
