@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 import itrace_problems
 import itrace_sparse as its
 
-from .common import Slow, all_or_first
+from .common import _WholeSolve, all_or_first, from_gallery
 
 
 def _spiral(poses: int, planar: bool) -> str:
@@ -35,36 +35,18 @@ def _spiral(poses: int, planar: bool) -> str:
     )
 
 
-class _Fit(Slow):
-    """Subclasses say how to `load` a problem, and how `small` one can be that loads the kernels."""
-
+class _Fit(_WholeSolve):
     timeout = 1200
 
-    def setup(self, *parameters: Any) -> None:
-        self.problem = self.load(*parameters[:-1], self.small)
-        self._solve()
-        self.problem = self.load(*parameters)
-
-    def _solve(self) -> Any:
-        result = its.least_squares(self.problem.residuals, self.problem.x0, self.problem.jacobian)
-        assert result.success, result.message
-        return result
-
-    def time_solve(self, *_: object) -> None:
-        self._solve()
-
-    def peakmem_solve(self, *_: object) -> None:
-        self._solve()
+    def solve(self) -> Any:
+        return its.least_squares(self.problem.residuals, self.problem.x0, self.problem.jacobian)
 
     def time_callbacks(self, *_: object) -> None:
         self.problem.residuals(self.problem.x0)
         self.problem.jacobian(self.problem.x0)
 
-    def track_iterations(self, *_: object) -> int:
-        return self._solve().nit
-
     def track_cost(self, *_: object) -> float:
-        return self._solve().cost
+        return self.solved().cost
 
 
 class PoseGraph(_Fit):
@@ -87,6 +69,4 @@ class Bundle(_Fit):
     small = 6
 
     def load(self, cameras: int) -> Any:
-        if "bundle" not in itrace_problems.names():
-            raise NotImplementedError
-        return itrace_problems.load("bundle", cameras)
+        return from_gallery("bundle", cameras)

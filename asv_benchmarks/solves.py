@@ -2,48 +2,13 @@
 
 from typing import Any
 
-import itrace_problems
 import itrace_sparse as its
 
-from .common import Slow, all_or_first
+from .common import _GallerySolve, all_or_first
 from .internals import Plain
 
 
-class _Solve(Slow):
-    """Subclasses say how to `load` a problem and how to `solve` it."""
-
-    param_names = ("problem", "side")
-
-    def load(self, name: str, side: int) -> Any:
-        return itrace_problems.load(name, side)
-
-    def solve(self) -> Any:
-        return its.solve(self.problem, rtol=1e-6)
-
-    def setup(self, name: str, side: int) -> None:
-        self.problem = self.load(name, 40)
-        self.solve()
-        self.problem = self.load(name, side)
-
-    def _checked(self) -> Any:
-        result = self.solve()
-        assert result.success, result.message
-        return result
-
-    def time_solve(self, *_: object) -> None:
-        self._checked()
-
-    def peakmem_solve(self, *_: object) -> None:
-        self._checked()
-
-    def track_iterations(self, *_: object) -> int:
-        return self._checked().nit
-
-    def track_products(self, *_: object) -> int:
-        return self._checked().nhev
-
-
-class Unpreconditioned(_Solve):
+class Unpreconditioned(_GallerySolve):
     params = (["combustion", "double-well"], all_or_first(100, 500))
 
     def load(self, name: str, side: int) -> Any:
@@ -60,19 +25,19 @@ class WithMultigrid(Unpreconditioned):
         return its.solve(self.problem, rtol=1e-6, preconditioner=its.AMG(self.problem.stiffness))
 
 
-class WithMetric(_Solve):
+class WithMetric(_GallerySolve):
     params = (["double-well", "ginzburg-landau", "minimal-surface"], all_or_first(64, 256))
 
 
-class PdeConstrained(_Solve):
+class PdeConstrained(_GallerySolve):
     params = (["control", "inversion", "burgers"], all_or_first(48, 256))
 
     def track_pde_solves(self, *_: object) -> int:
-        self._checked()
+        self.solved()
         return self.problem.solves.total
 
 
-class LeastSquares(_Solve):
+class LeastSquares(_GallerySolve):
     params = (["deblur"], all_or_first(100, 500))
 
     def solve(self) -> Any:
