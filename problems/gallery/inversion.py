@@ -9,7 +9,7 @@ import itrace_sparse as its
 from itrace_sparse.arrays import Vector
 
 from .grid import Grid
-from .pde import EllipticSolver, GalleryProblem
+from .pde import TOLERANCE, EllipticSolver, GalleryProblem
 
 _SENSORS = 300
 _NOISE = 7e-4  # standard deviation, about 1% of the largest u
@@ -47,7 +47,8 @@ class Inversion:
         return self._assembled[1]
 
     def solve_state(self, m: Vector, guess: Vector | None) -> Vector:
-        return self.solver(m).solve(self.grid.lumped_mass(), guess)
+        """A guess would save few cycles, and a resumed run would no longer end on the same bits."""
+        return self.solver(m).solve(self.grid.lumped_mass())
 
     def objective(self, u: Vector, m: Vector) -> float:
         return 0.5 * float(np.sum(np.square(self._observe @ u - self._data)) + np.sum(m * (self.prior @ m)))
@@ -69,31 +70,33 @@ class _Linearization:
     """Of c = A(exp m) u − load, in which pᵀA(k) u is linear in each of k, u and p."""
 
     def __init__(self, grid: Grid, solver: EllipticSolver, u: Vector, conductivity: Vector) -> None:
-        self._grid, self._u, self._conductivity = grid, u, conductivity
-        self.solve = self.solve_adjoint = solver.solve
+        self._grid, self._solver, self._conductivity = grid, solver, conductivity
+        self._slopes = grid.differences(u)
 
-    def _diffuse(self, dm: Vector, u: Vector) -> Vector:
-        """A(k dm) u."""
-        grid = self._grid
-        return grid.differences_adjoint(
-            map(np.multiply, grid.edge_means(self._conductivity * dm), grid.differences(u))
-        )
+    def solve(self, rhs: Vector, guess: Vector | None = None, rtol: float = TOLERANCE) -> Vector:
+        return self._solver.solve(rhs, rtol=rtol)
 
-    def _sensitivity(self, u: Vector, p: Vector) -> Vector:
-        """The gradient of pᵀA(exp m) u with respect to m."""
+    solve_adjoint = solve
+
+    def _diffuse(self, dm: Vector, slopes: list[Vector]) -> Vector:
+        """A(k dm) u, from the differences of u."""
         grid = self._grid
-        return self._conductivity * grid.edge_means_adjoint(
-            map(np.multiply, grid.differences(u), grid.differences(p))
-        )
+        return grid.differences_adjoint(map(np.multiply, grid.edge_means(self._conductivity * dm), slopes))
+
+    def _sensitivity(self, slopes: list[Vector], others: list[Vector]) -> Vector:
+        """The gradient of pᵀA(exp m) u with respect to m, from the differences of u and p."""
+        return self._conductivity * self._grid.edge_means_adjoint(map(np.multiply, slopes, others))
 
     def control(self, dm: Vector) -> Vector:
-        return self._diffuse(dm, self._u)
+        return self._diffuse(dm, self._slopes)
 
     def control_adjoint(self, p: Vector) -> Vector:
-        return self._sensitivity(self._u, p)
+        return self._sensitivity(self._slopes, self._grid.differences(p))
 
     def curvature(self, p: Vector, du: Vector, dm: Vector) -> tuple[Vector, Vector]:
-        return self._diffuse(dm, p), self._sensitivity(du, p) + dm * self._sensitivity(self._u, p)
+        slopes = self._grid.differences(p)
+        by_state = self._sensitivity(self._grid.differences(du), slopes)
+        return self._diffuse(dm, slopes), by_state + dm * self._sensitivity(self._slopes, slopes)
 
 
 def _interpolation(grid: Grid, points: Vector) -> Any:
