@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
+import scipy.spatial
 from helpers import assembled, laplacian, quadratic
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -100,6 +101,40 @@ def test_a_singular_problem_does_not_drift(backend):
     assert result.success
     assert np.ptp(result.x - truth) < 1e-6
     assert abs(result.x.mean()) < 100
+
+
+def floating_truss(side, seed):
+    """Bars between the points of a plane mesh, which has three rigid motions."""
+    points = np.mgrid[:side, :side].reshape(2, -1).T + 0.5 * np.random.default_rng(seed).random((side**2, 2))
+    triangles = scipy.spatial.Delaunay(points).simplices
+    ends = np.c_[triangles.ravel(), np.roll(triangles, 1, axis=1).ravel()]
+    along = points[ends[:, 0]] - points[ends[:, 1]]
+    columns = (2 * ends[:, :, np.newaxis] + np.arange(2)).ravel()
+    strains = scipy.sparse.csr_array((np.c_[along, -along].ravel(), columns, 4 * np.arange(len(ends) + 1)))
+    return strains.T @ strains
+
+
+@pytest.mark.parametrize(("bodies", "side"), [(1, 30), (3, 15), (9, 8), (60, 5)])
+def test_floating_bodies_are_solved_without_drift(backend, bodies, side):
+    for seed in range(3):
+        parts = [floating_truss(side, [seed, body]) for body in range(bodies)]
+        matrix = scipy.sparse.csr_array(scipy.sparse.block_diag(parts))
+        load = matrix @ np.cos(np.arange(matrix.shape[0]))
+        result = its.solve(quadratic(matrix, -load), preconditioner="direct")
+        assert result.success, result.message
+        assert result.nhev <= 10
+        assert_allclose(matrix @ result.x, load, atol=1e-6)
+        assert np.abs(result.x).max() < 10
+
+
+def test_null_vectors_are_not_magnified_and_go_with_their_matrix(backend):
+    matrix, factors = floating_truss(6, 0), SparseCholesky()
+    inverse = inverse_of(matrix, factors)
+    assert_allclose(inverse, inverse.T, atol=1e-9)
+    assert 0 < np.linalg.eigvalsh(inverse)[0] < np.linalg.eigvalsh(inverse)[-1] < 100
+    assert_allclose(matrix @ inverse @ matrix, matrix.toarray(), atol=1e-9)
+    held = matrix + 1e-3 * scipy.sparse.eye_array(72)
+    assert_allclose(inverse_of(held, factors), np.linalg.inv(held.toarray()), atol=1e-6)
 
 
 def test_every_front_door(backend):

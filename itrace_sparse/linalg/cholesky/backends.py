@@ -36,6 +36,9 @@ class Backend(Protocol):
     def factor(self, values: Vector) -> bool:
         """False if the matrix is not positive definite."""
 
+    def least_pivot(self) -> float:
+        """Of D in the last LDLᵀ that succeeded."""
+
     def solve(self, rhs: Vector, out: Vector) -> None: ...
 
 
@@ -107,6 +110,10 @@ class Cholmod:
                 return False
         return True
 
+    def least_pivot(self) -> float:
+        with self._own_options():
+            return float(np.asarray(self._cvxopt.cholmod.diag(self._factor)).min()) ** 2
+
     def solve(self, rhs: Vector, out: Vector) -> None:
         vector = np.asarray(self._vector)[:, 0]
         vector[:] = rhs
@@ -153,8 +160,11 @@ class SuperLU:
             if "singular" in str(error):
                 return False
             raise MemoryError(str(error)) from error
-        self._factors = factors
-        return np.array_equal(factors.perm_r, factors.perm_c) and bool((factors.U.diagonal() > 0).all())
+        self._factors, self._least_pivot = factors, float(factors.U.diagonal().min())
+        return np.array_equal(factors.perm_r, factors.perm_c) and self._least_pivot > 0
+
+    def least_pivot(self) -> float:
+        return self._least_pivot
 
     def solve(self, rhs: Vector, out: Vector) -> None:
         assert self._factors is not None

@@ -12,10 +12,14 @@ from ...arrays import Vector
 from ..sparse import Rows
 from . import kernels
 from .backends import Backend, best_backend
+from .null_space import NullSpace, null_vectors
 
-# Shifts are relative to the diagonal. The least keeps a singular matrix's null space from being magnified.
+# Shifts are relative to the diagonal. The least lets a singular matrix be factored.
 _LEAST_SHIFT, _FIRST_REAL_SHIFT, _SHIFT_GROWTH = 2e-15, 1e-6, 30.0
 _DOMINANT = 1.1  # times the rows' norms, a shift that makes any matrix definite
+# A null vector leaves a pivot near the shift times the trace, and larger where its last entry is small.
+_SUSPECT_PIVOT = 1e4 * _LEAST_SHIFT
+_HOLDING_SHIFT = 1e-10  # for null vectors too many to list: far above rounding, and below most true curvature
 
 
 def physical_memory() -> float:
@@ -28,8 +32,10 @@ def physical_memory() -> float:
 class SparseCholesky:
     """Takes symmetric CSR matrices in canonical form. Work is counted in entries of a sparse product."""
 
-    def __init__(self) -> None:
-        self.backend_type = best_backend()
+    def __init__(self, hold_null_space: bool = True) -> None:
+        """With `hold_null_space`, solves treat the null vectors of a singular matrix as stiff."""
+        self.backend_type, self._holds_null_space = best_backend(), hold_null_space
+        self._null_space: NullSpace | None = None
         self._starts: Any = None
         self._columns: Any = None
         self._most_bytes = math.inf
@@ -102,7 +108,7 @@ class SparseCholesky:
             return 0.0
         self._backend = self._backend or self.backend_type(self._starts, self._columns, self._permutation)
         self._factored, values, places = None, self._values.copy(), self._starts[:-1]
-        diagonal = values[places]
+        self._null_space, diagonal = None, values[places]
         # Where the diagonal is far too small for its row, the row's size is the better guide.
         scales = np.where(np.abs(diagonal) > 1e-8 * self._row_sizes, np.abs(diagonal), self._row_sizes)
         empty = scales == 0
@@ -112,16 +118,34 @@ class SparseCholesky:
         while shift < _SHIFT_GROWTH:
             values[places] = np.abs(diagonal) + shift * scales
             if self._backend.factor(values):
-                self._factored = self._values.copy() if shift == _LEAST_SHIFT else None
-                return shift if shift > _LEAST_SHIFT else 0.0
+                if shift > _LEAST_SHIFT:
+                    return shift
+                if self._holds_null_space:
+                    self._hold_null_space(self._backend, values, scales)
+                self._factored = self._values.copy()
+                return 0.0
             shift = max(_SHIFT_GROWTH * shift, following)
         values[places] = _DOMINANT * np.maximum(self._row_sizes, scales)
         self._backend.factor(values)
         return _SHIFT_GROWTH
 
+    def _hold_null_space(self, backend: Backend, values: Vector, scales: Vector) -> None:
+        if backend.least_pivot() >= _SUSPECT_PIVOT * scales.sum():
+            return
+        roots = np.sqrt(scales)
+        if (basis := null_vectors(backend.solve, roots, _LEAST_SHIFT)) is None:
+            values[self._starts[:-1]] += _HOLDING_SHIFT * scales
+            backend.factor(values)
+        elif len(basis):
+            self._null_space = NullSpace(roots, basis)
+
     def solve(self, rhs: Vector, out: Vector) -> None:
-        if self._backend is not None:
+        if self._backend is None:
+            return
+        if self._null_space is None:
             self._backend.solve(rhs, out)
+        else:
+            self._null_space.solve(self._backend.solve, rhs, out)
 
 
 def _upper(starts: Any, columns: Any) -> tuple[Any, Any]:

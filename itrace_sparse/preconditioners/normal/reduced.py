@@ -53,7 +53,7 @@ class Dense:
 
 class Sparse:
     def __init__(self, matrix: Any, width: int, most_bytes: float) -> None:
-        self._factorisation = SparseCholesky()
+        self._factorisation = SparseCholesky(hold_null_space=False)  # a fit has its own damping
         self._factorisation.analyse(matrix, lambda _: width, most_bytes, upper=True)
         self.factor_work, self.solve_work = self._factorisation.factor_work, self._factorisation.solve_work
         self.solve = self._factorisation.solve
