@@ -56,6 +56,25 @@ def test_the_solve_is_the_dense_one(kept, own, solver, monkeypatch):
     assert_allclose(out, np.linalg.solve(dense.T * weights @ dense + np.diag(shift), rhs), atol=1e-8)
 
 
+@pytest.mark.parametrize("prior", ["on each variable", "on some", "triangular"])
+def test_priors_leave_the_blocks_whole(prior):
+    matrix, rng = sightings([9] * 6, [3]), np.random.default_rng(3)
+    blocks = Layout(SparseJacobian(matrix, None, Team(1)).pattern).blocks[1]
+    within = scipy.sparse.csr_array((rng.random(blocks.columns.size), blocks.columns, blocks.starts))
+    rows = scipy.sparse.triu(within) if prior == "triangular" else scipy.sparse.diags_array(within.diagonal())
+    matrix = scipy.sparse.vstack([matrix, rows.tocsr()[:: 2 if prior == "on some" else 1]], format="csr")
+    assert_array_equal(
+        Layout(SparseJacobian(matrix, None, Team(1)).pattern).blocks[1].columns, blocks.columns
+    )
+    target = rng.normal(size=matrix.shape[0])
+    arguments = (lambda x: matrix @ x - target, np.zeros(matrix.shape[1]), lambda x: matrix)
+    result, by_blocks = (its.least_squares(*arguments, preconditioner=p) for p in ("auto", "block-jacobi"))
+    assert (result.success, result.preconditioner) == (True, "schur")
+    assert result.nhev <= 2 * result.nit
+    assert_allclose(result.x, np.linalg.lstsq(matrix.toarray(), target, rcond=None)[0], atol=1e-4)
+    assert by_blocks.cost == pytest.approx(result.cost)
+
+
 @pytest.mark.parametrize("loss", ["linear", "huber"])
 @pytest.mark.parametrize("extra", ["nothing", "dense rows", "gauge freedom"])
 def test_fits_agree_with_scipy(loss, extra):

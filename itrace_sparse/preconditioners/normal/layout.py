@@ -40,6 +40,24 @@ def short_rows(pattern: Pattern) -> Any:
     return lengths < np.searchsorted(entries, allowed, side="right")
 
 
+def _fingerprints(pattern: Pattern, lengths: Any) -> tuple[Any, Any]:
+    """Equal numbers for the columns of a block, and each column's count of rows that have a length.
+
+    The usual rows make the blocks. A shorter one that lies within a block, as a prior does, leaves it whole.
+    """
+    rows, size = (pattern.indptr, pattern.indices), pattern.shape[1]
+    keys = np.random.default_rng(0).integers(1, 2**63, size=lengths.size, dtype=np.uint64) * (lengths > 0)
+    fingerprints, counts = np.zeros(size, np.uint64), np.zeros(size, np.int64)
+    shorter = (lengths > 0) & (lengths < np.bincount(lengths, lengths).argmax())
+    kernels.fingerprint_columns(*rows, keys * ~shorter, fingerprints, counts)
+    if shorter.any():
+        inner = np.zeros(lengths.size, bool)
+        kernels.find_inner_rows(*rows, np.flatnonzero(shorter), fingerprints, inner)
+        kernels.fingerprint_columns(*rows, keys * (shorter & ~inner), fingerprints, counts)
+        kernels.fingerprint_columns(*rows, keys * inner, np.zeros(size, np.uint64), counts)
+    return fingerprints, counts
+
+
 def _grouped(labels: Any, count: int) -> tuple[Any, Any]:
     starts, members = np.zeros(count + 2, np.int64), np.empty(labels.size, np.int64)
     kernels.group(labels, starts, members)
@@ -70,11 +88,7 @@ class Layout:
         lengths = np.diff(pattern.indptr)
         if (long := lengths > max(10 * lengths.mean(), 100)).sum() <= 20:
             self.short &= ~long
-        keys = (
-            np.random.default_rng(0).integers(1, 2**63, size=pattern.shape[0], dtype=np.uint64) * self.short
-        )
-        fingerprints, self._lengths = np.zeros(size, np.uint64), np.zeros(size, np.int64)
-        kernels.fingerprint_columns(pattern.indptr, pattern.indices, keys, fingerprints, self._lengths)
+        fingerprints, self._lengths = _fingerprints(pattern, lengths * self.short)
         order = np.argsort(fingerprints, kind="stable")
         ranked, places = fingerprints[order], np.arange(size)
         leads = np.append(True, ranked[1:] != ranked[:-1]) | (ranked == 0)

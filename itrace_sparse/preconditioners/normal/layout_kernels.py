@@ -17,6 +17,17 @@ def fingerprint_columns(starts: Any, columns: Any, row_keys: Any, fingerprints: 
 
 
 @jit
+def find_inner_rows(starts: Any, columns: Any, rows: Any, fingerprints: Any, inner: Any) -> None:
+    """Whether each of these rows lies within one block. A column with no fingerprint is a block by itself."""
+    for i in rows:
+        inner[i] = True
+        for k in range(starts[i] + 1, starts[i + 1]):
+            if not 0 < fingerprints[columns[k]] == fingerprints[columns[k - 1]]:
+                inner[i] = False
+                break
+
+
+@jit
 def list_cells(
     starts: Any, columns: Any, rows: Any, block_of: Any, cell_starts: Any, cell_blocks: Any
 ) -> int:
