@@ -12,7 +12,7 @@ from typing import Any
 from ...gallery import catalogue as gallery
 from ...readers import cutest
 from .. import plots
-from ..scipy_peers import SCIPY, SCIPY_BOUNDED
+from ..scipy_peers import SCIPY_BOUNDED
 from . import report, solvers
 from .pool import run_jobs
 from .records import Records
@@ -33,7 +33,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--solvers",
         nargs="+",
         metavar="SOLVER",
-        help=f"any of {', '.join(solvers.OURS + SCIPY)}; the last is the baseline. "
+        help=f"any of {', '.join(solvers.OURS + solvers.PEERS)}; the last is the baseline. "
         "Ours take settings: arc:2 is the paper's setting 2, and "
         "itrace:forcing_power=1,preconditioner=problem sets options",
     )
@@ -71,7 +71,7 @@ def _solvers(arguments: argparse.Namespace) -> list[str]:
     usual = ("itrace", *SCIPY_BOUNDED) if bounded else ("itrace", "trust-ncg", "trust-krylov")
     names = list(dict.fromkeys(arguments.solvers or usual))
     for name in names:
-        if name not in SCIPY:
+        if name not in solvers.PEERS:
             solvers.our_options(name)
         elif bounded and name not in SCIPY_BOUNDED:
             raise ValueError(f"{name} takes no bounds. Of scipy's solvers, {' and '.join(SCIPY_BOUNDED)} do.")

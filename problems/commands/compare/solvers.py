@@ -19,8 +19,10 @@ from itrace_sparse.run.options import complete
 
 from ..optimality import optimality
 from ..scipy_peers import SCIPY, UNLIMITED, Watcher, run_scipy
+from .prior_peers import PRIOR_PEERS, prior_of
 
 OURS = ("itrace", "trace", "arc")
+PEERS = (*SCIPY, *PRIOR_PEERS)
 _PARAMETERS = {field.name for field in dataclasses.fields(its.Parameters)}
 
 
@@ -85,7 +87,7 @@ def our_options(name: str) -> dict[str, Any]:
     """
     method, _, settings = name.partition(":")
     if method not in OURS:
-        raise ValueError(f"There is no solver {name!r}. The solvers are {', '.join(OURS + SCIPY)}.")
+        raise ValueError(f"There is no solver {name!r}. The solvers are {', '.join(OURS + PEERS)}.")
     options: dict[str, Any] = {"method": method, "metric": None, "preconditioner": None, "maxiter": UNLIMITED}
     parameters = its.Parameters()
     changes: dict[str, Any] = {}
@@ -107,19 +109,37 @@ def our_options(name: str) -> dict[str, Any]:
     return options
 
 
-def _run_ours(name: str, counted: Counted, problem: Any, gtol: float) -> Any:
+def _run_ours(name: str, counted: Counted, problem: Any, gtol: float, limits: Limits) -> Any:
     options = our_options(name)
     for key in ("metric", "preconditioner"):
         if options[key] == "problem":
             options[key] = getattr(problem, key, None)
+    if isinstance(options["metric"], str) and options["metric"] == "prior":
+        options["metric"] = prior_of(problem)
     if counted.bounds is not None:
         options["bounds"] = counted.bounds
+    if isinstance(problem, its.ReducedProblem):
+        return _run_reduced(counted, problem, gtol, limits, options)
     watcher = Watcher(counted, gtol)
     # With a metric, gtol would be in another norm than the test's.
     options |= {"gtol": gtol} if options["metric"] is None else {"gtol": 0, "callback": watcher.callback}
     needs_matrix = options["method"] == "trace" or isinstance(options["preconditioner"], str)
     curvature: dict[str, Any] = {"hess": counted.hess} if needs_matrix else {"hessp": counted.hessp}
     return its.minimize(counted.fun, problem.x0, jac=watcher.jac, **curvature, **options)
+
+
+def _run_reduced(counted: Counted, problem: Any, gtol: float, limits: Limits, options: dict[str, Any]) -> Any:
+    """Only `solve` economises on products, so it gets the problem itself, which counts its own solves."""
+
+    def stop_at_tolerance(intermediate_result: Any) -> None:
+        if optimality(intermediate_result.x, intermediate_result.jac, counted.bounds) <= gtol:
+            raise StopIteration
+
+    options |= {"gtol": gtol} if options["metric"] is None else {"gtol": 0, "callback": stop_at_tolerance}
+    budget: Any = {"maxfev": limits.values, "maxhev": limits.products, "max_time": limits.seconds}
+    result = its.solve(problem, **budget | options)
+    counted.nfev, counted.njev, counted.nhev = result.nfev, result.njev, result.nhev
+    return result
 
 
 def run(name: str, problem: Any, limits: Limits) -> dict[str, Any]:
@@ -138,11 +158,12 @@ def run(name: str, problem: Any, limits: Limits) -> dict[str, Any]:
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         try:
-            result = (
-                run_scipy(name, counted, problem.x0.copy(), gtol)
-                if name in SCIPY
-                else _run_ours(name, counted, problem, gtol)
-            )
+            if name in SCIPY:
+                result = run_scipy(name, counted, problem.x0.copy(), gtol)
+            elif name in PRIOR_PEERS:
+                result = PRIOR_PEERS[name](counted, problem, gtol)
+            else:
+                result = _run_ours(name, counted, problem, gtol, limits)
             record["outcome"] = str(result.message)[:80]
         except _OverBudget as limit:
             record["outcome"] = str(limit)
