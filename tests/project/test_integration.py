@@ -23,7 +23,9 @@ def run(*command, **keywords):
     return done.stdout
 
 
-@pytest.mark.parametrize("name", ["skfem_mesh", "jax_products", "pylops_deconvolution"])
+@pytest.mark.parametrize(
+    "name", ["skfem_mesh", "jax_chain", "jax_fit", "pyadjoint_rates", "pylops_deconvolution"]
+)
 def test_example(name):
     assert "iterations" in run(sys.executable, ROOT / "examples" / f"{name}.py")
 

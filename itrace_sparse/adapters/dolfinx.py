@@ -1,0 +1,207 @@
+"""DOLFINx: an energy in UFL, on any number of ranks."""
+
+import itertools
+from collections.abc import Iterable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy.optimize import Bounds
+
+from ..arrays import Vector, as_vector
+from ._petsc_matrices import Matrices
+from ._petsc_objects import decouple, several_ranks
+from ._shared import load, together
+
+__all__ = ["EnergyProblem"]
+
+
+class EnergyProblem:
+    """A UFL functional to minimise over a Function, for `itrace_sparse.solve`.
+
+    Vectors hold the entries of `u` that this rank owns. A solve leaves its last trial in `u`: call `store`.
+
+    Parameters
+    ----------
+    energy : ufl.Form
+        Without test or trial functions. Its derivatives are integrated by the same rule as it is.
+    u : dolfinx.fem.Function
+        The unknown, and the starting point.
+    bcs : sequence of dolfinx.fem.DirichletBC
+        They override the bounds and the starting point. The gradient is zero where they hold.
+    lower, upper : float or dolfinx.fem.Function, optional
+        Bounds on the entries of `u`. A Function is in the space of `u`, and may hold infinities.
+    pc : petsc4py.PETSc.PC or str, optional
+        A symmetric preconditioner for H + λM, or the name of its type. By default the solver chooses on one
+        rank, and on several it is GAMG. For a vector field the matrix carries the rigid-body modes.
+    metric : ufl.Form, optional
+        The bilinear form of M, the inner product of steps.
+    **form_options
+        Passed on to `dolfinx.fem.form`, such as `jit_options` and `entity_maps`.
+
+    Attributes
+    ----------
+    x0, bounds
+        Read from `u`, the bounds and the conditions at each solve, so one problem serves all load steps.
+    comm : mpi4py communicator or None
+        None on one rank.
+    """
+
+    def __init__(
+        self, energy: Any, u: Any, bcs: Iterable[Any] = (), *, lower: Any = None, upper: Any = None,
+        pc: Any = None, metric: Any = None, **form_options: Any,
+    ) -> None:  # fmt: skip
+        self._fem, self._assembly = fem, assembly = load("dolfinx.fem"), load("dolfinx.fem.petsc")
+        self._u, self._lower, self._upper = u, lower, upper
+        self._bcs = [bcs] if isinstance(bcs, fem.DirichletBC) else list(bcs)
+        self._check(energy, metric)
+        ufl, energy = load("ufl"), _with_fixed_quadrature(energy)
+        slope = ufl.derivative(energy, u)
+        self._energy, self._slope, self._curvature = (
+            fem.form(form, **form_options) for form in (energy, slope, ufl.derivative(slope, u))
+        )
+        self._gradient = fem.Function(u.function_space)
+        self._hessian = hessian = assembly.create_matrix(self._curvature)
+        template = hessian.createVecRight()
+        self.comm, self._owned = several_ranks(template), template.getLocalSize()
+        self._fixed = ~np.isnan(self._with_conditions(np.nan))
+        if (modes := _rigid_motions(u.function_space, template)) is not None:
+            hessian.setNearNullSpace(modes)
+        if metric is not None:
+            metric = assembly.assemble_matrix(fem.form(metric, **form_options))
+            metric.assemble()
+            decouple(metric, self._fixed)
+        matrices = Matrices(self._assemble, hessian, hessian, template, pc, metric, self._fixed)
+        self.hess, self.metric, self.preconditioner = matrices.hess, matrices.metric, matrices.preconditioner
+
+    def _check(self, energy: Any, metric: Any) -> None:
+        fem, ufl, u = self._fem, load("ufl"), self._u
+        if not isinstance(u, fem.Function):
+            kind = type(u).__name__
+            raise TypeError(f"u must be one dolfinx.fem.Function, not {kind}. Join several in a mixed space.")
+        if u.x.array.dtype != np.float64:
+            raise TypeError(f"u holds {u.x.array.dtype}, but must hold float64. Use a real, double DOLFINx.")
+        if not isinstance(energy, ufl.Form):
+            raise TypeError(
+                f"energy must be a UFL form, such as density * ufl.dx, not {type(energy).__name__}. "
+                "Pass it as it is before dolfinx.fem.form."
+            )
+        if energy.arguments():
+            raise ValueError("energy has a test or trial function. Pass the functional, not its derivative.")
+        if not any(coefficient is u for coefficient in energy.coefficients()):
+            raise ValueError("energy does not depend on u. Pass the Function that it was written with.")
+        space = u.function_space
+        if not all(isinstance(bc, fem.DirichletBC) and _constrains(bc, space) for bc in self._bcs):
+            raise ValueError("bcs must be made by dolfinx.fem.dirichletbc, on the space of u or a subspace.")
+        for name, limit in (("lower", self._lower), ("upper", self._upper)):
+            is_field = isinstance(limit, fem.Function) and limit.function_space == space
+            if not (is_field or limit is None or isinstance(limit, Real)):
+                raise TypeError(f"{name} must be a number, or a Function interpolated in the space of u.")
+        arguments = metric.arguments() if isinstance(metric, ufl.Form) else ()
+        if metric is not None and [argument.ufl_function_space() for argument in arguments] != [space] * 2:
+            raise TypeError(
+                "metric must be a bilinear UFL form on the space of u, such as inner(du, v) * dx."
+            )
+
+    @property
+    def x0(self) -> Vector:
+        return self._with_conditions(self._u)
+
+    @property
+    def bounds(self) -> Bounds | None:
+        if self._lower is None and self._upper is None:
+            return None
+        lower = -np.inf if self._lower is None else self._lower
+        upper = np.inf if self._upper is None else self._upper
+        return Bounds(self._with_conditions(lower), self._with_conditions(upper))
+
+    def _with_conditions(self, field: Any) -> Vector:
+        entries = np.empty(self._u.x.array.size)
+        entries[:] = field.x.array if isinstance(field, self._fem.Function) else field
+        for condition in self._bcs:
+            condition.set(entries)
+        return entries[: self._owned]
+
+    def store(self, x: Vector) -> None:
+        """Write a point and the conditions into `u`, ghosts included. All ranks must call it.
+
+        Parameters
+        ----------
+        x : numpy.ndarray
+            This rank's entries, such as `result.x`.
+        """
+        with together(self.comm):
+            self._u.x.array[: self._owned] = as_vector(x, self._owned, "x")
+            for condition in self._bcs:
+                condition.set(self._u.x.array)
+        self._u.x.scatter_forward()
+
+    def fun(self, x: Vector) -> float:
+        self.store(x)
+        with together(self.comm):
+            share = self._fem.assemble_scalar(self._energy)
+        return share if self.comm is None else sum(self.comm.allgather(share))
+
+    def jac(self, x: Vector) -> Vector:
+        self.store(x)
+        gradient = self._gradient.x
+        with together(self.comm):
+            gradient.array[:] = 0
+            self._fem.assemble_vector(gradient.array, self._slope)
+        gradient.scatter_reverse(load("dolfinx.la").InsertMode.add)
+        return np.where(self._fixed, 0.0, gradient.array[: self._owned])
+
+    def _assemble(self, x: Vector) -> None:
+        self.store(x)
+        self._hessian.zeroEntries()
+        try:
+            with together(self.comm):
+                self._assembly.assemble_matrix(self._hessian, self._curvature)
+        finally:  # a half-assembled matrix could not be zeroed for another solve
+            self._hessian.assemble()
+        decouple(self._hessian, self._fixed)
+
+
+def _constrains(condition: Any, space: Any) -> bool:
+    part = condition.function_space  # the C++ object, or in other releases its wrapper
+    return space._cpp_object.contains(getattr(part, "_cpp_object", part))
+
+
+def _with_fixed_quadrature(energy: Any) -> Any:
+    """UFL would choose another rule for each derivative, which then would not match the energy."""
+    ufl, algorithms = load("ufl"), load("ufl.algorithms")
+    scaling = load("ufl.algorithms.apply_integral_scaling").compute_integrand_scaling_factor
+    degrees: dict[str, int] = {}
+    for integral in algorithms.expand_derivatives(energy).integrals():
+        if "quadrature_degree" not in integral.metadata():
+            degree = np.max(algorithms.estimate_total_polynomial_degree(integral))
+            degree += np.max(scaling(integral)[1])
+            degrees[integral.integral_type()] = max(int(degree), degrees.get(integral.integral_type(), 0))
+    return ufl.Form([
+        integral.reconstruct(
+            metadata={"quadrature_degree": degrees.get(integral.integral_type(), 0)} | integral.metadata()
+        )
+        for integral in energy.integrals()
+    ])  # fmt: skip
+
+
+def _rigid_motions(space: Any, template: Any) -> Any:
+    """Translations and rotations as an orthonormal null space, if the field has a component for each axis."""
+    dimension = space.mesh.geometry.dim
+    nodal = space.dofmap.index_map_bs == dimension > 1 and space.element.interpolation_ident
+    if not nodal:
+        return None
+    points = space.tabulate_dof_coordinates()[: space.dofmap.index_map.size_local, :dimension]
+    motions = [np.tile(direction, (len(points), 1)) for direction in np.eye(dimension)]
+    for first, second in itertools.combinations(range(dimension), 2):
+        motions.append(np.zeros_like(points))
+        motions[-1][:, first], motions[-1][:, second] = -points[:, second], points[:, first]
+    modes: list[Any] = []
+    for motion in motions:
+        mode = template.duplicate()
+        mode.array_w[:] = motion.ravel()
+        for earlier in 2 * modes:  # twice, for a body far from the origin
+            mode.axpy(-mode.dot(earlier), earlier)
+        mode.normalize()
+        modes.append(mode)
+    return load("petsc4py.PETSc").NullSpace().create(vectors=modes, comm=template.getComm())

@@ -1,0 +1,181 @@
+from ranks import MPI, comm, ends_everywhere, failing, is_last, on_one_rank, on_several_ranks  # isort: skip
+
+import basix.ufl
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, graph, mesh
+from dolfinx.fem import petsc as assembly
+from numpy.testing import assert_allclose, assert_array_equal
+from petsc4py import PETSc
+
+import itrace_sparse as its
+from itrace_sparse.adapters.dolfinx import EnergyProblem
+
+
+def solved(problem, **options):
+    result = its.solve(problem, comm=problem.comm, rtol=1e-9, **options)
+    assert result.success, result.message
+    problem.store(result.x)
+    return result
+
+
+def first_rank_only(comm, parts, *cells):
+    """A partitioner that leaves the other ranks without cells."""
+    return graph.adjacencylist(np.zeros((cells[-1][0].size // 3, 1), dtype=np.int32))._cpp_object
+
+
+class Beam:
+    """Neo-Hookean, clamped on the left, under its weight."""
+
+    def __init__(self, comm=comm, layers=4, **mesh_options):
+        body = mesh.create_rectangle(comm, [[0, 0], [4, 1]], [4 * layers, layers], **mesh_options)
+        self.space = space = fem.functionspace(body, ("Lagrange", 1, (2,)))
+        self.u, self.weight = fem.Function(space), fem.Constant(body, 0.005)
+        self.points = space.tabulate_dof_coordinates()
+        self.shift = fem.Constant(body, np.zeros(2))
+        self.clamp = fem.dirichletbc(self.shift, np.flatnonzero(self.points[:, 0] < 1e-9).astype("i"), space)
+        F = ufl.Identity(2) + ufl.grad(self.u)
+        swelling = ufl.ln(ufl.det(F))
+        self.energy = ((ufl.inner(F, F) - 2) / 2 - swelling + swelling**2 + self.weight * self.u[1]) * ufl.dx
+        self.mass = ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * ufl.dx
+
+    def problem(self, **options):
+        return EnergyProblem(self.energy, self.u, [self.clamp], **options)
+
+    def assert_matches(self, whole, atol=1e-7):
+        """At this rank's nodes, ghosts included."""
+        index = {tuple(point): row for row, point in enumerate(whole.points.round(9))}
+        rows = [index[tuple(point)] for point in self.points.round(9)]
+        assert_allclose(self.u.x.array.reshape(-1, 2), whole.u.x.array.reshape(-1, 2)[rows], atol=atol)
+
+
+@pytest.fixture(scope="module")
+def by_newton():
+    """DOLFINx's own solver, on one rank."""
+    beam = Beam(MPI.COMM_SELF)
+    options = {"snes_linesearch_type": "none", "snes_rtol": 1e-11, "snes_error_if_not_converged": True}
+    assembly.NonlinearProblem(
+        ufl.derivative(beam.energy, beam.u), beam.u, bcs=[beam.clamp], petsc_options_prefix="newton_",
+        petsc_options=options | {"ksp_type": "preonly", "pc_type": "lu"},
+    ).solve()  # fmt: skip
+    return beam
+
+
+@pytest.mark.parametrize("with_metric", [False, True])
+@pytest.mark.parametrize("pc", [None, "gamg", "cholesky"])
+def test_the_answer_is_dolfinxs(pc, with_metric, by_newton):
+    beam = Beam()
+    result = solved(beam.problem(pc=pc, metric=beam.mass if with_metric else None))
+    beam.assert_matches(by_newton)
+    assert result.fun == pytest.approx(fem.assemble_scalar(fem.form(by_newton.energy)), abs=1e-13)
+    assert_array_equal(result.x, beam.u.x.array[: result.x.size])
+
+
+def test_rigid_motions_keep_gamg_fast():
+    def products(with_modes):
+        problem = Beam(layers=12).problem(pc="gamg")
+        if not with_modes:
+            problem._hessian.setNearNullSpace(PETSc.NullSpace())
+        return solved(problem).nhev
+
+    assert products(True) < 0.7 * products(False)
+
+
+def test_one_problem_serves_all_load_steps(by_newton):
+    beam = Beam()
+    problem = beam.problem()
+    for weight, shift in [(0.002, 0.02), (0.005, 0.04)]:
+        beam.weight.value, beam.shift.value[:] = weight, shift
+        solved(problem)
+    beam.u.x.array[:] -= 0.04
+    beam.assert_matches(by_newton)
+
+
+def test_conditions_hold_from_a_start_that_breaks_them(by_newton):
+    beam = Beam()
+    problem = beam.problem()
+    solved(problem, x0=problem.x0 + 0.01)
+    beam.assert_matches(by_newton)
+
+
+def test_a_mixed_space_with_conditions_on_a_part_and_a_boundary_term():
+    square = mesh.create_unit_square(comm, 4, 4)
+    parts = [basix.ufl.element("Lagrange", "triangle", degree) for degree in (2, 1)]
+    space = fem.functionspace(square, basix.ufl.mixed_element(parts))
+    u, x = fem.Function(space), ufl.SpatialCoordinate(square)
+    first, second = ufl.split(u)
+    left = mesh.locate_entities_boundary(square, 1, lambda x: x[0] < 1e-9)
+    condition = fem.dirichletbc(1.0, fem.locate_dofs_topological(space.sub(0), 1, left), space.sub(0))
+    flux = 2 * x[0] * ufl.FacetNormal(square)[0]
+    density = ufl.inner(ufl.grad(first), ufl.grad(first)) / 2 + 2 * first + (second - x[1]) ** 2
+    solved(EnergyProblem(density * ufl.dx - flux * first * ufl.ds, u, condition))
+    error = ((first - 1 - x[0] ** 2) ** 2 + (second - x[1]) ** 2) * ufl.dx
+    assert comm.allreduce(fem.assemble_scalar(fem.form(error))) < 1e-14
+
+
+@on_one_rank
+def test_derivatives_are_those_of_the_energy_as_dolfinx_integrates_it():
+    u = fem.Function(fem.functionspace(mesh.create_unit_interval(comm, 3), ("Lagrange", 1)))
+    u.x.array[:], energy = [0, 5, -4, 3], ufl.sqrt(1 + u**2) * ufl.dx
+    expected = fem.assemble_scalar(fem.form(energy))
+    problem = EnergyProblem(energy, u)
+    x, direction, step = problem.x0, np.array([1.0, 2, -1, 3]), 1e-5
+    assert problem.fun(x) == pytest.approx(expected, rel=1e-14)
+    ahead, behind = x + step * direction, x - step * direction
+    assert problem.jac(x) @ direction == pytest.approx((problem.fun(ahead) - problem.fun(behind)) / 2 / step)
+    assert_allclose(problem.hess(x) @ direction, (problem.jac(ahead) - problem.jac(behind)) / 2 / step, 1e-6)
+
+
+@on_several_ranks
+def test_ranks_without_cells(by_newton):
+    beam = Beam(partitioner=first_rank_only)
+    result = solved(beam.problem(metric=beam.mass))
+    assert (result.x.size == 0) == (comm.rank > 0)
+    beam.assert_matches(by_newton)
+
+
+@pytest.mark.parametrize(
+    ("module", "name"), [(fem, "assemble_scalar"), (fem, "assemble_vector"), (assembly, "assemble_matrix")]
+)
+def test_a_fault_on_one_rank_ends_all_and_spoils_nothing(module, name, by_newton, monkeypatch):
+    beam = Beam()
+    problem = beam.problem()
+    monkeypatch.setattr(module, name, failing(getattr(module, name), 2, OSError("disk full")))
+    with ends_everywhere():
+        its.solve(problem, comm=problem.comm)
+    solved(problem)
+    beam.assert_matches(by_newton)
+
+
+def test_an_inverted_cell_on_one_rank_is_a_status():
+    problem = Beam().problem()
+    start = problem.x0 + is_last * 9.0 * (np.arange(problem.x0.size) % 3)
+    assert its.solve(problem, start, comm=problem.comm).status == its.Status.NOT_FINITE
+
+
+def test_a_wrong_size_on_one_rank_is_refused_on_all():
+    problem = Beam().problem()
+    with pytest.raises(ValueError if is_last else RuntimeError, match="shape"):
+        problem.store(problem.x0[is_last:])
+
+
+@on_one_rank
+def test_mistakes_are_refused():
+    beam, other = Beam(), Beam()
+    single = fem.Function(
+        fem.functionspace(mesh.create_unit_interval(comm, 2, np.float32), ("P", 1)), dtype="f"
+    )
+    for error, words, changes in [
+        (TypeError, "one dolfinx.fem.Function", {"u": [beam.u]}),
+        (TypeError, "float64", {"u": single}),
+        (TypeError, "UFL form", {"energy": fem.form(beam.energy)}),
+        (ValueError, "test or trial", {"energy": ufl.derivative(beam.energy, beam.u)}),
+        (ValueError, "does not depend", {"u": beam.u.copy()}),
+        (ValueError, "bcs must", {"bcs": [other.clamp]}),
+        (TypeError, "lower must", {"lower": other.u}),
+        (TypeError, "upper must", {"upper": beam.u.x.array}),
+        (TypeError, "bilinear", {"metric": beam.energy}),
+    ]:
+        with pytest.raises(error, match=words):
+            EnergyProblem(**{"energy": beam.energy, "u": beam.u} | changes)

@@ -1,0 +1,145 @@
+from unittest.mock import Mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.optimize import minimize
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import rosen_der, rosen_hess
+
+import itrace_sparse as its
+from itrace_sparse.adapters.jax import PytreeProblem, PytreeResiduals
+
+jax.config.update("jax_enable_x64", True)
+
+START = {"head": 0, "rest": (np.full((2, 2), 0.5), None)}
+
+
+def chain(tree, steepness=10.0):
+    x = jnp.append(tree["head"], tree["rest"][0])
+    return {"valley": steepness * (x[1:] - x[:-1] ** 2), "slope": 1 - x[:-1]}
+
+
+def rosenbrock(tree, steepness=10.0):
+    return sum((part**2).sum() for part in chain(tree, steepness).values())
+
+
+def test_the_answer_is_jaxs_and_has_the_structure_of_the_start():
+    problem = PytreeProblem(rosenbrock, START, args=(3.0,))
+    result = its.solve(problem, gtol=1e-10)
+    tree = problem.unravel(result.x)
+    assert jax.tree.structure(tree) == jax.tree.structure(START)
+    assert_array_equal(problem.ravel(tree), result.x)
+    own = minimize(
+        lambda x: rosenbrock({"head": x[0], "rest": [x[1:]]}, 3.0), jnp.full(5, 0.9), method="BFGS"
+    )
+    assert_allclose(result.x, own.x, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("kind", "fun", "factor"), [(PytreeProblem, rosenbrock, 1), (PytreeResiduals, chain, 0.5)]
+)
+def test_derivatives(kind, fun, factor):
+    problem = kind(fun, START)
+    x = problem.x0.copy()
+    for _ in range(2):
+        x += 0.3  # in place, so that the point of the linearisation must be a copy
+        assert_allclose(problem.jac(x), factor * rosen_der(x))
+        assert_allclose(problem.hess(x) @ np.eye(5), factor * rosen_hess(x), atol=1e-12)
+
+
+def counting_exponential():
+    calls = Mock(side_effect=np.exp)
+
+    @jax.custom_jvp
+    def exp(x):
+        return jax.pure_callback(lambda x: calls(np.asarray(x)), jax.ShapeDtypeStruct(x.shape, x.dtype), x)
+
+    exp.defjvps(lambda tangent, value, x: tangent * value)
+    return exp, calls
+
+
+def test_products_repeat_no_nonlinear_work():
+    exp, calls = counting_exponential()
+    fit = PytreeResiduals(lambda x: exp(x) - 2, np.zeros(400))
+    for linearise in (fit.hess, fit.jacobian):
+        calls.reset_mock()
+        for x in (fit.x0, fit.x0, fit.x0 + 1):
+            linearise(x) @ np.ones((400, 3)), linearise(x).T @ x
+        assert calls.call_count == 2
+
+
+def test_nothing_is_compiled_again_at_later_points(caplog):
+    problem, fit = PytreeProblem(rosenbrock, START), PytreeResiduals(lambda x: jnp.exp(x) - 2, np.zeros(400))
+
+    def solve(**options):
+        its.solve(problem, **options)
+        its.least_squares(fit.residuals, fit.x0, fit.jacobian, **options)
+
+    with jax.log_compiles():
+        solve(maxiter=1)
+        assert "Compiling" in caplog.text
+        caplog.clear()
+        solve()
+    assert "Compiling" not in caplog.text
+
+
+@pytest.mark.parametrize("size", [3, 70, 400])
+def test_fits_with_an_array_and_with_an_operator(size):
+    def residuals(tree, data):
+        return (
+            tree["scale"] * jnp.sinh(tree["x"]) - data,
+            jnp.diff(tree["x"]) - 0.001,
+            10 * (tree["scale"] - 2),
+        )
+
+    truth = 0.5 + 0.001 * np.arange(size)
+    fit = PytreeResiduals(residuals, {"scale": 1.0, "x": np.ones(size)}, 2 * np.sinh(truth))
+    jacobian, random = fit.jacobian(fit.x0), np.random.default_rng(0)
+    assert isinstance(jacobian, np.ndarray) == (size < 300)
+    v, w = random.normal(size=size + 1), random.normal(size=2 * size)
+    assert_allclose(
+        jacobian @ v, (fit.residuals(fit.x0 + 1e-6 * v) - fit.residuals(fit.x0 - 1e-6 * v)) / 2e-6, atol=1e-7
+    )
+    assert w @ (jacobian @ v) == pytest.approx((jacobian.T @ w) @ v)
+    result = its.least_squares(fit.residuals, fit.x0, fit.jacobian)
+    assert result.success
+    assert_allclose(result.x, [2, *truth], atol=1e-6)
+
+
+def test_single_precision_ends_in_success():
+    with jax.enable_x64(False):
+        problem, fit = PytreeProblem(rosenbrock, START), PytreeResiduals(chain, START)
+        for result in (its.solve(problem, gtol=0), its.least_squares(fit.residuals, fit.x0, fit.jacobian)):
+            assert result.success, result.message
+            assert_allclose(result.x, 1, atol=1e-4)
+        assert problem.unravel(result.x)["head"].dtype == np.float32
+
+
+def test_leaves_keep_their_precision():
+    problem = PytreeProblem(lambda t: (t[0] - 1) ** 2 + jnp.cosh(t[1] - t[0]), [np.float32(3), 0.0])
+    result = its.solve(problem)
+    assert [leaf.dtype for leaf in problem.unravel(result.x)] == [np.float32, np.float64]
+    assert_allclose(result.x, 1, atol=1e-5)
+
+
+def test_ravel_broadcasts_leaves():
+    assert_array_equal(
+        PytreeProblem(rosenbrock, START).ravel({"head": 0, "rest": ([1, 2], None)}), [0, 1, 2, 1, 2]
+    )
+
+
+def test_mistakes_are_refused():
+    for error, words, attempt in [
+        (TypeError, "callable", lambda: PytreeProblem(None, START)),
+        (TypeError, "no number", lambda: PytreeProblem(rosenbrock, {"name": "rod"})),
+        (TypeError, "complex", lambda: PytreeProblem(rosenbrock, [1j])),
+        (TypeError, "args", lambda: PytreeProblem(rosenbrock, START, ("steep",))),
+        (ValueError, "PytreeResiduals", lambda: its.solve(PytreeProblem(chain, START))),
+        (ValueError, "empty", lambda: its.solve(PytreeProblem(rosenbrock, {}))),
+        (TypeError, "complex", lambda: PytreeResiduals(lambda x: 1j * x, 1.0)),
+        (ValueError, "length 5", lambda: PytreeProblem(rosenbrock, START).unravel(np.ones(4))),
+    ]:
+        with pytest.raises(error, match=words):
+            attempt()

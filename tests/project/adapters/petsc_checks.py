@@ -1,0 +1,275 @@
+from ranks import comm, ends_everywhere, failing, is_last, on_one_rank, on_several_ranks, whole  # isort: skip
+
+from unittest.mock import Mock
+
+import numpy as np
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose, assert_array_equal
+from petsc4py import PETSc
+from tao_energy import TaoEnergy
+
+import itrace_sparse as its
+from itrace_sparse.adapters.petsc import TAOProblem
+
+
+def solved(energy, problem, **options):
+    """The result, after a comparison with the gallery's own problem on one rank."""
+    result = its.solve(problem, comm=problem.comm, rtol=1e-9, **options)
+    assert result.success, result.message
+    assert_allclose(whole(result.x), its.solve(energy.whole, rtol=1e-10).x, atol=1e-7)
+    return result
+
+
+def mass_matrix(energy):
+    size = energy.whole.x0.size
+    return (
+        energy.whole.grid.cell
+        / 6
+        * scipy.sparse.diags_array([1.0, 4, 1], offsets=[-1, 0, 1], shape=(size, size))
+    )
+
+
+def test_the_answer_is_taos_and_the_tao_is_changed_only_by_store():
+    energy = TaoEnergy("combustion", 12)
+    problem, start = TAOProblem(energy.tao), energy.x.copy()
+    result = solved(energy, problem)
+    assert result.preconditioner == "user" or comm.size == 1
+    assert energy.x.equal(start)
+    energy.tao.setType("bnls")
+    energy.tao.setTolerances(gatol=1e-10, grtol=0.0)
+    energy.tao.solve()
+    assert_allclose(result.x, energy.x.array_r, atol=1e-7)
+    problem.store(result.x)
+    assert_array_equal(energy.x.array_r, result.x)
+    assert_array_equal(problem.x0, result.x)
+
+
+@pytest.mark.parametrize("pc", ["gamg", "cholesky", "bjacobi"])
+def test_an_indefinite_hessian_gives_a_definite_preconditioner(pc):
+    energy = TaoEnergy("double-well", 16)
+    assert solved(energy, TAOProblem(energy.tao, pc=pc)).nhev < 80
+
+
+def test_products_do_not_grow_with_the_grid():
+    def products(side):
+        problem = TAOProblem(TaoEnergy("combustion", side).tao, pc="gamg")
+        return its.solve(problem, comm=problem.comm, rtol=1e-6).nhev
+
+    assert products(160) < 1.3 * products(40)
+
+
+@pytest.mark.parametrize("kind", ["none", "weights", "matrix", "solver"])
+def test_the_pc_inverts_the_shifted_hessian_without_the_held_unknowns(kind):
+    energy = TaoEnergy("combustion", 6)
+    x, random = energy.whole.x0, np.random.default_rng(0)
+    weights, mass = random.uniform(1, 2, x.size), mass_matrix(energy)
+    solver = PETSc.KSP().create()
+    solver.setOperators(energy.mat(mass))
+    metric, dense = {
+        "none": (None, np.eye(x.size)),
+        "weights": (energy.vec(weights), np.diag(weights)),
+        "matrix": (energy.mat(mass), mass.toarray()),
+        "solver": (solver, mass.toarray()),
+    }[kind]
+    preconditioner = TAOProblem(energy.tao, pc="cholesky", metric=metric).preconditioner
+    barrier, held = random.uniform(0, 9, x.size), np.arange(x.size) % 5 == 0
+    first_only = np.where(np.arange(x.size) == 0, np.inf, 0.0)  # the other ranks see no change
+    for scale, multiplier, diagonal in [
+        (1, 0, None), (1, 30, None), (2, 30, None), (2, 30, first_only), (2, 30, barrier),
+        (2, 3, np.where(held, np.inf, barrier)), (1, 3, np.where(held, np.inf, barrier)), (1, 0, None),
+    ]:  # fmt: skip
+        local = None if diagonal is None else diagonal[energy.rows]
+        preconditioner.update(scale * x[energy.rows], multiplier, diagonal=local)
+        diagonal = np.zeros(x.size) if diagonal is None else diagonal
+        free = np.isfinite(diagonal)
+        matrix = energy.whole.hess(scale * x) @ np.eye(x.size) + multiplier * dense + np.diag(diagonal)
+        image = whole(preconditioner.matvec(weights[energy.rows]))
+        assert_allclose(matrix[np.ix_(free, free)] @ image[free], weights[free], rtol=1e-10)
+
+
+@pytest.mark.parametrize("kind", ["weights", "matrix", "solver"])
+def test_the_metric_measures_the_gradient(kind):
+    energy = TaoEnergy("double-well", 12)
+    mass = mass_matrix(energy)
+    metric = energy.mat(mass)
+    if kind == "weights":
+        metric, mass = energy.vec(mass.diagonal()), scipy.sparse.diags_array(mass.diagonal())
+    elif kind == "solver":
+        metric = PETSc.KSP().create()
+        metric.setOperators(energy.mat(mass))
+        metric.setType("preonly")
+        metric.getPC().setType("cholesky")
+    result = solved(energy, TAOProblem(energy.tao, pc="gamg", metric=metric))
+    gradient = whole(result.jac)
+    assert result.optimality**2 == pytest.approx(
+        gradient @ np.linalg.solve(mass.toarray(), gradient), 1e-8, 0
+    )
+
+
+class CountingJacobi:
+    set_ups = 0
+
+    def setUp(self, pc):
+        self.set_ups += 1
+        self.diagonal = pc.getOperators()[1].getDiagonal()
+
+    def apply(self, pc, residual, image):
+        image.pointwiseDivide(residual, self.diagonal)
+
+
+@pytest.mark.parametrize("constant", [False, True])
+def test_a_pc_is_set_up_and_the_hessian_assembled_no_more_than_needed(constant):
+    energy, context = TaoEnergy("combustion", 8, constant=constant), CountingJacobi()
+    hess, stiffness = Mock(side_effect=energy.hess), energy.stiffness.copy()
+    energy.tao.setHessian(hess, energy.hessian, energy.stiffness if constant else None)
+    result = solved(energy, TAOProblem(energy.tao, pc=PETSc.PC().createPython(context)))
+    assert (hess.call_count, context.set_ups) == (result.nit, 1 if constant else result.nit)
+    assert energy.stiffness.equal(stiffness)
+
+
+def test_the_near_null_space_reaches_the_pc():
+    energy, pc = TaoEnergy("combustion", 8), PETSc.PC().create()
+    pc.setType("gamg")
+    mode = energy.vec(energy.whole.grid.mode())
+    mode.normalize()
+    energy.hessian.setNearNullSpace(modes := PETSc.NullSpace().create(vectors=[mode]))
+    solved(energy, TAOProblem(energy.tao, pc=pc))
+    assert pc.getOperators()[1].getNearNullSpace() == modes
+
+
+@pytest.mark.parametrize("pc", [None, "jacobi"])
+@pytest.mark.parametrize("kind", ["dense", "sbaij", "python"])
+def test_other_types_of_matrix(kind, pc):
+    energy = TaoEnergy("combustion", 6)
+
+    class Shell:
+        def mult(self, matrix, source, target):
+            energy.hessian.mult(source, target)
+
+        def getDiagonal(self, matrix, target):
+            energy.hessian.getDiagonal(target)
+
+    def hess(tao, u, matrix, _):
+        energy.hess(tao, u, energy.hessian, None)
+        if kind != "python":
+            matrix.setDiagonal(energy.hessian.getDiagonal())
+
+    if kind == "python":
+        matrix = PETSc.Mat().createPython(energy.hessian.getSizes(), Shell())
+    else:
+        energy.stiffness.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        matrix = energy.stiffness.convert(kind, PETSc.Mat())
+    energy.tao.setHessian(hess, matrix, matrix)
+    solved(energy, TAOProblem(energy.tao, pc=pc))
+
+
+def test_a_joint_callback_with_arguments_and_no_hessian():
+    energy = TaoEnergy("combustion", 6)
+    both = Mock(side_effect=lambda tao, u, gradient, first, *, second: energy.both(tao, u, gradient))
+    tao = energy.bare_tao()
+    tao.setObjectiveGradient(both, args=(1,), kargs={"second": 2})
+    problem = TAOProblem(tao)
+    problem.fun(problem.x0)
+    problem.jac(problem.x0)
+    assert both.call_count == 1
+    moved = energy.whole.x0 + (np.arange(36) == 0)  # on the first rank alone
+    assert_allclose(whole(problem.jac(moved[energy.rows])), energy.whole.jac(moved), atol=1e-14)
+    solved(energy, problem)
+
+
+def test_differences_with_a_pc():
+    energy = TaoEnergy("combustion", 12)
+    problem = TAOProblem(energy.tao, pc="cholesky")
+    problem.hess = "2-point"
+    result = solved(energy, problem)
+    assert result.nhev <= 2 * result.nit
+
+
+@on_several_ranks
+@pytest.mark.parametrize("pc", ["gamg", "cholesky", "bjacobi"])
+@pytest.mark.parametrize("empty_rank", [0, comm.size - 1])
+def test_an_empty_slice(empty_rank, pc):
+    energy = TaoEnergy("double-well", 10, empty_rank)
+    solved(energy, TAOProblem(energy.tao, pc=pc, metric=energy.mat(mass_matrix(energy))))
+
+
+def faulty_problem(energy, where, error):
+    tao, context = energy.bare_tao(), CountingJacobi()
+    owner = context if where in ("setUp", "apply") else energy
+    setattr(owner, where, failing(getattr(owner, where), 2, error))
+    if where == "both":
+        tao.setObjectiveGradient(energy.both)
+    else:
+        tao.setObjective(energy.fun)
+        tao.setGradient(energy.jac)
+    tao.setHessian(energy.hess, energy.hessian)
+    return TAOProblem(tao, pc=PETSc.PC().createPython(context))
+
+
+@pytest.mark.parametrize("where", ["fun", "jac", "both", "hess"])
+def test_a_fault_on_one_rank_ends_all_and_spoils_nothing(where):
+    energy = TaoEnergy("combustion", 6)
+    problem = faulty_problem(energy, where, OSError("disk full"))
+    with ends_everywhere() as caught:
+        its.solve(problem, comm=problem.comm)
+    assert caught.value.partial_result.x.shape == problem.x0.shape
+    solved(energy, problem)
+
+
+@pytest.mark.parametrize("where", ["setUp", "apply"])
+def test_a_fault_in_one_ranks_pc_ends_all(where):
+    problem = faulty_problem(TaoEnergy("combustion", 6), where, OSError("disk full"))
+    with pytest.raises(PETSc.Error if is_last else RuntimeError):
+        its.solve(problem, comm=problem.comm)
+
+
+@pytest.mark.parametrize("where", ["fun", "both"])
+def test_a_failed_evaluation_on_one_rank_rejects_the_step(where):
+    energy = TaoEnergy("combustion", 6)
+    result = solved(energy, faulty_problem(energy, where, its.EvaluationError()))
+    assert result.nfev > result.njev
+
+
+def test_a_hessian_with_nan_on_one_rank_is_a_status():
+    energy = TaoEnergy("combustion", 10)
+
+    def hess(tao, u, matrix, _):
+        matrix.setDiagonal(energy.vec(np.where(np.arange(100) == 99, np.nan, 4.0)))
+
+    energy.tao.setHessian(hess, energy.hessian)
+    problem = TAOProblem(energy.tao, pc="gamg")
+    assert its.solve(problem, comm=problem.comm).status == its.Status.BAD_HESSIAN
+
+
+@on_one_rank
+def test_options_reach_a_named_pc():
+    energy, options = TaoEnergy("combustion", 20), PETSc.Options()
+    options["itrace_pc_type"] = "cholesky"
+    problem = TAOProblem(energy.tao, pc="jacobi")
+    del options["itrace_pc_type"]
+    result = solved(energy, problem)
+    assert result.nhev == result.nit
+
+
+def test_mistakes_are_refused():
+    energy = TaoEnergy("combustion", 4)
+    bare, unfilled, constrained = energy.bare_tao(), energy.bare_tao(), TaoEnergy("combustion", 4).tao
+    for tao in (bare, unfilled):
+        tao.setObjectiveGradient(energy.both)
+    unfilled.setHessian(energy.hess)
+    constrained.setEqualityConstraints(Mock(), energy.x.copy())
+    for error, words, tao, options in [
+        (TypeError, "PETSc.TAO", energy.x, {}),
+        (ValueError, "starting point", PETSc.TAO().create(), {}),
+        (ValueError, "callback", energy.bare_tao(), {}),
+        (ValueError, "has no matrix", unfilled, {}),
+        (ValueError, "only bounds", constrained, {}),
+        (ValueError, "needs a matrix", bare, {"pc": "gamg"}),
+        (ValueError, "no PC of type", energy.tao, {"pc": "multigrid"}),
+        (TypeError, "pc must be", energy.tao, {"pc": energy.stiffness}),
+        (TypeError, "metric must be", energy.tao, {"metric": np.ones(16)}),
+        (ValueError, "size of the solution", energy.tao, {"metric": TaoEnergy("combustion", 5).x}),
+    ]:
+        with pytest.raises(error, match=words):
+            TAOProblem(tao, **options)
