@@ -51,9 +51,9 @@ class FunctionalProblem:
                 "With derivative_components, the derivative and the Hessian disagree. "
                 "Make a ReducedFunctional of only the controls that may change."
             )
-        self._functional, self._controls = functional, functional.controls
+        self._functional, self._controls, self.comm = functional, functional.controls, comm
         named = failures if isinstance(failures, tuple) else (failures,)
-        self.comm, self._failures = comm, (ArithmeticError, *named)  # floats raise on overflow
+        self._failures: tuple[type[Exception], ...] = (ArithmeticError, *named)  # floats raise on overflow
         if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in self._failures):
             raise TypeError(f"failures must be an exception class or a tuple of them, not {failures!r}.")
         try:
