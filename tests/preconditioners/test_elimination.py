@@ -75,6 +75,31 @@ def test_priors_leave_the_blocks_whole(prior):
     assert by_blocks.cost == pytest.approx(result.cost)
 
 
+@pytest.mark.parametrize(("count", "length"), [(25, 400), (150, 60)])
+def test_long_rows_are_left_out_where_they_would_tie_the_blocks(count, length):
+    case, rng = itrace_problems.load("bundle", 6), np.random.default_rng(4)
+    columns = np.concatenate([np.sort(rng.choice(case.x0.size, length, replace=False)) for _ in range(count)])
+    long = scipy.sparse.csr_array(
+        (rng.normal(size=columns.size), columns, length * np.arange(count + 1)), (count, case.x0.size)
+    )
+    plain = case.jacobian(case.x0)
+    without, layout = (
+        Layout(SparseJacobian(matrix, None, Team(1)).pattern)
+        for matrix in (plain, scipy.sparse.vstack([plain, long], format="csr"))
+    )
+    assert (~layout.short).sum() == count
+    assert_array_equal(layout.arrange().own_columns, without.arrange().own_columns)
+
+
+def test_long_rows_stay_where_they_cost_little():
+    matrix = sightings([9] * 6, [3])
+    kept = Layout(SparseJacobian(matrix, None, Team(1)).pattern).arrange().columns.ravel()
+    long = np.zeros((10, matrix.shape[1]))
+    long[:, kept] = 1
+    matrix = scipy.sparse.vstack([matrix, long], format="csr")
+    assert Layout(SparseJacobian(matrix, None, Team(1)).pattern).short.all()
+
+
 @pytest.mark.parametrize("loss", ["linear", "huber"])
 @pytest.mark.parametrize("extra", ["nothing", "dense rows", "gauge freedom"])
 def test_fits_agree_with_scipy(loss, extra):

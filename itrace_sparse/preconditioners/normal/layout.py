@@ -4,30 +4,27 @@ Columns that appear in the same rows form a block. Blocks that share no row can 
 the points of a bundle adjustment are. The rest are kept, padded or cut to one width, in the reduced matrix.
 """
 
+import math
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from ...linalg.sparse import Rows
+from ...linalg.threads import Team
 from ...objectives.jacobians import Pattern
 from . import layout_kernels as kernels
+from .arrangement import Arrangement, Index
+from .schur import Elimination
 
 _WIDEST, _WIDEST_ELIMINATED, _WIDEST_DIAGONAL = 16, 9, 32
 _WORTH_ELIMINATING = 0.65  # of the columns
 # JᵀJ may have this many entries for each one of J. The longest rows are left out to keep it so.
 _MOST_FILL, _ALWAYS_AFFORDABLE = 40, 4_000_000
-
-
-class Index(NamedTuple):
-    """Items, each of which belongs to a kept block and to an owner, listed both ways."""
-
-    block_starts: Any
-    members: Any
-    owners: Any
-    owner_starts: Any
-    blocks: Any
+# Up to so many rows, so many times as long as the mean, are left out if that counts less work.
+_MOST_LEFT_OUT, _LONGER = 400, 4
+_LEAST_MEMORY = 2**30  # that a factor is taken to be allowed
 
 
 def short_rows(pattern: Pattern) -> Any:
@@ -82,13 +79,31 @@ def _cut(labels: Any, ranks: Any, width: int, wanted: Any) -> tuple[Any, Any]:
 
 class Layout:
     def __init__(self, pattern: Pattern) -> None:
-        self.pattern, size = pattern, pattern.shape[1]
+        self.pattern = pattern
         # Rows that are long beside the rest would tie every block to every other.
-        self.short = short_rows(pattern)
-        lengths = np.diff(pattern.indptr)
+        short, lengths = short_rows(pattern), np.diff(pattern.indptr)
         if (long := lengths > max(10 * lengths.mean(), 100)).sum() <= 20:
-            self.short &= ~long
-        fingerprints, self._lengths = _fingerprints(pattern, lengths * self.short)
+            short &= ~long
+        doubtful = short & (lengths > _LONGER * lengths.mean())
+        if 0 < (count := int(doubtful.sum())) <= _MOST_LEFT_OUT:
+            self._find_blocks(short & ~doubtful)
+            if self.has_blocks:  # or else an analysis waits until it is needed
+                without = self._step_work(1 + count)
+                self._find_blocks(short)
+                if self._step_work(1, without) <= without:
+                    return
+                short &= ~doubtful
+        self._find_blocks(short)
+
+    def _step_work(self, iterations: int, enough: float = math.inf) -> float:
+        """Counting stops beyond `enough`, since a factor takes more work than it has bytes."""
+        entries = len(self.pattern.indices)
+        elimination = Elimination(self.arrange(), Team(1), min(_LEAST_MEMORY + 40 * entries, enough))
+        return elimination.factor_work + iterations * (elimination.solve_work + 2 * entries)
+
+    def _find_blocks(self, short: Any) -> None:
+        self.short, size = short, self.pattern.shape[1]
+        fingerprints, self._lengths = _fingerprints(self.pattern, np.diff(self.pattern.indptr) * short)
         order = np.argsort(fingerprints, kind="stable")
         ranked, places = fingerprints[order], np.arange(size)
         leads = np.append(True, ranked[1:] != ranked[:-1]) | (ranked == 0)
@@ -134,7 +149,7 @@ class Layout:
         worthwhile = eliminated.mean() >= _WORTH_ELIMINATING
         return (eliminated, owners) if worthwhile else (np.zeros(size, bool), np.full(rows.size, -1))
 
-    def arrange(self) -> "Arrangement":
+    def arrange(self) -> Arrangement:
         rows = np.flatnonzero(self.short)
         eliminated, owners = self._independent(rows)
         own_width = int(self._sizes[self._labels[eliminated]].max(initial=1))
@@ -164,41 +179,3 @@ class Layout:
             _index(link_starts, link_blocks[:count].copy(), len(columns)),
         )
         return Arrangement(columns, own_columns, rows, row_starts, places, cells, links, cell_links)
-
-
-class Arrangement:
-    """Rows are cut into cells, one for each kept block. A link joins an eliminated block to a kept one."""
-
-    def __init__(
-        self, columns: Any, own_columns: Any, rows: Any, row_starts: Any, places: Any, cells: Index,
-        links: Index, cell_links: Any,
-    ) -> None:  # fmt: skip
-        self.columns, self.own_columns = columns, own_columns  # of the kept blocks, and of the eliminated
-        self.rows, self.row_starts, self.places = rows, row_starts, places
-        self.cells, self.links, self.cell_links = cells, links, cell_links
-
-    @cached_property
-    def assembly_work(self) -> float:
-        width, own_width = self.columns.shape[1], self.own_columns.shape[1]
-        by_rows, by_links = (
-            np.square(np.diff(index.owner_starts), dtype=float).sum() for index in (self.cells, self.links)
-        )
-        return 0.3 * width * width * (by_rows + own_width * by_links) + 3 * self.places.size
-
-    def couplings(self, most: float) -> Any:
-        """The reduced matrix's blocks on and above the diagonal, or None if there are too many."""
-        count = len(self.columns)
-        starts, found = (
-            np.empty(count + 1, np.int64),
-            np.empty(min(count * (count + 1) // 2, 8 * count), np.int64),
-        )
-        for _ in range(2):  # the second time there is room
-            needed = kernels.list_couplings(tuple(self.cells), tuple(self.links), starts, found)
-            if needed > most:
-                return None
-            if needed <= found.size:
-                break
-            found = np.empty(needed, np.int64)
-        pattern = scipy.sparse.csr_array((np.ones(needed, bool), found[:needed], starts), (count, count))
-        pattern.sort_indices()
-        return pattern

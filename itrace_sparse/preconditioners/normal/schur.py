@@ -11,7 +11,7 @@ from ...linalg.threads import Team
 from ...objectives.jacobians import NONE
 from . import reduced
 from . import schur_kernels as kernels
-from .layout import Arrangement
+from .arrangement import Arrangement
 
 # Added to the diagonal, relative to itself, so that a rank-deficient Jacobian leaves the matrix definite.
 RIDGE = 1e-13
