@@ -77,6 +77,24 @@ def test_the_analysis_outlasts_entries_that_come_and_go(backend, monkeypatch):
     assert len(analyses) == 2
 
 
+@pytest.mark.parametrize("change", ["numbering", "contacts"])
+def test_earlier_patterns_do_not_pile_up(backend, change):
+    kept, rng, plane = SparseCholesky(), np.random.default_rng(0), Grid(40).stiffness
+    for _ in range(12):
+        order, fresh = rng.permutation(1600), SparseCholesky()
+        ties = scipy.sparse.csr_array((np.ones(200), order[:200], 2 * np.arange(101)), (100, 1600))
+        matrix = scipy.sparse.csr_array(
+            plane + ties.T @ ties if change == "contacts" else plane[order][:, order]
+        )
+        matrix.sort_indices()
+        for factors in (kept, fresh):
+            factors.analyse(matrix, lambda _: 1)
+        assert kept.factor_work < 2.5 * fresh.factor_work
+    kept.factor()
+    kept.solve(matrix @ np.ones(1600), solution := np.empty(1600))
+    assert_allclose(solution, 1)
+
+
 @pytest.mark.parametrize("metric", [None, 1e-3])
 @pytest.mark.parametrize("source", ["direct", "hessian", "matrix", "function"])
 def test_an_indefinite_problem(backend, metric, source):

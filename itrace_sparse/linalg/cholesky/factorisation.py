@@ -20,6 +20,7 @@ _DOMINANT = 1.1  # times the rows' norms, a shift that makes any matrix definite
 # A null vector leaves a pivot near the shift times the trace, and larger where its last entry is small.
 _SUSPECT_PIVOT = 1e4 * _LEAST_SHIFT
 _HOLDING_SHIFT = 1e-10  # for null vectors too many to list: far above rounding, and below most true curvature
+_DEAR_UNION = 2.0  # times the work, from which earlier patterns are forgotten
 
 
 def physical_memory() -> float:
@@ -39,6 +40,7 @@ class SparseCholesky:
         self._starts: Any = None
         self._columns: Any = None
         self._most_bytes = math.inf
+        self._work_alone = math.inf  # of the last pattern that was not joined to earlier ones
         self._backend: Backend | None = None
         self._factored: Vector | None = None  # the values, before the shift
 
@@ -62,11 +64,18 @@ class SparseCholesky:
             )
             pattern = abs(matrix) + earlier + earlier.T  # so that entries which come and go cost one analysis
             pattern.sort_indices()
-        else:
-            pattern = matrix
+            self._take(matrix, pattern, find_block_size, most_bytes, upper)
+            if self.factor_work < _DEAR_UNION * self._work_alone < math.inf:
+                return
+        self._take(matrix, matrix, find_block_size, most_bytes, upper)
+        self._work_alone = self.factor_work
+
+    def _take(
+        self, matrix: Any, pattern: Any, find_block_size: Callable[[Any], int], most_bytes: float, upper: bool
+    ) -> None:
         self._backend, self._factored, self._most_bytes = None, None, most_bytes
         self._starts, self._columns = _upper(*Rows.of(pattern)[:2])
-        self._values, self._row_sizes = np.empty(self._columns.size), np.empty(size)
+        self._values, self._row_sizes = np.empty(self._columns.size), np.empty(matrix.shape[0])
         self.refill(matrix)
         self._order(pattern, find_block_size(pattern), min(most_bytes, physical_memory()), upper)
 
