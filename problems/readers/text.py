@@ -41,6 +41,19 @@ def _head(file: IO[bytes]) -> bytes:
     return head
 
 
+def _refuse_archive(file: IO[bytes], path: Path) -> None:
+    """Look at what is left once any compression is undone."""
+    head = file.read(512)
+    file.seek(0)
+    for mark, name in _UNREAD.items():
+        if head.startswith(mark):
+            raise ValueError(f"{path} is packed with {name}. Unpack it, or use gzip, bzip2 or xz.")
+    if head[257:263] in (b"ustar\0", b"ustar ") and b"\0" in head[:257]:
+        raise ValueError(f"{path} is a tar archive. Unpack it, and give a file from it.")
+    if head.startswith(tuple(_COMPRESSIONS)):
+        raise ValueError(f"{path} is compressed twice. Unpack it once.")
+
+
 @contextmanager
 def open_text(path: Path) -> Iterator[IO[str]]:
     """A seekable stream of a file or a pipe: plain or compressed, in any Unicode encoding and line ends.
@@ -54,15 +67,13 @@ def open_text(path: Path) -> Iterator[IO[str]]:
             shutil.copyfileobj(pipe, binary)
             binary.seek(0)
         head, damage = _head(binary), [EOFError, OSError, zlib.error]
-        for mark, name in _UNREAD.items():
-            if head.startswith(mark):
-                raise ValueError(f"{path} is packed with {name}. Unpack it, or use gzip, bzip2 or xz.")
         for mark, name in _COMPRESSIONS.items():
             if head.startswith(mark):
                 module = importlib.import_module(name)
                 binary = stack.enter_context(module.open(binary))
                 damage.append(getattr(module, "LZMAError", OSError))
         try:
+            _refuse_archive(binary, path)
             yield stack.enter_context(io.TextIOWrapper(binary, _encoding(_head(binary)), errors="replace"))
         except tuple(damage) as error:
             raise ValueError(

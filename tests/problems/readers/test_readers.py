@@ -3,6 +3,7 @@ import gzip
 import json
 import lzma
 import os
+import tarfile
 import threading
 
 import numpy as np
@@ -114,6 +115,8 @@ def with_line(text, number, replacement):
         (read_nist, lzma.compress(NIST.encode())[:-30], "cut short"),
         (read_nist, lzma.compress(NIST.encode())[:30] + bytes(99), "damaged"),
         (read_nist, b"PK\x03\x04", "zip. Unpack"),
+        (read_bal, gzip.compress(tarfile.TarInfo("problem.txt").tobuf(), mtime=0), "tar archive"),
+        (read_bal, gzip.compress(bz2.compress(BAL.encode()), mtime=0), "compressed twice"),
         (read_bal, BAL[:-2], "line 100: .* inside its last number"),
         (read_bal, BAL[:-9], "line 100: .* inside its last number"),
         (read_nist, NIST[:-3], "line 11: .* inside its last number"),
