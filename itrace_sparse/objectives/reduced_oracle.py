@@ -14,7 +14,7 @@ from .reduced import FULL_ACCURACY, Economy, ReducedProblem
 _SHRINKING = 0.9  # a step, on average
 # The relative error of products up to which steps are as good as with exact ones.
 _PRODUCT_ERROR = 1e-4
-_MOST_SLOW_STEPS = 8
+_STEPS_PER_DIGIT = 10
 
 
 def oracle_for(problem: Any, space: VectorSpace, may_economise: bool) -> Oracle:
@@ -30,14 +30,15 @@ class ReducedOracle(Oracle):
     belongs to what the step is about to remove, and misleads. Once J_u has settled, the term is real.
 
     What a solve's tolerance does to a product depends on the model, so it is measured: by the asymmetry
-    of consecutive products, which costs no solve.
+    of consecutive products, which costs no solve. A symmetric error shows only by prolonging the run, so a
+    long run tightens the tolerance too.
     """
 
     def __init__(self, problem: ReducedProblem, space: VectorSpace) -> None:
         super().__init__(problem, space)
         self._settled = problem.gauss_newton is not None
         self._misfits: list[float] = []  # ‖J_u‖ at the last two iterates
-        self._economy = Economy(rtol=_PRODUCT_ERROR)
+        self._economy, self._arrivals = Economy(rtol=_PRODUCT_ERROR), 0
         self._cheap = self._came_cheaply = False  # whether products economised here, and at the last iterate
         self._last: tuple[Vector, Vector, float] | None = None  # u, H u and uᵀH u
 
@@ -49,7 +50,9 @@ class ReducedOracle(Oracle):
             if earlier := self._misfits:
                 self._settled = not misfit < _SHRINKING ** len(earlier) * earlier[0]
             self._misfits = [*earlier[-1:], misfit]
-        self._came_cheaply = self._cheap
+        self._came_cheaply, self._arrivals = self._cheap, self._arrivals + 1
+        if self._arrivals % _STEPS_PER_DIGIT == 0:
+            self._tighten(0.1)
         self._begin(self._economy.rtol if self.space.everywhere(bool(self._problem._tightest)) else 0.0)
 
     def _begin(self, rtol: float) -> None:
@@ -80,10 +83,12 @@ class ReducedOracle(Oracle):
             defect = abs(self.space.dot(u, earlier_image) - across)
             allowed = _PRODUCT_ERROR * (abs(curvature) ** 0.5 * abs(earlier_curvature) ** 0.5 + abs(across))
             if defect > allowed:
-                tighter = self._economy.rtol * min(0.1, allowed / defect)
-                self._economy.rtol, self._last = tighter if tighter > FULL_ACCURACY else 0.0, None
-                return
+                return self._tighten(min(0.1, allowed / defect))
         self._last = (u.copy(), image.copy(), curvature)
+
+    def _tighten(self, factor: float) -> None:
+        rtol = factor * self._economy.rtol
+        self._economy.rtol, self._last = rtol if rtol > FULL_ACCURACY else 0.0, None
 
     def make_exact(self) -> bool:
         changes, self._came_cheaply, self._settled = self._cheap or self._came_cheaply, False, True
@@ -93,16 +98,22 @@ class ReducedOracle(Oracle):
     sharpen_gradient = make_exact  # every verdict that rests on the model asks for this first
 
     def sharpen(self, patience: float = math.inf) -> bool:
-        """Slow progress also shows an error that is symmetric."""
-        return patience >= _MOST_SLOW_STEPS and self.make_exact()
+        return patience == math.inf and self.make_exact()
 
     def snapshot(self) -> Snapshot:
-        plan = {"settled": self._settled, "misfits": self._misfits, "rtol": self._economy.rtol}
-        return super().snapshot() | {"reduced": plan | {"came_cheaply": self._came_cheaply}}
+        plan = {
+            "settled": self._settled,
+            "misfits": self._misfits,
+            "rtol": self._economy.rtol,
+            "arrivals": self._arrivals,
+            "came_cheaply": self._came_cheaply,
+        }
+        return super().snapshot() | {"reduced": plan}
 
     def restore(self, saved: Snapshot) -> None:
         super().restore(saved)
         plan = saved.get("reduced", {})  # a run that began exactly goes on so
         self._settled = plan.get("settled", True) or self._problem.gauss_newton is not None
         self._misfits, self._came_cheaply = plan.get("misfits", []), plan.get("came_cheaply", False)
+        self._arrivals = plan.get("arrivals", 0)
         self._begin(plan.get("rtol", 0.0))

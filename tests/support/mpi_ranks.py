@@ -161,10 +161,11 @@ def slices_at_rest():
     assert result.success
 
     linear = SimpleNamespace(
-        solve=lambda rhs: whole(rhs)[MINE],
+        solve=lambda rhs, rtol=0.0: (1 + rtol) * whole(rhs)[MINE],
         solve_adjoint=lambda rhs, guess: whole(rhs)[MINE],
         control=np.negative,
         control_adjoint=np.negative,
+        curvature=lambda p, du, dm: (0.0, 0.0),
     )
     model = SimpleNamespace(
         solve_state=lambda m, guess: whole(m)[MINE],
@@ -173,6 +174,7 @@ def slices_at_rest():
         objective_hessian=lambda u, m, du, dm: (np.cosh(u) * du, 0 * dm),
         linearize=lambda u, m: linear,
     )
+    assert solve(its.ReducedProblem(model, start), second_order=True).success
     reduced = its.ReducedProblem(model, start, gauss_newton=True)
     assert solve(reduced, gtol=1e-9).success
     assert its.minimize(reduced.fun, start, jac=reduced.jac, hess=reduced.hess, comm=comm, gtol=1e-9).success
