@@ -82,3 +82,10 @@ def nonnegative(name: str, value: Any, least: float = 0) -> float:
     if not float(value) >= least:
         raise ValueError(f"{name} must be at least {least}, but is {value}.")
     return float(value)
+
+
+def positive(diagonal: Vector) -> Vector:
+    """The sizes of the entries, with a typical one in place of those that are zero or not finite."""
+    sizes = np.abs(diagonal)
+    known = (sizes > 1e-290) & (sizes < np.inf)
+    return sizes if known.all() else np.where(known, sizes, np.median(sizes[known]) if known.any() else 1.0)

@@ -4,12 +4,14 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..arrays import Vector, as_start
+from ..linalg.box import Box
 from ..linalg.distributed import DistributedSpace
-from ..linalg.metric import InnerProduct, Weights, inner_product
+from ..linalg.metric import InnerProduct, Weights, inner_product, on_face
 from ..linalg.space import VectorSpace
 from ..linalg.threads import Team
 from ..methods.arc import CubicRegularization
 from ..methods.base import Method
+from ..methods.bounded import BentSteps
 from ..methods.damped_rules import DampedRules
 from ..methods.default_rules import DefaultRules
 from ..methods.itrace import ITrace
@@ -36,21 +38,25 @@ from ..subspaces.exact import LARGEST_EXACT, USE_ITRACE, ExactSubspace
 from ..subspaces.lanczos import Lanczos
 from ..subspaces.shifted import ShiftedSubspace
 from ..subspaces.singular import SingularSubspace
+from .bounds import Form, region_for
 
 # Up to these numbers of columns and of entries, the Jacobian's singular values are the fastest way.
 _SMALL_DENSE, _SMALL_SPARSE, _SMALL_ENTRIES = 300, 60, 20_000_000
 _FIRST_DAMPING = 1e-4
 
 
-def space_and_start(x0: Any, options: Options) -> tuple[VectorSpace, Vector]:
+def space_and_start(x0: Any, options: Options, form: Form, problem: Any = None) -> tuple[VectorSpace, Vector]:
+    space: VectorSpace
     if options["comm"] is None:
         x = as_start(x0)
-        return VectorSpace(x.size, Team(options["threads"])), x
-    size = len(x0) if hasattr(x0, "__len__") else 1
-    space = DistributedSpace(size, Team(options["threads"] or 1), options["comm"])
-    with space.together():
-        x = as_start(x0, may_be_empty=space.dimension > 0)
-    return space, x
+        space = VectorSpace(x.size, Team(options["threads"]))
+    else:
+        size = len(x0) if hasattr(x0, "__len__") else 1
+        space = DistributedSpace(size, Team(options["threads"] or 1), options["comm"])
+        with space.together():
+            x = as_start(x0, may_be_empty=space.dimension > 0)
+    space.box = region_for(_or_attribute(options["bounds"], problem, "bounds"), form, x.shape, space)
+    return space, space.box.clip(x)
 
 
 def minimisation_parts(problem: Any, space: VectorSpace, options: Options) -> Parts:
@@ -75,8 +81,11 @@ def minimisation_parts(problem: Any, space: VectorSpace, options: Options) -> Pa
             return _method(ExactSubspace(oracle, metric), space, options)
         return _method(_iterative_subspace(oracle, metric, has_metric, choice, options), space, options)
 
+    def bent_steps(method: Method, box: Box) -> BentSteps:
+        return BentSteps(oracle, box, method, choice, metric if has_metric else None)
+
     stopping = Stopping(oracle, choice, options)
-    return Parts("minimisation", has_metric, oracle, Scaling(metric), choice, stopping, method)
+    return Parts("minimisation", has_metric, oracle, Scaling(metric), choice, stopping, method, bent_steps)
 
 
 def fitting_parts(
@@ -96,6 +105,12 @@ def fitting_parts(
     options = options | {"parameters": with_wide_defaults(options["parameters"])}
     gauss_newton, exact = problem.curvature is None, options["method"] == "trace"
 
+    def usable() -> Choice:
+        return Choice(None) if automatic and not problem.current.jacobian.explicit else choice
+
+    def bent_steps(method: Method, box: Box) -> BentSteps:
+        return BentSteps(oracle, box, method, usable(), metric)
+
     def method() -> Method:
         jacobian = problem.current.jacobian
         if (
@@ -110,8 +125,10 @@ def fitting_parts(
                 f"method='trace' needs a Jacobian matrix of at most {LARGEST_EXACT} columns, "
                 f"diagonal scaling and no residual_hessian. {USE_ITRACE}"
             )
-        used = Choice(None) if automatic and not jacobian.explicit else choice
-        subspace, parameters = _iterative_subspace(oracle, metric, True, used, options), options["parameters"]
+        subspace, parameters = (
+            _iterative_subspace(oracle, metric, True, usable(), options),
+            options["parameters"],
+        )
         chosen = parameters.initial_radius or not parameters.scale_free or options["method"] == "arc"
         if normal is None or chosen or not scaling.by_columns or not normal.is_exact:
             return _method(subspace, problem.space, options)
@@ -119,7 +136,7 @@ def fitting_parts(
         return ITrace(DampedRules(parameters, subspace, problem.space, _FIRST_DAMPING * normal.eliminates))
 
     stopping = FitStopping(oracle, {**options, **limits})
-    return Parts("least squares", given is not None, oracle, scaling, choice, stopping, method)
+    return Parts("least squares", given is not None, oracle, scaling, choice, stopping, method, bent_steps)
 
 
 def _is_small(jacobian: Jacobian, exact: bool) -> bool:
@@ -140,6 +157,7 @@ def _iterative_subspace(
     oracle: Oracle, metric: InnerProduct, has_metric: bool, choice: Choice,
     options: Options,
 ) -> Subspace:  # fmt: skip
+    metric = on_face(metric)
     preconditioner = None if has_metric and not (choice.current and choice.current.active) else choice.current
     if has_metric and preconditioner is not None:
         return ShiftedSubspace(

@@ -8,11 +8,12 @@ from typing import Any, Unpack
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
-from ..objectives.problem import FunctionProblem, Problem
+from ..objectives.problem import FunctionProblem, Problem, SplitProblem
 from ..objectives.reduced import ReducedProblem
 from ..run.driver import Run
 from ..run.options import DEFAULTS, Options, SharedOptions, complete, describe_unknown, takes_options
 from .assembly import minimisation_parts, space_and_start
+from .bounds import Form
 
 
 @takes_options
@@ -22,7 +23,7 @@ def solve(problem: Problem, x0: ArrayLike | None = None, **options: Unpack[Optio
     Parameters
     ----------
     problem : Problem
-        An object with `fun`, `jac` and `hess`, and optionally `x0`, `metric` and `preconditioner`.
+        An object with `fun`, `jac` and `hess`, and optionally `x0`, `bounds`, `metric` and `preconditioner`.
     x0 : array_like, optional
         The starting point, by default `problem.x0`. It is not changed.
     **options
@@ -32,9 +33,11 @@ def solve(problem: Problem, x0: ArrayLike | None = None, **options: Unpack[Optio
     scipy.optimize.OptimizeResult
         With `x`, `fun`, `jac`, `success`, `status` (a `Status`), `message`, `nit`, `nfev`, `njev`,
         `nhev` (products), `optimality` (the norm tested), `preconditioner` (the name of the last) and
-        `history` (a dict of arrays).
+        `history` (a dict of arrays). Under bounds also `active_mask`: −1 on a lower bound, 1 on an upper.
     """
-    return _solve(problem, getattr(problem, "x0", None) if x0 is None else x0, complete(options))
+    if isinstance(problem, SplitProblem) and options.get("comm") is None:
+        options["comm"] = problem.comm
+    return _solve(problem, getattr(problem, "x0", None) if x0 is None else x0, complete(options), "either")
 
 
 @takes_options
@@ -74,7 +77,7 @@ def minimize(
     array([1., 1.])
     """
     completed = complete({**options, "method": method}, known=("args", "jac", "hess", "hessp"))
-    return _solve(FunctionProblem(fun, args, jac, hess, hessp), x0, completed)
+    return _solve(FunctionProblem(fun, args, jac, hess, hessp), x0, completed, "pairs")
 
 
 def itrace(
@@ -97,7 +100,7 @@ def itrace(
     """
     if hess is None and hessp is None:
         raise ValueError("A Hessian is required: pass hess or hessp, or hess='2-point' for differences.")
-    for name in sorted(options.keys() - {*DEFAULTS, "bounds", "constraints"}):
+    for name in sorted(options.keys() - {*DEFAULTS, "constraints"}):
         del options[name]
         warnings.warn(
             f"Unknown solver options: {name}. {describe_unknown(name)}", OptimizeWarning, stacklevel=3
@@ -107,14 +110,16 @@ def itrace(
         completed["parameters"] = dataclasses.replace(
             completed["parameters"], initial_radius=initial_trust_radius
         )
-    result = _solve(FunctionProblem(fun, args, jac, hess, hessp), x0, completed, return_all)
+    result = _solve(FunctionProblem(fun, args, jac, hess, hessp), x0, completed, "pairs", return_all)
     if disp and not result.success:
         warnings.warn(result.message, RuntimeWarning, stacklevel=3)
     return result
 
 
-def _solve(problem: Any, x0: Any, options: Options, keep_iterates: bool = False) -> OptimizeResult:
-    space, start = space_and_start(x0, options)
+def _solve(
+    problem: Any, x0: Any, options: Options, form: Form, keep_iterates: bool = False
+) -> OptimizeResult:
+    space, start = space_and_start(x0, options, form, problem)
     run = Run(minimisation_parts(problem, space, options), start, options, keep_iterates)
     owner = problem.owner if isinstance(problem, FunctionProblem) else problem
     if space.distributed and isinstance(owner, ReducedProblem):

@@ -148,6 +148,30 @@ class _Matrix(InnerProduct):
         return self._matrix
 
 
+class OnFace(InnerProduct):
+    """An inner product that couples unknowns, kept from moving those that bounds hold."""
+
+    euclidean = False
+
+    def __init__(self, whole: InnerProduct) -> None:
+        super().__init__(whole.space)
+        self.whole = whole
+
+    def apply(self, u: Vector) -> Vector:
+        return self.space.box.on_face(self.whole.apply(u))
+
+    def solve(self, r: Vector) -> Vector:
+        return self.space.box.on_face(self.whole.solve(r))
+
+    def matrix(self) -> Any:
+        return self.whole.matrix()
+
+
+def on_face(metric: InnerProduct) -> InnerProduct:
+    couples = not (metric.euclidean or isinstance(metric, Weights))
+    return OnFace(metric) if couples and metric.space.box.bounded else metric
+
+
 def _factor_definite(matrix: Any) -> Any:
     factors = factor_symmetric(matrix)
     if factors is None:

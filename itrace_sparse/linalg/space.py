@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arrays import Vector
 from . import kernels
+from .box import Region
 from .jit import Kernel
 from .threads import Team
 
@@ -24,6 +25,7 @@ class VectorSpace:
     rank = 0
     offset = 0  # of this process's first entry in the whole vector
     distributed = False
+    box = Region()
 
     def __init__(self, size: int, team: Team) -> None:
         self.size = size
@@ -68,6 +70,9 @@ class VectorSpace:
 
     def everywhere(self, condition: bool) -> bool:
         return self.maximum(float(not condition)) == 0
+
+    def count(self, entries: Any) -> float:
+        return float(self.total(np.array([np.count_nonzero(entries)], dtype=float))[0])
 
     def zeros(self) -> Vector:
         return np.zeros(self.size)

@@ -28,6 +28,7 @@ class Method(ABC):
             self._calibrate(state, length, first=state.calibrations == 0)
             state.calibrations += 1
         state.steepest = max(state.steepest / stretch, self.subspace.gradient_norm)
+        self.tolerance = tolerance
         self.rules.aim(state, tolerance, residual_tolerance)
 
     @abstractmethod
@@ -48,6 +49,12 @@ class Method(ABC):
     @abstractmethod
     def update(self, state: State, trial: Trial) -> None:
         """Prepare the next iteration's radius or weight."""
+
+    def shorten(self, state: State, solution: Solution, share: float) -> Solution:
+        """Take note that only this share of a step was any good."""
+        shorter = self.subspace.solve_trust_region(share * solution.norm)
+        state.radius, state.sigma = min(state.radius, shorter.norm), max(state.sigma, shorter.sigma)
+        return shorter
 
     def propose(self, state: State) -> Solution:
         """Algorithm 1 (TLTR): grow the subspace until the solution on it is accurate enough."""
@@ -74,7 +81,7 @@ class Method(ABC):
         return {
             "step_norm": trial.solution.norm,
             "multiplier": trial.solution.multiplier,
-            "residual": self.subspace.residual(trial.solution).norm,
+            "residual": self.subspace.residual(trial.on_face().solution).norm,
             "decrease": trial.decrease,
             "ratio": trial.ratio,
             "radius": state.radius,

@@ -2,8 +2,11 @@
 
 import contextlib
 import math
+from collections.abc import Callable
+from typing import Any
 
-from ..arrays import EPS
+from ..arrays import EPS, Vector
+from ..linalg.box import Box
 from ..objectives.noise import noise_in_f
 from ..objectives.oracle import Oracle
 from ..state import State
@@ -21,11 +24,28 @@ _MOST_TRIALS = 100
 class SaddleSearch:
     min_curvature = math.nan  # at the iterate, once it has been searched
 
-    def way_out(self, state: State, subspace: Subspace, oracle: Oracle) -> Trial | None:
+    def way_out(
+        self, state: State, subspace: Subspace, oracle: Oracle, take_face: Callable[[State], Any]
+    ) -> Trial | None:
+        space, box = oracle.space, oracle.space.box
         oracle.make_exact()
-        mode = _lowest_curvature(state, subspace, oracle)
-        self.min_curvature = -mode.multiplier
-        return _descend(state, subspace, oracle, mode)
+        for _ in range(2):
+            if not space.norm(start := box.on_face(space.random(state.iteration))):
+                self.min_curvature = math.inf
+                break
+            mode = _lowest_curvature(state, subspace, oracle, start)
+            self.min_curvature = -mode.multiplier
+            if not isinstance(box, Box) or space.everywhere(not start[box.touching(state.x)].any()):
+                return _descend(state, subspace, oracle, mode)
+            # Bounds with no multiplier may bar either way. If they bar both, the other entries are searched.
+            for sign in (1.0, -1.0):
+                if trial := _descend(state, subspace, oracle, mode, sign):
+                    return trial
+            if mode.multiplier <= 0:
+                break
+            box.pin(box.touching(state.x))
+            take_face(state)
+        return None
 
     def leave(self, state: State, trial: Trial) -> dict[str, float]:
         """Forget the scales found on the way to the saddle. Returns the step's row in the history."""
@@ -34,10 +54,10 @@ class SaddleSearch:
         return {"step_norm": trial.solution.norm, "multiplier": trial.solution.multiplier, "contractions": 0}
 
 
-def _lowest_curvature(state: State, subspace: Subspace, oracle: Oracle) -> Solution:
+def _lowest_curvature(state: State, subspace: Subspace, oracle: Oracle, start: Vector) -> Solution:
     """The lowest Ritz vector, from a seeded start: clearly downhill, or converged."""
     space = oracle.space
-    subspace.start_without_gradient(state.x, space.random(state.iteration))
+    subspace.start_without_gradient(state.x, start)
     while True:  # the subspace is exhausted after a bounded number of steps
         mode = subspace.lowest_mode()
         flat = _FLAT * subspace.hessian_norm()
@@ -48,7 +68,9 @@ def _lowest_curvature(state: State, subspace: Subspace, oracle: Oracle) -> Solut
         subspace.grow(mode)
 
 
-def _descend(state: State, subspace: Subspace, oracle: Oracle, mode: Solution) -> Trial | None:
+def _descend(
+    state: State, subspace: Subspace, oracle: Oracle, mode: Solution, sign: float = 0.0
+) -> Trial | None:
     """A step along `mode` that lowers f, or None where its curvature is not truly negative."""
     space, scale = oracle.space, subspace.hessian_norm()
     if mode.multiplier <= _ROUNDING * scale:
@@ -57,17 +79,22 @@ def _descend(state: State, subspace: Subspace, oracle: Oracle, mode: Solution) -
     slope = space.dot(state.gradient, direction)
     # Without a gradient there is no natural length. Take that of x, or one at which f changes visibly.
     length = (space.norm(state.x) or 1.0) / space.norm(direction)
-    length = math.copysign(max(length, math.sqrt(1e-4 * abs(state.value) / mode.multiplier)), -slope)
+    length = math.copysign(max(length, math.sqrt(1e-4 * abs(state.value) / mode.multiplier)), sign or -slope)
     judge = Judge(oracle, subspace, state)
     with contextlib.suppress(Stalled):
         for _ in range(_MOST_TRIALS):
             step = Solution(length * mode.coefficients, mode.multiplier, abs(length), length * slope)
-            trial = judge.evaluate(step, length * direction)
+            move = length * direction
+            if not space.box.contains(state.x + move):  # what is left of the step need only gain its share
+                move = space.box.clip(state.x + move) - state.x
+                step.norm *= space.norm(move) / space.norm(length * direction)
+                step.slope = min(space.dot(state.gradient, move), 0.0)
+            trial = judge.evaluate(step, move)
             if trial.judged_by_gradient and step.predicted_decrease <= noise_in_f(oracle, state):
                 break
             if not trial.judged_by_gradient and trial.ratio >= 0.1 and judge.differentiate(trial):
                 return trial
             length *= 0.4
-    if mode.multiplier > _CLEARLY_NEGATIVE * scale:
+    if mode.multiplier > _CLEARLY_NEGATIVE * scale and not sign:
         raise Stop(Status.NO_PROGRESS, "the Hessian has negative curvature, but f does not fall along it")
     return None

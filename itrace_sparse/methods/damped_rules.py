@@ -45,7 +45,7 @@ class DampedRules(DefaultRules):
         if (cut := super().shortcut(trial, low, high)) is None:
             return None
         state.damping = max(_REJECTION_GROWTH * rejected.multiplier, cut[0].multiplier)
-        self.subspace.start(state.x, state.gradient, state.damping)
+        self.subspace.start(state.x, self.space.box.on_face(state.gradient), state.damping)
         shorter = self._damped_step(state.damping)
         if not shorter.norm < rejected.norm:
             shorter = self.subspace.solve_trust_region(cut[1])

@@ -1,7 +1,7 @@
 """Trial points: how much a step lowered f, even where rounding hides it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from ..subspaces.base import Solution, Subspace
 _LOUDEST_NOISE = 1e-3
 _SUMMED_ROUNDOFFS = 1e3  # that a long sum may well have
 _MOST_REFUSALS = 30
+_LANDING_REFUSALS = 10  # an amplitude that rests on zero rightly takes the other variables of its term along
 
 
 class Stalled(Exception):
@@ -31,6 +32,17 @@ class Trial:
     decrease: float  # −inf where f or its gradient failed
     gradient: Vector | None = None
     judged_by_gradient: bool = False
+    # Of a step that bounds have bent: the step on the face that it stands for, whether it ends on a bound
+    # that it did not start on, and whether it falls short of the model's best.
+    unbent: Solution | None = None
+    lands: bool = False
+    partial: bool = False
+
+    def on_face(self) -> "Trial":
+        """The trial by which the radius is judged."""
+        if self.unbent is None:
+            return self
+        return replace(self, solution=self.unbent, decrease=self.ratio * self.unbent.predicted_decrease)
 
     @property
     def ratio(self) -> float:
@@ -53,24 +65,29 @@ class Judge:
         self._first_length, self._measured = math.nan, False
         self._last: tuple[float, float] | None = None  # length of the last step, and the model's error
 
-    def evaluate(self, solution: Solution, step: Vector | None = None) -> Trial:
+    def evaluate(self, solution: Solution, step: Vector | None = None, lands: bool = False) -> Trial:
         state, space = self._state, self._space
-        step = self._subspace.lift(solution) if step is None else step
+        given, step = step is not None, self._subspace.lift(solution) if step is None else step
         length = space.norm(step)
-        self._refuse_vanishing(solution, step, length)
-        x = state.x + step
+        if not lands:
+            self._refuse_vanishing(solution, step, length)
+        x = space.box.advance(state.x, step)
         value = self._oracle.value(x)
         predicted = solution.predicted_decrease
         if self._suspects_noise(solution, length, state.value - value):
             measured = measure_noise(self._oracle, state, 4 * abs(state.value - value - predicted), step)
             state.noise, self._measured = max(state.noise, measured), True
             value = self._oracle.value(x)  # a gradient must follow its value
-        trial = Trial(solution, step, length, x, value, state.value - value)
+        trial = Trial(solution, step, length, x, value, state.value - value, lands=lands)
         noise = noise_in_f(self._oracle, state)
         if max(predicted, abs(trial.decrease)) <= noise and value <= state.lowest_value + noise:
             trial.judged_by_gradient = True
             if self.differentiate(trial) and trial.gradient is not None:
-                trial.decrease = -0.5 * (solution.slope + space.dot(trial.gradient, step))  # trapezoidal rule
+                slope = solution.slope
+                if space.box.bounded and (given or not space.box.contains(state.x + step)):
+                    step = np.where(x == state.x + step, step, x - state.x)  # as the box has left it
+                    slope = space.dot(state.gradient, step)
+                trial.decrease = -0.5 * (slope + space.dot(trial.gradient, step))  # trapezoidal rule
         return trial
 
     def differentiate(self, trial: Trial) -> bool:
@@ -80,7 +97,7 @@ class Judge:
             if not math.isfinite(self._space.norm(trial.gradient)):
                 trial.decrease = -math.inf
             elif self._state.refusals < _MOST_REFUSALS and self._oracle.has_lost_a_variable():
-                self._state.refusals += 1
+                self._state.refusals += _LANDING_REFUSALS if trial.lands else 1
                 trial.decrease = -math.inf
         return trial.decrease > -math.inf
 

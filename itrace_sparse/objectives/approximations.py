@@ -7,12 +7,14 @@ import numpy as np
 from scipy.optimize import HessianUpdateStrategy
 
 from ..arrays import Vector
+from ..linalg.box import Box
 from ..linalg.space import VectorSpace
 
 _SCHEMES = ("2-point", "3-point", "cs")
 _MOST_ATTEMPTS, _LARGEST_CHANGE = 8, 1e4
 _TOLERABLE = 300.0  # times the least error that the precision allows
 _MEMORY = 0.3
+_NARROW = 1e4  # times the width of the box, a step that is not shortened to fit
 
 
 class GradientSource(Protocol):
@@ -61,6 +63,8 @@ class Differences:
 
     def product(self, oracle: GradientSource, u: Vector) -> Vector:
         space, norm = self._space, self._space.norm(u)
+        if not norm:
+            return space.zeros()
         # The size of the entries that u moves, so that small and large variables each get a fitting step.
         local = space.norm(self._sizes * (u / norm)) * math.sqrt(space.dimension)
         size = min(local, space.norm(self._sizes)) or 1.0
@@ -106,9 +110,23 @@ class Differences:
     def _difference(self, oracle: GradientSource, step: float, u: Vector) -> _Quotient:
         """Beside a failing point, it is one-sided."""
         here, move = (self._value, self._gradient), step * u
-        ahead = oracle.value_and_gradient(self._x + move)
-        behind = None if ahead and self._scheme == "2-point" else oracle.value_and_gradient(self._x - move)
-        if not (span := bool(ahead) + bool(behind)):
+        box, central = self._space.box, self._scheme != "2-point"
+        if isinstance(box, Box) and not (box.contains(self._x + move) and box.contains(self._x - move)):
+            # An entry whose bounds are closer still is as good as fixed, and must not spoil the others' step.
+            with np.errstate(all="ignore"):
+                excess = np.nan_to_num(np.abs(move) / (box.upper - box.lower))
+            step /= max(self._space.max_norm(excess * (excess < _NARROW)), 1.0)
+            move = step * u
+            ahead, behind = (
+                here if self._space.everywhere(np.array_equal(x, self._x)) else oracle.value_and_gradient(x)
+                for x in box.straddle(self._x, move)
+            )
+            span = int(bool(ahead and behind))
+        else:
+            ahead = oracle.value_and_gradient(self._x + move)
+            behind = None if ahead and not central else oracle.value_and_gradient(self._x - move)
+            span = bool(ahead) + bool(behind)
+        if not span:
             return _Quotient(np.full(u.size, math.nan), 0.0, math.inf)
         ahead, behind = ahead or here, behind or here
         roundoffs, bending = self._judge(move, ahead, behind, span == 2, oracle.value_precision)

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from ..arrays import EPS, Vector, real_array
+from ..linalg.box import Box, Region
 from ..linalg.space import VectorSpace
 from .roughness import roughness
 from .stencil import Residuals, Stencil
@@ -30,8 +31,8 @@ class Estimate(NamedTuple):
 
 
 class DifferenceJacobian:
-    def __init__(self, scheme: str, sparsity: Any, relative_step: Any, x0: Vector) -> None:
-        self._scheme, self._stencil = scheme, Stencil(sparsity)
+    def __init__(self, scheme: str, sparsity: Any, relative_step: Any, x0: Vector, box: Region) -> None:
+        self._scheme, self._stencil, self._box = scheme, Stencil(sparsity), box
         self._relative_step = None if relative_step is None else real_array(relative_step, "diff_step")
         if self._relative_step is not None and not (
             self._relative_step.size in (1, x0.size) and (self._relative_step > 0).all()
@@ -88,27 +89,47 @@ class DifferenceJacobian:
             steps = np.where(earlier > 0, earlier, steps)
         jacobian, bends = self._stencil.empty((residuals.size, x.size)), np.zeros(x.size)
         wanted, ceiling = np.ones(x.size, bool), np.full(x.size, np.inf)
+        if isinstance(box := self._box, Box) and not self.exact:
+            ceiling = np.maximum(box.upper - x, x - box.lower) / (2 if scheme == "3-point" else 1)
+            steps = np.minimum(steps, ceiling)
         for attempts_left in range(_MOST_ATTEMPTS - 1, -1, -1):
             if not self.exact:  # exactly what the addition will add
                 steps = np.abs((x + np.copysign(np.maximum(steps, 4 * EPS * np.abs(x)), x)) - x)
-            self._stencil.fill(
-                jacobian, bends, scheme, residuals_at, x, residuals, np.copysign(steps, x), wanted
-            )
+            for kind, moves, columns in self._plan(scheme, x, np.copysign(steps, x), wanted):
+                self._stencil.fill(jacobian, bends, kind, residuals_at, x, residuals, moves, columns)
             if self.exact:
                 return Estimate(jacobian, steps, np.zeros(x.size))
             best, errors, slopes = self._review(scheme, jacobian, bends, x, residuals, steps, precision)
             ceiling = np.where(best < steps / _NEAR_ENOUGH, steps / _NEAR_ENOUGH, ceiling)
             best = np.minimum(best, ceiling)
-            wanted = (best > _NEAR_ENOUGH * steps) | (best < steps / _NEAR_ENOUGH)
+            wanted = ((best > _NEAR_ENOUGH * steps) | (best < steps / _NEAR_ENOUGH)) & (best > 0)
             if not (adapts and attempts_left and wanted.any()):
                 break
             steps = np.where(wanted, best, steps)
+        errors[steps == 0] = 0.0
         if (lost := errors > _LOST * slopes).any():  # such a column would only mislead
             if scipy.sparse.issparse(jacobian):
                 jacobian.data[lost[jacobian.indices]] = 0.0
             else:
                 jacobian[:, lost] = 0.0
         return Estimate(jacobian, np.where(lost | (slopes == 0), 0.0, steps), errors)
+
+    def _plan(self, scheme: str, x: Vector, moves: Vector, wanted: Any) -> list[tuple[str, Vector, Any]]:
+        """The scheme and the moves for each set of columns, which all stay inside the box."""
+        if not isinstance(box := self._box, Box) or self.exact:
+            return [(scheme, moves, wanted)]
+        roomy = box.both_ways(x, moves) != 0
+        if scheme == "3-point":
+            kind, inward = "one-sided", box.inward(x, 2 * moves) / 2
+        else:
+            kind, inward = "forward", box.inward(x, moves)
+        # A box too narrow for a difference leaves the column zero.
+        narrow = box.outside(x + inward) | (moves == 0)
+        return [
+            (scheme, moves, wanted & roomy),
+            (kind, inward, wanted & ~roomy & ~narrow),
+            ("none", np.ones(x.size), wanted & narrow),
+        ]
 
     def _magnitudes(self, jacobian: Any, x: Vector, residuals: Vector) -> Any:
         """Of the terms that make up each column's residuals."""

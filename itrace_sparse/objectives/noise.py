@@ -33,7 +33,7 @@ def measure_noise(oracle: Oracle, state: State, enough: float, step: Vector | No
         return found if (found := oracle.value(x)) < math.inf else None
 
     signs = space.random(1)
-    rounded = value(x + rounding_of(oracle, x) * (np.sign(signs) + signs))
+    rounded = value(space.box.beside(x, rounding_of(oracle, x) * (np.sign(signs) + signs)))
     noise = 0.0 if rounded is None else abs(rounded - state.value)
     if noise < enough:
         noise = max(noise, _DEVIATIONS * float(roughness(value, x, state.value, space.zeros(), space)))

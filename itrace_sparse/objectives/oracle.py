@@ -23,7 +23,7 @@ class Budget(NamedTuple):
 
 
 class Oracle:
-    """User code gets arrays of its own, and nothing that it returns is kept or changed."""
+    """User code gets arrays of its own, inside the box, and nothing that it returns is kept or changed."""
 
     least_value = -math.inf
     exact_gradient, is_sum_of_squares = True, False
@@ -120,7 +120,7 @@ class Oracle:
         self._hessian = self._product = None  # a problem with state is about to move
         self.nfev += 1
         self.failure = ""
-        value = self._call(self._problem.fun, x, self._convert_value)
+        value = self._call(self._problem.fun, self.space.box.clip(x), self._convert_value)
         return self.space.maximum(value if value is not None and math.isfinite(value) else math.inf)
 
     def _convert_value(self, output: Any) -> float:
@@ -130,7 +130,7 @@ class Oracle:
     def gradient(self, x: Vector) -> Vector:
         """The gradient at the point of the last value. It holds NaN where it cannot be evaluated."""
         self.njev += 1
-        gradient = self._call(self._problem.jac, x, self._convert_gradient)
+        gradient = self._call(self._problem.jac, self.space.box.clip(x), self._convert_gradient)
         self.gradient_precision = self.space.maximum(self.gradient_precision)
         self.value_precision = self.space.maximum(self.value_precision)
         return np.full(self.space.size, math.nan) if gradient is None else gradient
@@ -161,6 +161,7 @@ class Oracle:
     def move_to(self, x: Vector, gradient: Vector, value: float = math.nan) -> None:
         """Make x the point at which products are taken."""
         self._x = x
+        self.space.box.move_to(x, gradient)
         self._hessian = self._product = None
         if self.approximation is not None:
             self.approximation.move_to(x, value, gradient)
@@ -174,7 +175,10 @@ class Oracle:
         return self._product
 
     def product(self, u: Vector) -> Vector:
-        """H u, valid until the next call to user code."""
+        """H u for a u on the face, valid until the next call to user code."""
+        return self.space.box.on_face(self.whole_product(u))
+
+    def whole_product(self, u: Vector) -> Vector:
         if self.nhev >= self._budget.products:
             raise Stop(Status.MAX_PRODUCTS)
         self._check_clock()

@@ -12,7 +12,7 @@ _WATCHED_PRODUCTS = 4
 
 
 class Problem(Protocol):
-    """A smooth function to minimise. It may also have `x0`, `metric` and `preconditioner` attributes.
+    """A smooth function to minimise. It may also have `x0`, `bounds`, `metric` and `preconditioner`.
 
     `jac(x)` directly follows `fun(x)` at the same point. After `fun` has been called elsewhere,
     `hess(x)` is called afresh before any more products, so that a problem with state can restore it there.
@@ -26,6 +26,12 @@ class Problem(Protocol):
 
     def hess(self, x: Vector, /) -> Any:
         """The Hessian at x: a sparse or dense array, or an object with `shape` and `matvec`."""
+
+
+class SplitProblem:
+    """An adapter's problem, which `solve` runs on its communicator. A user's `comm` may mean anything."""
+
+    comm: Any
 
 
 class FunctionProblem:

@@ -62,7 +62,7 @@ class ResidualProblem:
             raise Stop(Status.MAX_EVALUATIONS, "maxfev")
         self.nfev += 1
         self._moved = True
-        output = self._fun(x.copy())
+        output = self._fun((x if np.iscomplexobj(x) else self.space.box.clip(x)).copy())
         if np.iscomplexobj(x):
             if not np.iscomplexobj(output):
                 raise TypeError("jac='cs' needs a fun that keeps complex input complex. Use jac='3-point'.")
@@ -185,12 +185,18 @@ class ResidualProblem:
                 )
             scales = np.sqrt(self.jacobian_precision * lengths) * np.sqrt(sizes)
         length = 1 / (np.abs(v / scales).max() or 1.0)
+
+        def gradient_at(x: Vector) -> Vector:
+            if np.array_equal(x, point.x):
+                return here
+            if (residuals := self._residuals_nearby(x)) is None:
+                return np.full(v.size, math.nan)
+            return self._differentiate(Point(x, residuals, point.misfit)).transposed_product(
+                point.misfit.slopes
+            )
+
         for step in (length, -length):
-            x = point.x + step * v
-            if (residuals := self._residuals_nearby(x)) is not None:
-                there = self._differentiate(Point(x, residuals, point.misfit)).transposed_product(
-                    point.misfit.slopes
-                )
-                if np.isfinite(there).all():
-                    return (there - here) / step
+            ahead, behind = self.space.box.straddle(point.x, step * v)
+            if np.isfinite(change := gradient_at(ahead) - gradient_at(behind)).all():
+                return change / step
         return np.zeros(v.size)

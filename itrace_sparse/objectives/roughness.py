@@ -22,7 +22,7 @@ def roughness(
     """
     spacing = np.copysign(np.maximum(np.abs(spacing), _LEAST_SPACING * np.abs(x)), space.random(0))
     for widenings in range(_MOST_WIDENINGS):
-        spacing = (x + spacing) - x
+        spacing = space.box.both_ways(x, (x + spacing) - x, 3.5)  # a clipped sample would look like noise
         ahead = function(x + spacing)
         if ahead is None or space.maximum(float(np.any(ahead != centre))) or widenings + 1 == _MOST_WIDENINGS:
             break

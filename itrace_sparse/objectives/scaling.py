@@ -21,9 +21,10 @@ class Scaling:
     def __init__(self, metric: InnerProduct) -> None:
         self.metric = metric
 
-    def arrive(self, gradient: Vector) -> float:
+    def arrive(self, x: Vector, gradient: Vector) -> float:
         """Follow the oracle to a new iterate, and return its optimality."""
-        return self.metric.dual_norm(gradient)
+        box = self.metric.space.box
+        return self.metric.dual_norm((box.projected if self.metric.euclidean else box.unblocked)(x, gradient))
 
     def first_radius(self, x: Vector) -> float:
         """A reason for caution in the first step, or NaN."""
@@ -60,7 +61,7 @@ class FitScaling(Scaling):
     def by_columns(self) -> bool:
         return self._columns is not None
 
-    def arrive(self, gradient: Vector) -> float:
+    def arrive(self, x: Vector, gradient: Vector) -> float:
         point = self._problem.current
         if self._columns and (self._last is None or point.jacobian.has_cheap_columns):
             new = squares = np.minimum(point.column_squares, 1e280)
@@ -72,7 +73,7 @@ class FitScaling(Scaling):
             self._columns.reweight(new := np.where(squares > 1e-280, new, old))
             self._peaks = np.maximum(self._peaks, new) if self._memory == 1 else new
         self._last = (point.x, gradient)
-        return self.metric.space.max_norm(gradient)
+        return self.metric.space.max_norm(self.metric.space.box.projected(x, gradient))
 
     def first_radius(self, x: Vector) -> float:
         """The first step should not change the parameters by more than their own size."""

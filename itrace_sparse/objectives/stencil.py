@@ -71,12 +71,19 @@ def _differences(
 ) -> tuple[Vector, Any]:
     """J move, and the second difference or None. Beside a point that fails, the difference is one-sided."""
     failed = np.full(residuals.size, np.nan)
+    if scheme == "none":
+        return np.zeros(residuals.size), None
     if scheme == "cs":
         moved = residuals_at(x + 1j * move)
         return failed if moved is None else moved.imag, None
     ahead = residuals_at(x + move)
-    behind = None if ahead is not None and scheme == "2-point" else residuals_at(x - move)
+    central = scheme == "3-point" or (scheme == "2-point" and ahead is None)
+    behind = residuals_at(x - move) if central else None
+    further = residuals_at(x + 2 * move) if scheme == "one-sided" and ahead is not None else None
     with np.errstate(all="ignore"):
+        if further is not None:
+            second = (further - ahead) - (ahead - residuals)
+            return (ahead - residuals) - 0.5 * second, second
         if behind is None:
             return failed if ahead is None else ahead - residuals, None
         if ahead is None:

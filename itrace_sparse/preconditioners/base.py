@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from typing import Any
 
+import numpy as np
+
 from ..arrays import Vector
 from ..linalg.space import VectorSpace
 from ..state import State
@@ -33,6 +35,7 @@ class Preconditioner(ABC):
     follows_x = False
     follows_multiplier = False
     build_cost = 0  # in applications
+    stiffest = 0.0  # the most that a build can add to the diagonal, as a multiple of it
 
     def __init__(self, space: VectorSpace) -> None:
         self.space = space
@@ -41,15 +44,47 @@ class Preconditioner(ABC):
         self.surplus = 0
         self._visited: Vector | None = None
         self._applications = 0  # at the point visited
+        self.stiffening: Vector | None = None  # that the next build adds to the diagonal, as a multiple of it
+        self._built_stiffening: Vector | None = None
+        self._damping: Vector | None = None
+        self._outdated = False
 
     @property
     def built(self) -> bool:
         return self.point is not None
 
+    @property
+    def fits(self) -> bool:
+        """Whether it is built, for the present stiffening."""
+        return self.built and not self._outdated
+
+    def diagonal(self) -> Vector | None:
+        """The positive diagonal of the matrix that it was built on, if it has one."""
+        return None
+
+    def stiffen(self, added: Vector | None, diagonal: Any = 1.0) -> None:
+        """Stand for H + diag(added), where inf holds an entry. `diagonal` is H's, roughly.
+
+        What a build cannot take up is made good by scaling on both sides.
+        """
+        self.stiffening = self._damping = None
+        if added is not None:
+            relative = added / diagonal
+            taken = np.minimum(relative, self.stiffest)
+            self.stiffening, self._damping = (
+                taken if self.stiffest else None,
+                np.sqrt((1 + taken) / (1 + relative)),
+            )
+        wanted, built = self.stiffening, self._built_stiffening
+        if wanted is None or built is None:
+            self._outdated = wanted is not built
+        else:
+            self._outdated = not self.space.everywhere(np.array_equal(wanted, built))
+
     def wants_rebuild(self, x: Vector, multiplier: float) -> bool:
         if x is not self._visited:
             self._visited, self._applications = x, 0
-        if not self.built:
+        if not self.fits:
             return True
         low, high = sorted((multiplier, self.multiplier))
         shifted = self.follows_multiplier and high > _MULTIPLIER_WINDOW * low
@@ -71,23 +106,32 @@ class Preconditioner(ABC):
         with self.space.together():
             self._build(x, multiplier)
         self.point, self.multiplier, self.surplus = x, multiplier, 0
+        self._built_stiffening, self._outdated = self.stiffening, False
 
     def snapshot(self) -> dict[str, Any]:
         """What `restore` needs to build the same operator again."""
         if self.point is None:
             return {}
         point = {"point": self.point} if self.follows_x else {}
-        return {"multiplier": self.multiplier, "surplus": self.surplus} | point
+        return {
+            "multiplier": self.multiplier,
+            "surplus": self.surplus,
+            "stiffening": self._built_stiffening,
+        } | point
 
     def restore(self, x: Vector, saved: dict[str, Any]) -> None:
         """x is the saved point, at which the problem has been evaluated, or without one any vector."""
+        self.stiffening = saved.get("stiffening")
         self.rebuild(x, saved["multiplier"])
         self.surplus = saved["surplus"]
 
     def apply(self, residual: Vector, out: Vector) -> None:
         self._applications += 1
         self.surplus += self._applications > self.expected_applications
-        self._apply(residual, out)
+        if self._damping is None:
+            return self._apply(residual, out)
+        self._apply(self._damping * residual, out)
+        self.space.multiply(out, self._damping, out)
 
     @abstractmethod
     def _build(self, x: Vector, multiplier: float) -> None: ...

@@ -57,6 +57,10 @@ class UserOperator(Preconditioner):
         else:
             self._product = adapter.product(adapter.normalise(operator))
         self.follows_x = self.follows_multiplier = self._update is not None
+        self.stiffest = 1e300 if _takes(self._update, "diagonal") else 0.0
+
+    def stiffen(self, added: Vector | None, diagonal: Any = 1.0) -> None:
+        super().stiffen(added, 1.0 if self.stiffest else diagonal)
 
     def snapshot(self) -> dict[str, Any]:
         return super().snapshot() | ({"checked": self._checked} if self.built else {})
@@ -67,11 +71,16 @@ class UserOperator(Preconditioner):
 
     def _build(self, x: Vector, multiplier: float) -> None:
         if self._update is not None:
-            extra = {"hessian": self._oracle.hessian()} if _takes_hessian(self._update) else {}
+            extra = {"hessian": self._oracle.hessian()} if _takes(self._update, "hessian") else {}
+            if self.stiffest:
+                added = self.stiffening
+                extra["diagonal"] = (
+                    None if added is None else np.where(added < self.stiffest, added, math.inf)
+                )
             self._update(x.copy(), multiplier, **extra)
 
     def _apply(self, residual: Vector, out: Vector) -> None:
-        if not self._checked and self.space.dimension >= _LEAST_TELLING_SIZE:
+        if not self._checked and self.space.dimension >= _LEAST_TELLING_SIZE and self._damping is None:
             self._check_direction()
         self.space.copy(out, self._product(residual))
 
@@ -82,7 +91,7 @@ class UserOperator(Preconditioner):
         if matrix is None and self._applications < min(_SLOW_APPLICATIONS, space.dimension):
             return
         self._checked = True
-        product = oracle.product if matrix is None else Adapter(space, "the Hessian").product(matrix)
+        product = oracle.whole_product if matrix is None else Adapter(space, "the Hessian").product(matrix)
         if _are_alike(space, product, self._product):
             _warn_caller(
                 "The preconditioner resembles the Hessian, but must approximate its inverse, so it slows the "
@@ -90,9 +99,9 @@ class UserOperator(Preconditioner):
             )
 
 
-def _takes_hessian(update: Any) -> bool:
+def _takes(update: Any, keyword: str) -> bool:
     try:
-        return "hessian" in inspect.signature(update).parameters
+        return keyword in inspect.signature(update).parameters
     except (TypeError, ValueError, NameError):  # a builtin, or annotations that do not resolve
         return False
 

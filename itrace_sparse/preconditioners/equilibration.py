@@ -64,7 +64,11 @@ class Equilibration(Preconditioner):
 
     def _row_norms(self) -> Callable[[Vector], Vector]:
         """The norms of the rows of H diag(scales): exact if that takes fewer products than sampling."""
-        space, product = self.space, self._oracle.product
+        space = self.space
+
+        def product(u: Vector) -> Vector:
+            return self._oracle.whole_product(np.where(space.box.fixed, 0.0, u) if space.box.bounded else u)
+
         if space.dimension <= _ROUNDS * _PROBES:
             units = np.eye(space.dimension)[:, space.offset : space.offset + space.size]
             columns = np.array([product(unit.copy()).copy() for unit in units])
@@ -73,6 +77,9 @@ class Equilibration(Preconditioner):
             )
         probes = [np.sign(r := space.random(seed)) + r for seed in range(_PROBES)]
         return lambda scales: np.hypot.reduce([product(scales * probe).copy() for probe in probes], axis=0)
+
+    def diagonal(self) -> Vector | None:
+        return 1 / self._squares if self.active else None
 
     def wants_rebuild(self, x: Vector, multiplier: float) -> bool:
         return False

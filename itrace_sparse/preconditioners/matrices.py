@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..arrays import Vector
+from ..arrays import Vector, positive
 from ..linalg.metric import InnerProduct
 from ..linalg.sparse import Rows, as_symmetric_csr
 from ..objectives.oracle import Oracle
@@ -28,7 +28,8 @@ def sample_rows(matrix: Any) -> tuple[Any, Any]:
 class FromMatrix(Preconditioner):
     """Built on A + λM, where A is given, a function of x, or the Hessian."""
 
-    follows_multiplier = True
+    follows_multiplier, stiffest = True, 1e12
+    _diagonal: Vector | None = None
 
     def __init__(self, oracle: Oracle, metric: InnerProduct, source: Any) -> None:
         super().__init__(oracle.space)
@@ -46,11 +47,22 @@ class FromMatrix(Preconditioner):
                 f"preconditioner={self.name!r} needs hess to return a sparse matrix, not just products. "
                 "Pass AMG(A) or Cholesky(A) with a sparse A like the Hessian, or an operator of your own."
             )
+        if (held := self.space.box.held) is not None and not np.isfinite(matrix.data).all():
+            matrix = matrix.copy()  # curvature may be infinite on a bound
+            matrix.data[held[matrix.indices] & np.isinf(matrix.data)] = 0.0
         if not np.isfinite(matrix.data).all():
             if self._source is None:
                 raise Stop(Status.BAD_HESSIAN, "is not finite")
             raise Stop(Status.BAD_PRECONDITIONER, "preconditioner's matrix")
-        return matrix
+        if not self.space.box.bounded:
+            return matrix
+        self._diagonal = positive(matrix.diagonal())
+        if self.stiffening is None:
+            return matrix
+        return matrix + scipy.sparse.diags_array(self.stiffening * self._diagonal, format="csr")
+
+    def diagonal(self) -> Vector | None:
+        return self._diagonal
 
     def _shifted(self, matrix: Any, multiplier: float) -> Any:
         return matrix + multiplier * self._metric.matrix() if multiplier > 0 else matrix

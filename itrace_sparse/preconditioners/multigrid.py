@@ -29,6 +29,7 @@ class _SetUp(NamedTuple):
 
 class Multigrid(Dear):
     name, build_cost = "amg", 20
+    stiffest = 300.0  # more would cost the cycle its single precision
     _deflates: bool | None = None  # whether f may be flat along a floating part; None before the first look
 
     def __init__(self, oracle: Oracle, metric: InnerProduct, description: AMG) -> None:
@@ -95,7 +96,7 @@ class Multigrid(Dear):
         if floating is None or self._deflates is False or space.distributed:
             return None
         hessian = oracle.hessian_matrix()
-        product = oracle.product if hessian is None else Adapter(space, "the Hessian").product(hessian)
+        product = oracle.whole_product if hessian is None else Adapter(space, "the Hessian").product(hessian)
         # Unequal constants, so that a coupling between the parts does not cancel.
         constants = floating.spread(np.linspace(1, 2, floating.pins.size))
         bending = floating.sums(np.abs(product(constants)))

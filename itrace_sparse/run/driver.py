@@ -8,6 +8,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from ..arrays import Vector
+from ..linalg.box import Box
 from ..methods.curvature import SaddleSearch
 from ..objectives.oracle import Budget
 from ..preconditioners.base import Reconsider
@@ -16,7 +17,7 @@ from ..status import SUCCESSES, Stop
 from .checkpoint import Checkpoint
 from .loop import Loop
 from .monitor import Monitor
-from .options import Options
+from .options import FROM_PROBLEM, Options
 from .parts import Parts
 
 
@@ -43,6 +44,7 @@ class Run:
                 "scale_free": options["parameters"].scale_free,
                 "has_metric": parts.has_metric,
                 "has_preconditioner": parts.preconditioner.given,
+                "has_bounds": self._space.box.bounded or None,
             }
             self._checkpoint = Checkpoint(options["checkpoint"], self._space, identity, self._monitor.history)
 
@@ -76,8 +78,10 @@ class Run:
 
     def _loop(self) -> Loop:
         parts, most = self._parts, self._options["maxiter"] or 0
+        method, box = parts.make_method(), self._space.box
+        bent = parts.make_bent_steps(method, box) if isinstance(box, Box) else None
         return Loop(
-            parts.oracle, parts.arrive, parts.make_method(), parts.stopping, self._saddles, most, self._record
+            parts.oracle, parts.arrive, method, bent, parts.stopping, self._saddles, most, self._record
         )
 
     def _begin(self) -> None:
@@ -120,6 +124,10 @@ class Run:
     def _result(self) -> OptimizeResult:
         result = self._monitor.report(self._state, final=True)
         result.preconditioner = self._parts.preconditioner.name
+        if isinstance(box := self._space.box, Box):
+            result.active_mask = box.active_mask(self._state.x, self._state.gradient)
+        elif self._options["bounds"] is not None and self._options["bounds"] is not FROM_PROBLEM:
+            result.active_mask = np.zeros(self._space.size, dtype=int)
         if self._saddles:
             result.min_curvature = self._saddles.min_curvature
         return result

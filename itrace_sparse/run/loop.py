@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 from ..arrays import Vector
 from ..methods.base import Method
+from ..methods.bounded import Again, BentSteps
 from ..methods.curvature import SaddleSearch
 from ..methods.trials import Judge, Stalled, Trial
 from ..objectives.oracle import Oracle
 from ..state import State
 from ..status import Status, Stop
-from ..stopping.horizon import Leap
+from ..stopping.horizon import Leap, leap_to
 from ..stopping.verdicts import Stopping, Verdict
 
 
@@ -19,6 +20,7 @@ class Loop:
     oracle: Oracle
     arrive: Callable[[Vector, float, Vector], float]
     method: Method
+    bent_steps: BentSteps | None  # under bounds
     stopping: Stopping
     saddles: SaddleSearch | None
     most_iterations: int
@@ -27,15 +29,35 @@ class Loop:
     def run(self, state: State) -> Stop:
         """Returns a success. Failures are raised."""
         while True:  # a pass takes a step, of which there are few enough, or one of a few better models
-            verdict = self._iterate(state)
+            verdict = (
+                self._iterate_in_box(state, self.bent_steps) if self.bent_steps else self._iterate(state)
+            )
             if isinstance(verdict, Leap):
                 self._leap(state, verdict)
             elif verdict:
-                trial = self.saddles and self.saddles.way_out(state, self.method.subspace, self.oracle)
+                take_face = self.bent_steps.take_face if self.bent_steps else bool
+                trial = self.saddles and self.saddles.way_out(
+                    state, self.method.subspace, self.oracle, take_face
+                )
                 if not (self.saddles and trial):
                     return verdict
                 self._require_iteration(state)
                 self._accept(state, trial, self.saddles.leave(state, trial))
+
+    def _iterate_in_box(self, state: State, bent_steps: BentSteps) -> Verdict:
+        try:
+            if bent_steps.take_face(state):
+                return self._iterate(state)
+            return self.stopping.at_point(state) or self.stopping.at_corner(state)
+        except Again:
+            return None
+        except Stop as stop:
+            inside = bent_steps.off_singular_bounds(state) if stop.status is Status.BAD_HESSIAN else None
+            if inside is None:
+                raise
+            if inside is state.x or (leap := leap_to(self.oracle, inside)):
+                return None if inside is state.x else leap
+            raise
 
     def _iterate(self, state: State) -> Verdict:
         """Take one step, or return the verdict that makes it needless."""
@@ -43,7 +65,8 @@ class Loop:
         if verdict := stopping.at_point(state):
             return verdict
         self._require_iteration(state)
-        stretch = subspace.start(state.x, state.gradient, method.rules.expected_multiplier(state))
+        gradient = self.oracle.space.box.on_face(state.gradient)
+        stretch = subspace.start(state.x, gradient, method.rules.expected_multiplier(state))
         method.begin(state, stretch, stopping.tolerance(state), stopping.residual_tolerance(state, subspace))
         solution, size = method.propose(state), subspace.steps  # Algorithm 1, TLTR
         if verdict := stopping.at_step(state, subspace, solution):
@@ -51,12 +74,14 @@ class Loop:
         solution = (
             method.propose(state) if subspace.steps > size or solution.norm > 2 * state.radius else solution
         )
+        judge = Judge(self.oracle, subspace, state)
         try:  # Algorithm 2, FDS, on a subspace that grows until the step meets the residual test
-            trial = method.search(state, solution, Judge(self.oracle, subspace, state))
+            bent = self.bent_steps and self.bent_steps.search(state, solution, judge)
+            trial = bent or method.search(state, solution, judge)
         except Stalled as stall:
             return stopping.when_stalled(state, subspace, str(stall))
         step = method.describe(state, trial)
-        method.update(state, trial)
+        method.update(state, trial.on_face())
         self._accept(state, trial, step)
         return None
 

@@ -2,7 +2,6 @@
 
 import difflib
 import inspect
-import math
 import os
 import textwrap
 from collections.abc import Callable, Iterable, Mapping
@@ -14,8 +13,12 @@ from ..methods.parameters import Parameters
 
 class SharedOptions(TypedDict, total=False):
     """
+    bounds : scipy.optimize.Bounds, optional
+        Or what scipy's function of this name takes. By default the problem's own. Equal bounds fix an
+        unknown, a start outside is clipped, and no function of yours is called outside.
     gtol, rtol : float, optional
         Stop at ‖g‖ ≤ max(gtol, rtol ‖g₀‖), in the metric's dual norm. Giving one turns the other off.
+        Under bounds and without a metric, g stands for x − clip(x − g).
         With neither, the run goes on until no step lowers f by more than its noise.
     maxiter, maxfev, maxhev : int, optional
         The most accepted steps, function values and Hessian products.
@@ -52,6 +55,7 @@ class SharedOptions(TypedDict, total=False):
         with `comm`, one.
     """
 
+    bounds: Any
     gtol: float | None
     rtol: float | None
     maxiter: int | None
@@ -81,6 +85,7 @@ DEFAULTS: Mapping[str, Any] = dict.fromkeys(Options.__annotations__) | {
     "maxiter": 10_000,
     "method": "itrace",
     "parameters": Parameters(),
+    "bounds": FROM_PROBLEM,
     "metric": FROM_PROBLEM,
     "preconditioner": FROM_PROBLEM,
     "reorthogonalize": "auto",
@@ -126,31 +131,18 @@ def describe_unknown(name: str, known: Iterable[str] = ()) -> str:
     return f"Unknown option {name!r}. {_ADVICE.get(name, advice)}"
 
 
-def refuse_constraints(bounds: Any, constraints: Any) -> None:
-    """Raise unless the arguments constrain nothing."""
-    limits = () if bounds is None else (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
-    if any(_is_finite(limit) for limit in limits):
-        raise ValueError(
-            "bounds are not supported: I-TRACE is an unconstrained method. Change variables "
-            "(x = exp(y) for x > 0), or use a method with bounds such as scipy's L-BFGS-B."
-        )
+def _refuse_constraints(constraints: Any) -> None:
     if constraints is not None and not (isinstance(constraints, list | tuple) and not constraints):
         raise ValueError(
-            "constraints are not supported: I-TRACE is an unconstrained method. Eliminate them "
-            "(see ReducedProblem), add a penalty, or use scipy's trust-constr."
+            "constraints are not supported, other than bounds. Eliminate them (see ReducedProblem), "
+            "add a penalty, or use scipy's trust-constr."
         )
-
-
-def _is_finite(limit: Any) -> bool:
-    if isinstance(limit, Iterable) and getattr(limit, "ndim", 1) > 0:
-        return any(_is_finite(entry) for entry in limit)
-    return limit is not None and not math.isinf(limit)
 
 
 def complete(given: Mapping[str, Any], known: Iterable[str] = ()) -> Options:
     """Check the options, and fill in the rest. `known` lists the front door's own keywords."""
     options = dict(given)
-    refuse_constraints(options.pop("bounds", None), options.pop("constraints", None))
+    _refuse_constraints(options.pop("constraints", None))
     for name in options.keys() - DEFAULTS.keys():
         raise TypeError(describe_unknown(name, known))
     for name, default in DEFAULTS.items():

@@ -5,7 +5,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..arrays import Vector
+from ..linalg.box import Box
 from ..methods.base import Method
+from ..methods.bounded import BentSteps
 from ..objectives.oracle import Oracle
 from ..objectives.scaling import Scaling
 from ..preconditioners.base import Choice
@@ -13,6 +15,8 @@ from ..state import Snapshot, State
 from ..status import Status, Stop
 from ..stopping.verdicts import Stopping
 from .recognition import is_same_problem
+
+_OFF_BOUNDS = 0.01
 
 
 @dataclass
@@ -25,9 +29,16 @@ class Parts:
     stopping: Stopping
     # Called after the first evaluation, on whose outputs it may depend, and when the preconditioner changes.
     make_method: Callable[[], Method]
+    make_bent_steps: Callable[[Method, Box], BentSteps]
 
     def start(self, state: State) -> None:
-        self._evaluate(state, state.x)
+        try:
+            self._evaluate(state, x0 := state.x)
+        except Stop as stop:  # f may be undefined on a bound itself
+            box = self.oracle.space.box
+            if stop.status is not Status.NOT_FINITE or not isinstance(box, Box):
+                raise
+            self._evaluate(state, box.off_bounds(x0, box.touching(x0), _OFF_BOUNDS))
         state.start_value = state.lowest_value = state.value
         state.start_optimality, state.start_extent = state.optimality, self.oracle.space.max_norm(state.x)
         state.radius = self.scaling.first_radius(state.x)
@@ -47,7 +58,7 @@ class Parts:
     def arrive(self, x: Vector, value: float, gradient: Vector) -> float:
         """Make x the point of products, and return its optimality."""
         self.oracle.move_to(x, gradient, value)
-        return self.scaling.arrive(gradient)
+        return self.scaling.arrive(x, gradient)
 
     def snapshot(self, state: State) -> Snapshot:
         """The run between two iterations. It shares its vectors, which are never changed in place."""
@@ -60,11 +71,13 @@ class Parts:
 
     def resume(self, state: State, saved: Snapshot) -> bool:
         """Evaluate again, uncounted, so that a problem with state catches up. False if it is another one."""
-        x0 = state.x
+        x0, box = state.x, self.oracle.space.box
+        if not box.contains(saved["state"]["x"]):
+            return False
 
         def measure(x: Vector) -> tuple[float, float] | None:
             try:
-                self._evaluate(state, x)
+                self._evaluate(state, box.clip(x))
             except Stop as stop:
                 if stop.status is Status.NOT_FINITE:
                     return None

@@ -52,14 +52,19 @@ def variables_offer_less(bound: float, oracle: Oracle, state: State) -> bool:
     This asks the gradient itself, so no Hessian can fool it, however wrong or badly scaled. A move p that
     changes the gradient by y shows that H_ii ≥ y_i² / pᵀy, and variable i alone can gain only g_i² / 2H_ii.
     """
-    space, x, slopes = oracle.space, state.x, np.abs(state.gradient)
+    space, x, slopes = oracle.space, state.x, np.abs(oracle.space.box.unblocked(state.x, state.gradient))
     doubtful = slopes > math.sqrt(2 * bound) * np.sqrt(oracle.least_curvatures())
+    if space.box.bounded:  # a bound close ahead limits the gain too
+        with np.errstate(all="ignore"):
+            doubtful &= ~(
+                slopes * np.abs(space.box.projected(x, np.copysign(np.inf, state.gradient))) <= bound
+            )
 
     def probe(seed: int, spread: Vector, slack: float) -> bool:
         if space.everywhere(not doubtful.any()):
             return True
         signs = space.random(seed)
-        moved = x + spread * (np.sign(signs) + signs)
+        moved = space.box.beside(x, spread * (np.sign(signs) + signs))
         if space.norm(moved - x) and (found := oracle.value_and_gradient(moved)):
             with np.errstate(all="ignore"):
                 change = np.abs(found[1] - state.gradient)
@@ -96,7 +101,8 @@ def has_slope(direction: Vector, oracle: Oracle, state: State) -> bool:
     slope = space.dot(state.gradient, direction)
     for seed, roundoffs in enumerate((1, 1e2, 1e4)):
         signs = space.random(seed)
-        nearby = oracle.value_and_gradient(x + roundoffs * rounding_of(oracle, x) * (np.sign(signs) + signs))
+        move = roundoffs * rounding_of(oracle, x) * (np.sign(signs) + signs)
+        nearby = oracle.value_and_gradient(space.box.beside(x, move))
         if not nearby or abs(slope) <= _ROUNDING_SLACK * abs(space.dot(nearby[1], direction) - slope):
             return False
     return True
@@ -116,7 +122,7 @@ def lower_along(direction: Vector, bound: float, oracle: Oracle, state: State) -
 def contradicts_gradient(bound: float, oracle: Oracle, state: State) -> bool:
     """Whether values of f alone lead lower by more than `bound`, as beside the root of a wrong gradient."""
     signs = oracle.space.random(2)
-    move = _VALUE_MOVE * np.abs(state.x) * (np.sign(signs) + signs)
+    move = oracle.space.box.both_ways(state.x, _VALUE_MOVE * np.abs(state.x) * (np.sign(signs) + signs))
     for _ in range(3 if oracle.space.norm(move) else 0):
         ahead, behind = (oracle.value(state.x + sign * move) - state.value for sign in (1, -1))
         slope, bend = 0.5 * (ahead - behind), abs(ahead + behind)

@@ -39,7 +39,7 @@ class FitStopping(Stopping):
         if state.slow_since is None or trial.decrease >= _MUCH * state.value:
             state.slow_since = state.x
         # A step that is short only because the radius is still small says nothing about the solution.
-        trusted = trial.ratio > 0.25 and (contracted or not trial.widens)
+        trusted = trial.ratio > 0.25 and (contracted or not trial.widens) and not trial.partial
         state.last_decrease, state.last_length = (
             (trial.decrease, trial.length) if trusted else (math.inf, math.inf)
         )

@@ -32,7 +32,8 @@ class Leap(NamedTuple):
 
 
 def leap_to(oracle: Oracle, x: Vector) -> Leap | None:
-    found = oracle.value_and_gradient(x)
+    box = oracle.space.box
+    found = oracle.value_and_gradient(x := x if box.contains(x) else box.clip(x))
     return found and Leap(x, *found)
 
 
@@ -65,7 +66,9 @@ def refuse_fall_to_zero(oracle: Oracle, state: State, step: Vector) -> None:
     """Raise if f never turns up along the step, and vanishes. Any other level may lie beyond a minimiser."""
     value = state.value
     for power in range(1, 9):
-        before, value = value, oracle.value(state.x + 4.0**power * step)
+        if not oracle.space.box.contains(x := state.x + 4.0**power * step):
+            return
+        before, value = value, oracle.value(x)
         if value > before:
             return
     if value == 0:
@@ -74,7 +77,7 @@ def refuse_fall_to_zero(oracle: Oracle, state: State, step: Vector) -> None:
 
 def refuse_drift(oracle: Oracle, state: State, negligible: float) -> None:
     """Raise if f stays level along the steps that faded, and rises exponentially behind."""
-    if state.drift is None:
+    if state.drift is None or not oracle.space.box.contains(state.x + _STRIDES * state.drift):
         return
     if (ahead := oracle.value(state.x + _STRIDES * state.drift) - state.value) > 1e3 * negligible:
         if ahead > 1e-6 * state.gained:
@@ -107,9 +110,11 @@ def leap_to_zero(oracle: Oracle, state: State, step: Vector) -> Leap | None:
 def leave_plateau(oracle: Oracle, state: State, negligible: float) -> Leap | None:
     """Move the variables that the model cannot see. Raises if f stays up, and they are lost in a tail."""
     space, hidden = oracle.space, np.abs(state.gradient) < _UNSQUARABLE
+    if space.box.held is not None:
+        hidden &= ~space.box.held
     if state.value == oracle.least_value or space.everywhere(not hidden.any()):
         return None
-    hidden &= np.abs(oracle.product(space.random(0))) < _UNSQUARABLE
+    hidden &= np.abs(oracle.product(space.box.on_face(space.random(0)))) < _UNSQUARABLE
     if space.everywhere(not hidden.any()):
         return None
     few = not space.distributed and hidden.sum() <= _FEW_VARIABLES

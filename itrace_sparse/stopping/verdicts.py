@@ -4,6 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from ..arrays import EPS, Vector
 from ..methods.trials import Trial
 from ..objectives.noise import measure_noise, noise_in_f
@@ -56,12 +58,29 @@ class Stopping:
         met = "the gradient meets the first-order tolerance"
         if state.optimality == 0 and (self._by_default or not state.iteration):
             return self._succeed(state, Status.SUCCESS, met)
-        if state.optimality <= self.tolerance(state):
+        if state.optimality <= self.tolerance(state) and self._has_landed(state):
             return Stop(Status.SUCCESS, met)
         if state.last_step and (verdict := self._confirm(state, self._negligible(state), Status.SUCCESS)):
             return verdict
         horizon.refuse_unbounded(self._oracle, state)
         return self._sharpen(state, self._wasted_steps(state))
+
+    def _has_landed(self, state: State) -> bool:
+        """Whether no entry passes the test merely by being close to the bound that it is heading for."""
+        if not self._space.box.bounded:
+            return True
+        box, x, tolerance = self._space.box, state.x, self.tolerance(state)
+        close = np.abs(box.projected(x, state.gradient)) <= tolerance
+        return self._space.everywhere(
+            not (close & (np.abs(box.unblocked(x, state.gradient)) > tolerance)).any()
+        )
+
+    def at_corner(self, state: State) -> Stop | Leap:
+        """The verdict where the bounds leave no direction with a slope."""
+        status = Status.SUCCESS if self._by_default else Status.ROUNDING_LIMIT
+        if verdict := self._confirm(state, self._negligible(state), status):
+            return verdict
+        raise Stop(Status.NO_PROGRESS, "no step inside the bounds lowers f as the gradient predicts")
 
     def at_step(self, state: State, subspace: Subspace, solution: Solution) -> Verdict:
         """What the step ahead shows. This may grow the subspace, or mark that step as the last."""

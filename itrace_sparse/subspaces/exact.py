@@ -44,29 +44,38 @@ class ExactSubspace(WholeSpace):
             raise ValueError(
                 f"method='trace' factors up to {LARGEST_EXACT} variables, not {size}. {USE_ITRACE}"
             )
-        self._oracle, self._metric = oracle, metric
+        self._oracle = oracle
+        self._weights = None if metric.euclidean else np.array([metric.apply(u).copy() for u in np.eye(size)])
+        self._take_face(np.arange(size))
+
+    def _take_face(self, free: Any) -> None:
+        self._free = free
         self._root: Any = None  # L, for the metric M = L Lᵀ
-        if not metric.euclidean:
+        if self._weights is not None:
             try:
-                self._root = np.linalg.cholesky([metric.apply(unit).copy() for unit in np.eye(size)])
+                self._root = np.linalg.cholesky(self._weights[np.ix_(free, free)])
             except np.linalg.LinAlgError:
                 raise Stop(Status.BAD_PRECONDITIONER, "metric") from None
 
     def _start(self, x: Vector, gradient: Vector, multiplier: float) -> float:
-        hessian = self._dense_hessian()
+        if not np.array_equal(
+            free := np.flatnonzero(self._oracle.space.box.on_face(np.ones(x.size))), self._free
+        ):
+            self._take_face(free)
+        hessian, gradient = self._dense_hessian(), gradient[free]
         if self._root is not None:
             hessian = self._unweight(self._unweight(hessian).T)
             gradient = self._unweight(gradient)
         # Reflections keep the small eigenvalues of a badly scaled matrix if its large entries come first.
         self._order = order = np.argsort(-np.abs(hessian.diagonal()), kind="stable")
-        work = int(lapack.dsytrd_lwork(x.size, lower=1)[0])
+        work = int(lapack.dsytrd_lwork(free.size, lower=1)[0])
         packed, self.diagonal, off_diagonal, self._scales, _ = lapack.dsytrd(
             hessian[np.ix_(order, order)].T, lower=1, lwork=work, overwrite_a=1
         )
         self._reflectors = np.asfortranarray(packed[1:, :-1])
         self.off_diagonal = np.append(off_diagonal, 0.0)
         self.gradient = self._reflect("T", gradient[order])
-        self.gradient_norm = self._oracle.space.norm(self.gradient)
+        self.gradient_norm = self._oracle.space.norm(self._spread(self.gradient))
         return 1.0
 
     def _dense_hessian(self) -> Vector:
@@ -74,6 +83,8 @@ class ExactSubspace(WholeSpace):
         if hessian is None:
             raise TypeError(f"method='trace' needs hess to return a dense or sparse matrix. {USE_ITRACE}")
         hessian = hessian.toarray() if scipy.sparse.issparse(hessian) else hessian
+        if len(self._free) < len(hessian):
+            hessian = hessian[np.ix_(self._free, self._free)]
         if not np.isfinite(hessian).all():
             raise Stop(Status.BAD_HESSIAN, "is not finite")
         if np.abs(hessian - hessian.T).max() > ASYMMETRY * np.abs(hessian).max():
@@ -92,4 +103,9 @@ class ExactSubspace(WholeSpace):
     def _lift(self, solution: Solution) -> Vector:
         step = np.empty(len(self._order))
         step[self._order] = self._reflect("N", solution.coefficients)
-        return step if self._root is None else self._unweight(step, "T")
+        return self._spread(step if self._root is None else self._unweight(step, "T"))
+
+    def _spread(self, entries: Vector) -> Vector:
+        whole = self._oracle.space.zeros()
+        whole[self._free] = entries
+        return whole

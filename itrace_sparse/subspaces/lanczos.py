@@ -76,7 +76,7 @@ class Lanczos(Subspace):
         norm_before = None
         if self._inverse_norm is not None and self._inverse_norm.wants_rebuild(x, 0.0):
             # Lengths in the norm of a Hessian that was assembled are energies, which need no converting.
-            converts = self._inverse_norm.built and self._inverse_norm.accuracy == 1
+            converts = self._inverse_norm.fits and self._inverse_norm.accuracy == 1
             norm_before = self._load(gradient) if converts else None
             self._inverse_norm.rebuild(x, 0.0)
         self.gradient_norm = self._gradient[0] = self._load(gradient)

@@ -23,7 +23,7 @@ class SingularSubspace(WholeSpace):
         point = self._problem.current
         matrix, residuals = point.jacobian.matrix, point.misfit.slopes
         scales = 1 / np.sqrt(self._metric.weights)
-        norms = np.sqrt(point.column_squares) * scales
+        norms = self._metric.space.box.on_face(np.sqrt(point.column_squares) * scales)
         # Unused variables stay exactly where they are. Large columns first keep the small singular values.
         self._used = used = np.argsort(-norms, kind="stable")[: np.count_nonzero(norms > 0)]
         matrix = (matrix.toarray() if scipy.sparse.issparse(matrix) else matrix)[:, used] * scales[used]
@@ -42,7 +42,9 @@ class SingularSubspace(WholeSpace):
         self.promise = 0.5 * float(
             np.square(residuals @ left[:, values > EPS * values.max(initial=0.0)]).sum()
         )
-        self.deficient = kept.sum() < min(point.jacobian.matrix.shape)
+        self.deficient = kept.sum() < min(
+            len(residuals), self._metric.space.box.on_face(np.ones(x.size)).sum()
+        )
         self._directions = right[kept] * scales[used]
         squares, slopes = np.square(values[kept]), values[kept] * (residuals @ left[:, kept])
         if self._problem.curvature is not None and squares.size:

@@ -9,7 +9,7 @@ import pytest
 import scipy.optimize
 from helpers import rosenbrock
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.optimize import BFGS, SR1, Bounds, OptimizeWarning, rosen, rosen_der, rosen_hess, rosen_hess_prod
+from scipy.optimize import BFGS, SR1, OptimizeWarning, rosen, rosen_der, rosen_hess, rosen_hess_prod
 
 import itrace_sparse as its
 
@@ -103,9 +103,6 @@ def test_bad_options_are_named(option):
 @pytest.mark.parametrize("door", [its.minimize, through_scipy])
 def test_constraints_are_refused(door):
     derivatives = {"jac": rosen_der, "hess": rosen_hess}
-    for bounds in ([(0, None)] * 3, Bounds(-np.inf, [np.inf, 1, np.inf])):
-        with pytest.raises(ValueError, match="bounds are not supported"):
-            door(rosen, START, bounds=bounds, **derivatives)
     with pytest.raises(ValueError, match="constraints are not supported"):
         door(rosen, START, constraints={"type": "eq", "fun": sum}, **derivatives)
     assert door(rosen, START, bounds=[(None, np.inf)] * 3, **derivatives).success

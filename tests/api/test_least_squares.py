@@ -88,7 +88,7 @@ def test_budgets_and_counts():
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"bounds": (0, np.inf)}, "bounds are not supported"),
+        ({"bounds": (1, 0)}, "index 0 are crossed"),
         ({"loss": "l1"}, "loss"),
         ({"f_scale": 0}, "f_scale"),
         ({"x_scale": -1}, "x_scale"),

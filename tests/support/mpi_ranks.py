@@ -76,6 +76,13 @@ def answers():
         ),
     )
     results["local amg"] = solve(itrace_problems.load("combustion", 40, comm=comm), rtol=1e-9)
+    lower = np.where(np.arange(30) < 5, -np.inf, -0.4)[MINE]  # on two ranks, few of the first's
+    box = scipy.optimize.Bounds(lower, np.where(np.arange(30) == 20, -0.4, np.inf)[MINE])
+    for name in ("default", "actions", "shifted", "second order"):
+        results[f"{name} in a box"] = solve(split(), bounds=box, **variants[name])
+    results["differences in a box"] = solve(differences, bounds=box)
+    results["last rank's box"] = solve(split(), bounds=(np.where(np.arange(30) < 11, -np.inf, 0)[MINE], None))
+    results["torsion in a box"] = solve(itrace_problems.load("plastic-torsion", 13, comm=comm))
     assert all(result.success for result in results.values())
     return {name: {"x": whole(result.x).tolist(), "nit": result.nit} for name, result in results.items()}
 
@@ -122,6 +129,7 @@ def faults():
     for options in (
         {"x0": bad},
         {"metric": bad},
+        {"bounds": (bad, np.inf)},
         {"metric": np.ones(WEIGHTS.size + LAST)},
         {"method": "trace"},
         {"preconditioner": "amg"},
@@ -140,6 +148,9 @@ def checkpoints(folder):
     path = folder / f"run-{comm.size}"
     solve(split(), checkpoint=path, maxiter=4, **options)
     assert_array_equal(solve(split(), checkpoint=path, **options).x, solve(split(), **options).x)
+    boxed = options | {"bounds": (-0.4, 0.7)}
+    solve(split(), checkpoint=f"{path}-box", maxiter=2, **boxed)
+    assert_array_equal(solve(split(), checkpoint=f"{path}-box", **boxed).x, solve(split(), **boxed).x)
     with pytest.raises((ValueError, RuntimeError), match="method"):
         solve(split(), checkpoint=path, method="arc", **options)
     with pytest.raises((OSError, RuntimeError), match="Cannot write"):

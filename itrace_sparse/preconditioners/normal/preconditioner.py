@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from ...arrays import Vector
+from ...arrays import Vector, positive
 from ...linalg.metric import InnerProduct
 from ...linalg.sparse import Rows
 from ...objectives.jacobians import NONE, SparseJacobian
@@ -36,6 +36,7 @@ class NormalPreconditioner(Preconditioner):
     """With "auto", a factorisation if it is cheap, and otherwise block Jacobi until that has cost as much."""
 
     follows_x = follows_multiplier = True
+    stiffest = 1e10
 
     def __init__(self, problem: ResidualProblem, metric: InnerProduct, kind: str, max_memory: int) -> None:
         super().__init__(metric.space)
@@ -126,6 +127,8 @@ class NormalPreconditioner(Preconditioner):
             self._bends = problem.curvature_diagonal(scales) if problem.curvature == "2-point" else 0.0
             self._factored = self.is_exact
         shift, self._scales = multiplier * scales + self._bends + np.where(squares > 0, 0.0, scales), scales
+        if self.stiffening is not None:
+            shift = shift + self.stiffening * positive(squares)
         self._inverse: Apply | None = None
         self.name, sparse = self._kind, isinstance(point.jacobian, SparseJacobian)
         if self._kind == "amg":

@@ -1,0 +1,139 @@
+"""Linear systems with the Hessian plus a diagonal, in which an infinite entry holds its unknown."""
+
+import math
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from ...arrays import Vector, positive
+from ...linalg.box import Box
+from ...linalg.metric import InnerProduct, Weights
+from ...objectives.oracle import Oracle
+from ...preconditioners.base import Choice
+from ...preconditioners.choice import MetricInverse
+from ...status import Status, Stop
+from ...subspaces.base import most_steps
+
+# Unknowns for which the Hessian is formed at once, and once the products have cost as much.
+_FEW_UNKNOWNS, _MOST_DENSE = 50, 1000
+_RIDGE = 1e-15  # of the diagonal, for each unknown, which lets a singular matrix be factored
+
+
+class Indefinite(Exception):
+    def __init__(self, shift: float) -> None:
+        self.shift = shift  # times the weights, that would have made the direction met flat
+
+
+class Systems:
+    """By conjugate gradients with the run's own preconditioner, or by dense factors."""
+
+    weights: Vector  # a diagonal stand-in for the norm of steps
+    diagonal: Vector  # of the Hessian, roughly, and positive
+
+    def __init__(
+        self, oracle: Oracle, box: Box, x: Vector, metric: InnerProduct | None, choice: Choice, dense: bool
+    ) -> None:
+        self._oracle, self._box, self._x, self._review = oracle, box, x, choice.review
+        self.space = space = oracle.space
+        self._first_product = oracle.nhev
+        self._matrix: Vector | None = None
+        self._preconditioner = choice.current if choice.current and choice.current.active else None
+        own = self._preconditioner.diagonal() if self._preconditioner else None
+        weights = own if metric is None else metric.diagonal()
+        self.weights = np.ones(space.size) if weights is None else positive(weights)
+        if not (self._preconditioner or metric is None or metric.euclidean or isinstance(metric, Weights)):
+            self._preconditioner = MetricInverse(metric)
+        if dense or self._is_at_most(_FEW_UNKNOWNS):
+            self._matrix = self._form()
+            self.diagonal = positive(self._matrix.diagonal())
+        elif np.ndim(known := oracle.least_curvatures()):
+            self.diagonal = positive(known)
+        else:
+            shape = self.weights if own is None else own
+            probe = np.where(box.pinned, 0.0, np.sign(space.random(0)) / np.sqrt(shape))
+            mean = abs(space.dot(probe, self.product(probe))) / space.dot(probe, shape * probe)
+            self.diagonal = shape * (mean or 1.0)
+
+    @property
+    def exact(self) -> bool:
+        return self._matrix is not None
+
+    def _is_at_most(self, size: int) -> bool:
+        return self.space.size <= size and not self.space.distributed
+
+    def product(self, u: Vector) -> Vector:
+        if self._matrix is not None:
+            return self._matrix @ u
+        image, held = self._oracle.whole_product(u).copy(), self._box.held
+        if not math.isfinite(self.space.norm(image)):
+            if held is not None:  # curvature may be infinite on a bound
+                image[held & (u == 0) & ~np.isfinite(image)] = 0.0
+            if not math.isfinite(self.space.norm(image)):
+                raise Stop(Status.BAD_HESSIAN, "product is not finite")
+        return image
+
+    def _form(self) -> Vector:
+        matrix, size = self._oracle.hessian_matrix(), self.space.size
+        matrix = matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
+        if matrix is None or not np.isfinite(matrix).all():
+            matrix = np.zeros((size, size))
+            for j in np.flatnonzero(~self._box.pinned):
+                matrix[j] = self.product(np.eye(1, size, int(j))[0])
+        return 0.5 * matrix + 0.5 * matrix.T
+
+    def solve(self, added: Vector, rhs: Vector, accuracy: float) -> Vector:
+        """To this relative residual. Raises `Indefinite`."""
+        spent = self._oracle.nhev - self._first_product
+        if self._matrix is None and self._is_at_most(min(spent, _MOST_DENSE)):
+            self._matrix = self._form()
+        if self._matrix is None:
+            return self._iterate(added, rhs, accuracy)
+        free, step = np.flatnonzero(added < math.inf), self.space.zeros()
+        if not free.size:
+            return step
+        matrix = self._matrix[np.ix_(free, free)] + np.diag(added[free])
+        matrix[np.diag_indices(free.size)] *= 1 + _RIDGE * free.size
+        try:
+            root = scipy.linalg.cho_factor(matrix, check_finite=False)
+        except np.linalg.LinAlgError:
+            roots = np.sqrt(self.weights[free])
+            raise Indefinite(-np.linalg.eigvalsh(matrix / roots / roots[:, np.newaxis])[0]) from None
+        step[free] = scipy.linalg.cho_solve(root, rhs[free], check_finite=False)
+        return step
+
+    def _iterate(self, added: Vector, rhs: Vector, accuracy: float) -> Vector:
+        space, preconditioner, held = self.space, self._preconditioner, added == math.inf
+        finite, free = np.where(held, 0.0, added), (~held).astype(float)
+        step, residual, direction, image = space.zeros(), free * rhs, space.zeros(), space.zeros()
+        if not (length := space.norm(residual)):
+            return step
+        residual /= length
+        if preconditioner is None:
+            inverse = 1 / (self.diagonal + added)
+        else:
+            preconditioner.stiffen(added, self.diagonal)
+            if preconditioner.wants_rebuild(self._x, 0.0):
+                preconditioner.rebuild(self._x, 0.0)
+        first = before = math.inf
+        for steps in range(most_steps(space.dimension)):
+            if preconditioner is None:
+                space.multiply(image, inverse, residual)
+            else:
+                preconditioner.apply(residual, image)
+            square = space.dot(residual, image)
+            first = first if steps else square
+            if not accuracy * accuracy * first < square < math.inf:
+                break
+            if steps:
+                self._review(steps, math.sqrt(square / first))
+            space.three_term(direction, 1.0, image, square / before, direction, 0.0, image)
+            bent = self.product(direction)
+            bent *= free
+            bent += finite * direction
+            if not (curvature := space.dot(direction, bent)) > 0:
+                raise Indefinite(-curvature / space.dot(direction, self.weights * direction))
+            space.three_term(step, 1.0, step, square / curvature, direction, 0.0, direction)
+            space.three_term(residual, 1.0, residual, -square / curvature, bent, 0.0, bent)
+            before = square
+        return length * step
