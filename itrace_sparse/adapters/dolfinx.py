@@ -9,6 +9,7 @@ import numpy as np
 from scipy.optimize import Bounds
 
 from ..arrays import Vector, as_vector
+from ..objectives.problem import SplitProblem
 from ._petsc_matrices import Matrices
 from ._petsc_objects import decouple, several_ranks
 from ._shared import load, together
@@ -16,7 +17,7 @@ from ._shared import load, together
 __all__ = ["EnergyProblem"]
 
 
-class EnergyProblem:
+class EnergyProblem(SplitProblem):
     """A UFL functional to minimise over a Function, for `itrace_sparse.solve`.
 
     Vectors hold the entries of `u` that this rank owns. A solve leaves its last trial in `u`: call `store`.

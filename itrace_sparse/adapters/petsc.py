@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import Bounds
 
 from ..arrays import Vector, as_vector
+from ..objectives.problem import SplitProblem
 from ._petsc_matrices import Matrices, as_metric
 from ._petsc_objects import several_ranks
 from ._shared import is_elsewhere, load, together
@@ -13,7 +14,7 @@ from ._shared import is_elsewhere, load, together
 __all__ = ["TAOProblem"]
 
 
-class TAOProblem:
+class TAOProblem(SplitProblem):
     """The problem that a TAO object describes, for `itrace_sparse.solve`.
 
     Vectors hold this rank's entries of the solution Vec. The TAO's type, tolerances and KSP are not used.
