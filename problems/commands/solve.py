@@ -98,7 +98,9 @@ def run(arguments: argparse.Namespace) -> int:
     started = time.perf_counter()
     with contextlib.redirect_stdout(sys.stderr if arguments.json else sys.stdout):
         if isinstance(problem, LeastSquares):
-            result = its.least_squares(problem.residuals, problem.x0, problem.jacobian, **options)
+            result = its.least_squares(
+                problem.residuals, problem.x0, problem.jacobian, bounds=problem.bounds, **options
+            )
         else:
             result = its.solve(problem, **options)
     seconds = time.perf_counter() - started

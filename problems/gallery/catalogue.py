@@ -54,12 +54,12 @@ MESHED = {
 
 BOUNDED = {
     "plastic-torsion": Entry(
-        "bounds: MINPACK-2 elastic-plastic torsion", lambda m: PlasticTorsion(Grid(m)), 2, 900, 256
+        "bounds: MINPACK-2 elastic-plastic torsion", lambda m: PlasticTorsion(Grid(m)), 2, 1000, 256
     ),
     "journal-bearing": Entry(
-        "bounds: MINPACK-2 pressure in a journal bearing", lambda m: JournalBearing(Grid(m)), 2, 900, 256
+        "bounds: MINPACK-2 pressure in a journal bearing", lambda m: JournalBearing(Grid(m)), 2, 1050, 256
     ),
-    "capped-well": Entry("bounds: the double well under a cap", lambda m: CappedWell(Grid(m)), 2, 1000, 256),
+    "capped-well": Entry("bounds: the double well under a cap", lambda m: CappedWell(Grid(m)), 2, 1100, 256),
     "bounded-control": Entry("bounds: control with -40 <= u <= 120", bounded_control, 2, 1100, 256),
     "nonnegative-deblur": Entry(
         "bounds: deblurring with pixels >= 0", lambda m: NonnegativeDeblur(Grid(m)), 2, 1700, 256, 2, True

@@ -61,4 +61,5 @@ class NonnegativeDeblur(Deblur):
 
     def __init__(self, grid: Grid) -> None:
         super().__init__(grid, background=0.0)
-        self.x0, self.bounds = np.maximum(self.x0, 0), Bounds(0.0, np.inf)
+        self.x0 = np.maximum(self.x0, 0)
+        self.bounds = Bounds(np.zeros(grid.size), np.inf)  # scipy's least_squares refuses a Bounds of scalars

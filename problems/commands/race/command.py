@@ -74,9 +74,9 @@ def _is_installed(solver: str) -> bool:
 
 
 def _usual(arguments: argparse.Namespace) -> list[str]:
-    if arguments.name in gallery.BOUNDED:
-        return list(filter(_is_installed, _USUAL_WITH_BOUNDS))
     if arguments.name not in FITS:
+        if arguments.name in gallery.BOUNDED:
+            return list(filter(_is_installed, _USUAL_WITH_BOUNDS))
         return list(filter(_is_installed, _USUAL_ON_MESHES if arguments.name in gallery.MESHED else _USUAL))
     peers = [name for name in ("gtsam", "ceres") if name in FITS[arguments.name] and _is_installed(name)]
     # Left to stop by itself, scipy is far too slow to wait for beside them.

@@ -22,6 +22,7 @@ _ON_BUNDLES = (*_ANYWHERE, "gtsam", "ceres", *ceres.SCHUR)
 # The solvers that each problem takes.
 FITS = {
     "deblur": _ANYWHERE,
+    "nonnegative-deblur": _ANYWHERE,
     "bundle": _ON_BUNDLES,
     "bundle-adjustment": _ON_BUNDLES,
     "pose-graph": (*_ANYWHERE, "gtsam", "ceres"),
@@ -36,7 +37,9 @@ def _ours(problem: LeastSquares, cost: float | None, options: dict[str, Any]) ->
 
     def fit(**more: Any) -> dict[str, Any]:
         started = time.perf_counter()
-        result = its.least_squares(problem.residuals, problem.x0, problem.jacobian, **options, **more)
+        result = its.least_squares(
+            problem.residuals, problem.x0, problem.jacobian, bounds=problem.bounds, **options, **more
+        )
         return {
             "seconds": time.perf_counter() - started,
             "x": result.x,
@@ -68,9 +71,11 @@ def _scipy(problem: LeastSquares, cost: float | None) -> dict[str, Any]:
         return problem.jacobian(x)
 
     problem.jacobian(problem.x0)  # loads the kernels
-    started, tolerances = time.perf_counter(), {} if cost is None else {"ftol": 1e-14}
+    options: dict[str, Any] = {} if cost is None else {"ftol": 1e-14}
+    options |= {} if problem.bounds is None else {"bounds": problem.bounds}
+    started = time.perf_counter()
     try:
-        result = scipy.optimize.least_squares(residuals, problem.x0, jacobian, x_scale="jac", **tolerances)
+        result = scipy.optimize.least_squares(residuals, problem.x0, jacobian, x_scale="jac", **options)
         x, reached = result.x, bool(result.success)
     except StopIteration:
         x, reached = latest["x"], True
