@@ -10,6 +10,8 @@ from ..arrays import Vector, nonnegative, real_array
 # Outliers have no curvature, or negative curvature, and a model that believes it overshoots far. Half their
 # reweighted least-squares weight is the least with which a step does not raise the cost of a linear fit.
 _LEAST_CURVATURE = 0.5
+# Of Cauchy's weight. A bounded loss would let go of a variable that only outliers hold, and it would fly off.
+_LEAST_HOLD = 1e-4
 
 
 def _huber(z: Vector) -> tuple[Vector, Vector, Vector]:
@@ -64,4 +66,5 @@ class Loss:
             raise ValueError(f"loss must return ρ, ρ′ and ρ″ with shape {(3, z.size)}, not {rho.shape}.")
         exact = rho[1] + 2 * z * rho[2]
         weights = np.maximum(exact, np.maximum(_LEAST_CURVATURE * rho[1], 1e-300))
+        weights = np.maximum(weights, _LEAST_HOLD * (weights * (1 + z)).clip(max=1.0).max() / (1 + z))
         return Misfit(0.5 * self._scale**2 * float(rho[0].sum()), rho[1] * residuals, weights, exact)

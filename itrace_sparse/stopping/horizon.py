@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Vector
+from ..arrays import EPS, Vector
 from ..objectives.noise import measure_noise
 from ..objectives.oracle import Oracle
 from ..state import State
@@ -14,6 +14,7 @@ from ..status import Status, Stop
 
 _FAR, _DEEP = 1e20, 1e50
 _RUN_AWAY, _NEVER_FELL = 1e8, 1e-3
+_DRIFTED, _TAINTED = 1e3, 1e-4  # times the first x, and the whole fall of f
 _FACTORS = (0.7, 0.5, 0.25, 0.1, 0.03, 1e-2, 1e-3, 1e-5, 1.5, 2.0, 4.0, 10.0, 1e2, 1e3, 1e5)
 _ASYMPTOTE = "f only approaches a limit as x grows, as it does for separable data"
 VALLEY = "x keeps moving along a valley in which f levels off, or its entries are nearly collinear"
@@ -47,6 +48,24 @@ def refuse_unbounded(oracle: Oracle, state: State, stuck: bool = False) -> None:
             raise Stop(Status.UNBOUNDED, f"f is still falling at |x| = {size:.3g}")
         if stuck or state.slow_steps:
             raise Stop(Status.NO_MINIMUM, f"f is still falling at |x| = {size:.3g}")
+
+
+def refuse_lost_curvature(oracle: Oracle, state: State) -> None:
+    """Raise if rounding in the Hessian explains why f stopped falling, as for a body that nothing holds."""
+    space, extent = oracle.space, oracle.space.max_norm(state.x)
+    if oracle.least_value > -math.inf or not (state.gained > 0 and extent > _DRIFTED * state.start_extent):
+        return
+    drifted = extent > _DRIFTED * state.first_extent
+    if not (drifted or state.optimality > _NEVER_FELL * state.start_optimality):
+        return
+    rough = space.box.on_face(state.x * np.sign(space.random(1)))  # as long as x, but no null vector
+    doubt = EPS * space.dot(rough, oracle.product(rough)) / state.gained
+    if drifted and doubt > _TAINTED:
+        raise Stop(
+            Status.UNBOUNDED, f"f fell until |x| = {extent:.3g}, as when a boundary condition is missing"
+        )
+    if doubt > 1:
+        raise Stop(Status.NO_PROGRESS, "the Hessian is too ill-conditioned for double precision")
 
 
 def is_creeping(oracle: Oracle, state: State) -> bool:

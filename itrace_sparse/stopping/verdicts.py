@@ -240,6 +240,7 @@ class Stopping:
         if not variables_offer_less(bound, self._oracle, state):
             return self._sharpen(state)
         horizon.refuse_unbounded(self._oracle, state, stuck=True)
+        horizon.refuse_lost_curvature(self._oracle, state)
         return self._succeed(state, status, _CONVERGED, bound)
 
     def _succeed(self, state: State, status: Status, reason: str, bound: float = 0.0) -> Stop | Leap:

@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from helpers import separable
+import scipy.sparse
+from helpers import quadratic, separable
 from numpy.testing import assert_allclose
 from routes import one_door
 from scipy.special import expit
@@ -114,3 +115,24 @@ def test_the_origin_is_not_taken_for_the_end_of_a_steep_slope():
         separable(lambda x: x**4 - x**2, lambda x: 4 * x**3 - 2 * x, lambda x: 12 * x**2 - 2, 1e10)
     )
     assert (result.success, result.fun) == (True, pytest.approx(-0.25))
+
+
+@pytest.mark.parametrize("preconditioner", ["direct", "amg"])
+@pytest.mark.parametrize("imbalance", [1.0, 1e-3])
+def test_a_floating_body_under_a_net_load(imbalance, preconditioner):
+    rng, size = np.random.default_rng(0), 400
+    links = scipy.sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(size - 1, size))
+    stiffness = (links.T @ scipy.sparse.diags_array(rng.uniform(0.1, 1, size - 1)) @ links).tocsr()
+    balanced = stiffness @ rng.standard_normal(size)
+    assert its.solve(quadratic(stiffness, balanced), preconditioner=preconditioner).success
+    result = its.solve(quadratic(stiffness, balanced + imbalance), preconditioner=preconditioner, maxiter=200)
+    assert not result.success
+
+
+@pytest.mark.parametrize("size", [1000, 40_000])
+def test_a_beam_is_solved_or_said_to_be_beyond_double_precision(size):
+    bending = scipy.sparse.diags_array([1.0, -2.0, 1.0], offsets=[0, -1, -2], shape=(size, size))
+    load = np.full(size, float(size) ** -4)
+    result = its.solve(quadratic((bending.T @ bending).tocsr(), -load), preconditioner="direct")
+    least = -0.5 * np.sum(np.cumsum(np.cumsum(load)) ** 2)
+    assert result.success == (result.fun == pytest.approx(least, rel=1e-3, abs=0)) == (size == 1000)
