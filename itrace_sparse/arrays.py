@@ -31,12 +31,13 @@ def real_array(value: Any, name: str) -> NDArray[Any]:
     raise TypeError(f"{name} must hold real numbers, but is {type(value).__name__} ({array.dtype}).")
 
 
-def as_vector(value: Any, size: int, name: str) -> Vector:
-    """View `value` as a contiguous float64 vector. The result may share memory with it."""
+def as_vector(value: Any, size: int, name: str, shape: tuple[int, ...] = ()) -> Vector:
+    """View a vector, or an array of that `shape`, as a contiguous float64 vector. It may share memory."""
     array = real_array(value, name)
     if array.shape != (size,):
-        if array.size != size or max(array.shape, default=1) != size:
-            raise ValueError(f"{name} has shape {array.shape}, but a vector of length {size} was expected.")
+        if array.size != size or (max(array.shape, default=1) != size and array.shape != shape):
+            expected = f"x's shape {shape}" if len(shape) > 1 else f"a vector of length {size}"
+            raise ValueError(f"{name} has shape {array.shape}, but {expected} was expected.")
         array = array.reshape(size)
     # A read-only array would make numba compile every kernel a second time.
     return np.ascontiguousarray(array, dtype=np.float64) if array.flags.writeable else array.astype(float)
@@ -55,17 +56,16 @@ def as_scalar(value: Any, name: str) -> float:
 
 
 def as_start(x0: Any, *, name: str = "x0", may_be_empty: bool = False) -> Vector:
-    """A private copy of the starting point."""
+    """A private copy of the starting point, in its own shape."""
     if x0 is None:
         raise ValueError(f"{name} is missing. Pass it, or give the problem an x0 attribute.")
     array = np.atleast_1d(real_array(x0, name))
-    if array.ndim != 1:
-        raise ValueError(f"{name} has shape {array.shape}, but must be a vector. Pass {name}.ravel().")
     if array.size == 0 and not may_be_empty:
         raise ValueError(f"{name} is empty, but must have at least one entry.")
     if not np.isfinite(array).all():
-        raise ValueError(f"{name}[{np.argmin(np.isfinite(array))}] is NaN or infinite, but must be finite.")
-    return array.astype(np.float64)
+        index = ", ".join(map(str, np.argwhere(~np.isfinite(array))[0]))
+        raise ValueError(f"{name}[{index}] is NaN or infinite, but must be finite.")
+    return array.astype(np.float64, order="C")
 
 
 def precision_of(value: Any) -> float:

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from ..arrays import Vector, as_start
 from ..linalg.box import Box
 from ..linalg.distributed import DistributedSpace
@@ -51,12 +53,19 @@ def space_and_start(x0: Any, options: Options, form: Form, problem: Any = None) 
         x = as_start(x0)
         space = VectorSpace(x.size, Team(options["threads"]))
     else:
-        size = len(x0) if hasattr(x0, "__len__") else 1
-        space = DistributedSpace(size, Team(options["threads"] or 1), options["comm"])
+        space = DistributedSpace(_size(x0), Team(options["threads"] or 1), options["comm"])
         with space.together():
             x = as_start(x0, may_be_empty=space.dimension > 0)
+    space.shape = x.shape
     space.box = region_for(_or_attribute(options["bounds"], problem, "bounds"), form, x.shape, space)
-    return space, space.box.clip(x)
+    return space, space.box.clip(x.ravel())
+
+
+def _size(x0: Any) -> int:
+    try:
+        return int(np.size(x0))
+    except ValueError:  # it is ragged, which all ranks must hear of together
+        return 1
 
 
 def minimisation_parts(problem: Any, space: VectorSpace, options: Options) -> Parts:
@@ -93,14 +102,16 @@ def fitting_parts(
 ) -> Parts:
     oracle = ResidualOracle(problem, limits["max_nfev"])
     given = _or_attribute(options["metric"], None, "metric")
-    scaling, wish = FitScaling(problem, given, x_scale), options["preconditioner"]
+    with problem.space.together():
+        scaling, wish = FitScaling(problem, given, x_scale), options["preconditioner"]
     if isinstance(wish, AMG | Cholesky) and wish.matrix is None:
         wish = "amg" if isinstance(wish, AMG) else "direct"
     metric, automatic = scaling.metric, _is(wish, FROM_PROBLEM) or _is(wish, "auto")
     normal = None
     if isinstance(wish, str):
         normal = NormalPreconditioner(problem, metric, "auto" if automatic else wish, options["max_memory"])
-    choice = Choice(normal or preconditioner_for(wish, oracle, metric))
+    with problem.space.together():
+        choice = Choice(normal or preconditioner_for(wish, oracle, metric))
     # The tight defaults are for I-TRACE on a true Hessian.
     options = options | {"parameters": with_wide_defaults(options["parameters"])}
     gauss_newton, exact = problem.curvature is None, options["method"] == "trace"

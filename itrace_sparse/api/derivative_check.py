@@ -73,7 +73,8 @@ def check_derivatives(
     """
     problem = fun if jac is None and hasattr(fun, "jac") else FunctionProblem(fun, args, jac, hess, hessp)
     point = as_start(getattr(problem, "x0", None) if x is None else x, name="x")
-    oracle = Oracle(problem, VectorSpace(point.size, Team(1)))
+    space = VectorSpace(point.size, Team(1))
+    oracle, space.shape, point = Oracle(problem, space), point.shape, point.ravel()
     value = oracle.value(point)
     if value == math.inf or not np.isfinite(gradient := oracle.gradient(point)).all():
         culprit = "fun" if value == math.inf else "jac"

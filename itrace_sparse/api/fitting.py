@@ -73,10 +73,10 @@ def least_squares(
     """
     given = {name: value for name, value in options.items() if name not in _SCIPY_INTERNALS}
     completed = complete(given | {"method": "itrace" if method in _SCIPY_METHODS else method}, _OWN_KEYWORDS)
-    if completed["comm"] is not None:
+    if completed["comm"] is not None and isinstance(jac, str):
         raise ValueError(
-            "least_squares cannot be used with comm. Use minimize, with the cost ½‖r‖², the gradient Jᵀr "
-            "and the product JᵀJ p."
+            "With comm, the Jacobian cannot be made from differences. Pass a jac that returns an operator "
+            "from this rank's unknowns to its residuals, with matvec and rmatvec."
         )
     limits = {
         name: None if value is None else nonnegative(name, value, least)

@@ -4,13 +4,14 @@ Every decision of the solver is computed from reduced numbers, so all ranks take
 alone sees (an exception, the clock, a callback's wish to stop) rides along with the next reduction.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Vector
 from ..extras import require
-from ..status import Stop
+from ..status import EvaluationError, Stop
 from .space import VectorSpace
 from .threads import Team
 
@@ -60,6 +61,27 @@ class DistributedSpace(VectorSpace):
 
     def maximum(self, local: float) -> float:
         return float(self._reduce([local], self._mpi.MAX)[0])
+
+    def _offset_of(self, size: int) -> int:
+        return self._comm.exscan(size) or 0
+
+    def jointly(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        output, failure = self._attempt(function, *arguments)
+        if not self.everywhere(failure is None):
+            raise failure or EvaluationError("on another rank")
+        return output
+
+    def or_nan(self, function: Callable[[], Vector], size: int) -> Vector:
+        output = self._attempt(function)[0]
+        return np.full(size, np.nan) if output is None else output
+
+    def _attempt(self, function: Callable[..., Any], *arguments: Any) -> tuple[Any, Exception | None]:
+        try:
+            return function(*arguments), None
+        except Exception as error:
+            if not isinstance(error, EvaluationError):
+                self.interrupt(error)
+            return None, error
 
     def gather(self, u: Vector) -> Vector:
         whole = np.empty(self.dimension if self.rank == 0 else 0)

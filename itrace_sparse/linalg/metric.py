@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..arrays import Vector, as_vector, real_array
+from ..arrays import Vector, real_array
 from ..status import Status, Stop
 from .operators import Adapter, Product
 from .solvers import conjugate_gradients, factor_symmetric
@@ -194,8 +194,8 @@ def inner_product(metric: Any, space: VectorSpace) -> InnerProduct:
         metric = real_array(metric, "metric")
         if metric.ndim == 0:
             metric = np.full(space.size, metric)
-        if metric.ndim != 2 or 1 in metric.shape:
-            return Weights(space, as_vector(metric, space.size, "metric").copy())
+        if metric.ndim != 2 or 1 in metric.shape or metric.shape == space.shape:
+            return Weights(space, space.from_user(metric, "metric").copy())
     matrix = as_symmetric_csr(metric, space.size, "metric")
     diagonal = matrix.diagonal()
     if space.everywhere(np.count_nonzero(matrix.data) == np.count_nonzero(diagonal)):

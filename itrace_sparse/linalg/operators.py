@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse
 
-from ..arrays import Vector, as_vector, real_array
+from ..arrays import Vector, real_array
 from ..status import EvaluationError
 from .space import VectorSpace
 from .sparse import Rows, as_csr
@@ -30,6 +30,8 @@ class Adapter:
 
     def normalise(self, operator: Any) -> Any:
         """Check the shape, and return a CSR array, a float64 array or an object with `matvec`."""
+        if len(self._space.shape) > 1 and getattr(operator, "shape", None) == 2 * self._space.shape:
+            operator = operator.reshape(self._space.size, self._space.size)
         usual = type(operator) is np.ndarray and operator.ndim == 2 and operator.dtype == np.float64
         if not usual and scipy.sparse.issparse(operator):
             operator = as_csr(operator, self._name, canonical=False)
@@ -73,7 +75,7 @@ class Adapter:
         def guarded(u: Vector) -> Vector:
             space.copy(work, u)
             try:
-                return as_vector(matvec(work), space.size, name)
+                return space.from_user(matvec(work), name)
             except EvaluationError:
                 pass
             except Exception as error:

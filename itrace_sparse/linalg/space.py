@@ -1,13 +1,13 @@
 """Every operation on n-vectors: fused kernels, threads and reductions."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Vector
+from ..arrays import Vector, as_vector
 from . import kernels
 from .box import Region
 from .jit import Kernel
@@ -29,6 +29,7 @@ class VectorSpace:
 
     def __init__(self, size: int, team: Team) -> None:
         self.size = size
+        self.shape: tuple[int, ...] = (size,)  # in which the user sees x
         self.dimension = size  # of the whole problem
         self.largest_slice = size
         self.team = team
@@ -56,6 +57,14 @@ class VectorSpace:
             self.interrupt(error)
         self.maximum(0.0)
 
+    def jointly(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Call user code whose failure on any process must keep all from the next call."""
+        return function(*arguments)
+
+    def or_nan(self, function: Callable[[], Vector], size: int) -> Vector:
+        """Call user code whose failure may wait for the next reduction."""
+        return function()
+
     def gather(self, u: Vector) -> Vector:
         """The whole vector, on rank 0."""
         return u
@@ -74,12 +83,23 @@ class VectorSpace:
     def count(self, entries: Any) -> float:
         return float(self.total(np.array([np.count_nonzero(entries)], dtype=float))[0])
 
+    def for_user(self, u: Any) -> Any:
+        """A copy, in the shape of x."""
+        return u.reshape(self.shape).copy()
+
+    def from_user(self, value: Any, name: str) -> Vector:
+        return as_vector(value, self.size, name, self.shape)
+
     def zeros(self) -> Vector:
         return np.zeros(self.size)
 
-    def random(self, seed: int) -> Vector:
-        """Repeatable entries, uniform on (−1, 1), however the vector is split."""
-        return np.random.Generator(np.random.PCG64(seed).advance(self.offset)).uniform(-1, 1, self.size)
+    def random(self, seed: int, size: int | None = None) -> Vector:
+        """Repeatable entries, uniform on (−1, 1), however the vector is split. `size` is its slice's."""
+        size, offset = (self.size, self.offset) if size is None else (size, self._offset_of(size))
+        return np.random.Generator(np.random.PCG64(seed).advance(offset)).uniform(-1, 1, size)
+
+    def _offset_of(self, size: int) -> int:
+        return 0
 
     def _run(self, kernel: Kernel, *arguments: Any, rows: int = 1) -> None:
         if self._chunks == 1:

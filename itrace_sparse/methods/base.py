@@ -28,7 +28,6 @@ class Method(ABC):
             self._calibrate(state, length, first=state.calibrations == 0)
             state.calibrations += 1
         state.steepest = max(state.steepest / stretch, self.subspace.gradient_norm)
-        self.tolerance = tolerance
         self.rules.aim(state, tolerance, residual_tolerance)
 
     @abstractmethod

@@ -33,7 +33,9 @@ class Estimate(NamedTuple):
 class DifferenceJacobian:
     def __init__(self, scheme: str, sparsity: Any, relative_step: Any, x0: Vector, box: Region) -> None:
         self._scheme, self._stencil, self._box = scheme, Stencil(sparsity), box
-        self._relative_step = None if relative_step is None else real_array(relative_step, "diff_step")
+        self._relative_step = (
+            None if relative_step is None else real_array(relative_step, "diff_step").ravel()
+        )
         if self._relative_step is not None and not (
             self._relative_step.size in (1, x0.size) and (self._relative_step > 0).all()
         ):

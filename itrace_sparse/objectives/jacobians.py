@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from scipy.sparse.linalg import aslinearoperator
 
 from ..arrays import Vector, as_vector, real_array
+from ..linalg.space import VectorSpace
 from ..linalg.sparse import Rows, as_csr
 from ..linalg.threads import Team
 from . import jacobian_kernels as kernels
@@ -116,18 +118,23 @@ class DenseJacobian(Jacobian):
 class OperatorJacobian(Jacobian):
     explicit = False
 
-    def __init__(self, operator: Any) -> None:
+    def __init__(self, operator: Any, space: VectorSpace) -> None:
         if not hasattr(operator, "rmatvec"):
             raise TypeError("A Jacobian given as an operator needs rmatvec, the product with its transpose.")
-        self.matrix = operator
-        self._rows, self._columns = operator.shape
-        self.has_cheap_columns = self._columns <= _FEW_COLUMNS
+        self.matrix, self._space, self._rows = operator, space, operator.shape[0]
+        self.has_cheap_columns = space.dimension <= _FEW_COLUMNS
 
     def _product(self, v: Vector) -> Vector:
-        return as_vector(self.matrix.matvec(v.copy()), self._rows, "The Jacobian's matvec")
+        return self._space.or_nan(
+            lambda: as_vector(self.matrix.matvec(v.copy()), self._rows, "The Jacobian's matvec"), self._rows
+        )
 
     def transposed_product(self, u: Vector) -> Vector:
-        return as_vector(self.matrix.rmatvec(u.copy()), self._columns, "The Jacobian's rmatvec").copy()
+        space = self._space
+        return space.or_nan(
+            lambda: space.from_user(self.matrix.rmatvec(u.copy()), "The Jacobian's rmatvec").copy(),
+            space.size,
+        )
 
     def normal_product(self, weights: Vector | None, v: Vector) -> Vector:
         image = self._product(v)
@@ -135,30 +142,45 @@ class OperatorJacobian(Jacobian):
 
     def column_squares(self, weights: Vector | None) -> Vector:
         """Exact for a few columns, and otherwise estimated from seeded random products."""
-        roots = 1.0 if weights is None else np.sqrt(weights)
+        space, roots = self._space, 1.0 if weights is None else np.sqrt(weights)
         if self.has_cheap_columns:
-            return np.array([np.square(roots * self._product(unit)).sum() for unit in np.eye(self._columns)])
-        rng, squares = np.random.default_rng(0), np.zeros(self._columns)
-        for _ in range(_PROBES):
-            image = self.transposed_product(roots * rng.choice([-1.0, 1.0], self._rows))
+            mine = slice(space.offset, space.offset + space.size)
+            units = np.eye(space.dimension)[:, mine]
+            return space.total(np.array([np.square(roots * self._product(unit)).sum() for unit in units]))[
+                mine
+            ]
+        squares = space.zeros()
+        for seed in range(_PROBES):
+            image = self.transposed_product(np.copysign(roots, space.random(seed, self._rows)))
             squares += np.square(image) / _PROBES
         # The estimates' own scatter would spoil a problem that is well scaled already.
-        usual = np.median(squares)
+        whole = space.gather(squares)
+        usual = space.share(np.median(whole) if whole.size else None)
         scattered = (squares > usual / _PROBE_SCATTER) & (squares < usual * _PROBE_SCATTER)
         return np.where(scattered, usual, squares)
 
 
-def as_jacobian(output: Any, shape: tuple[int, int], previous: Jacobian | None, team: Team) -> Jacobian:
+def as_jacobian(
+    output: Any, shape: tuple[int, int], previous: Jacobian | None, space: VectorSpace
+) -> Jacobian:
     """A Jacobian that, unless it is an operator, no longer depends on the user's storage."""
     is_operator = hasattr(output, "matvec")
     if not (is_operator or scipy.sparse.issparse(output)):
         output = real_array(output, "The Jacobian (jac)")
         if output.ndim < 2 and 1 in shape and output.size == max(shape):
             output = output.reshape(shape)
-        elif output.ndim > 2 and output.shape[-1] == shape[1] and output.size == shape[0] * shape[1]:
-            output = output.reshape(shape)  # of residuals in an array of any shape
+        elif output.size == shape[0] * shape[1] and (
+            output.shape[-1:] == shape[1:] or output.shape[-len(space.shape) :] == space.shape
+        ):
+            output = output.reshape(shape)  # of residuals or unknowns in an array of any shape
     if tuple(output.shape) != shape:
         raise ValueError(f"The Jacobian (jac) has shape {output.shape}, but {shape} was expected.")
     if is_operator:
-        return OperatorJacobian(output)
-    return SparseJacobian(output, previous, team) if scipy.sparse.issparse(output) else DenseJacobian(output)
+        return OperatorJacobian(output, space)
+    if space.distributed:  # a rank's own block, which no factorisation of the whole may mistake for all
+        return OperatorJacobian(aslinearoperator(output.astype(np.float64)), space)
+    return (
+        SparseJacobian(output, previous, space.team)
+        if scipy.sparse.issparse(output)
+        else DenseJacobian(output)
+    )

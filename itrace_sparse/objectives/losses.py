@@ -66,5 +66,7 @@ class Loss:
             raise ValueError(f"loss must return ρ, ρ′ and ρ″ with shape {(3, z.size)}, not {rho.shape}.")
         exact = rho[1] + 2 * z * rho[2]
         weights = np.maximum(exact, np.maximum(_LEAST_CURVATURE * rho[1], 1e-300))
-        weights = np.maximum(weights, _LEAST_HOLD * (weights * (1 + z)).clip(max=1.0).max() / (1 + z))
+        weights = np.maximum(
+            weights, _LEAST_HOLD * (weights * (1 + z)).clip(max=1.0).max(initial=0.0) / (1 + z)
+        )
         return Misfit(0.5 * self._scale**2 * float(rho[0].sum()), rho[1] * residuals, weights, exact)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import EPS, Vector, as_scalar, as_vector, precision_of
+from ..arrays import EPS, Vector, as_scalar, precision_of
 from ..linalg.operators import Adapter, Product, is_matrix
 from ..linalg.space import VectorSpace
 from ..state import Snapshot, State
@@ -76,7 +76,7 @@ class Oracle:
 
     def describe(self, state: State, final: bool) -> dict[str, Any]:
         """The objective's entries in a result."""
-        return {"fun": state.value, "jac": state.gradient.copy()}
+        return {"fun": state.value, "jac": self.space.for_user(state.gradient)}
 
     def sharpen(self, patience: float = math.inf) -> bool:
         """Turn to a dearer and better model, if there is one that `patience` wasted steps pay for."""
@@ -101,7 +101,7 @@ class Oracle:
     def _call(self, function: Callable[[Any], Any], x: Any, convert: Callable[[Any], Any]) -> Any:
         """The converted output, or None after a failed evaluation."""
         try:
-            return convert(function(x.copy()))
+            return convert(function(self.space.for_user(x)))
         except EvaluationError as error:
             self.failure = f"raised {error!r}"
         except Exception as error:
@@ -121,7 +121,10 @@ class Oracle:
         self.nfev += 1
         self.failure = ""
         value = self._call(self._problem.fun, self.space.box.clip(x), self._convert_value)
-        return self.space.maximum(value if value is not None and math.isfinite(value) else math.inf)
+        return self._agree_on(value if value is not None and math.isfinite(value) else math.inf)
+
+    def _agree_on(self, value: float) -> float:
+        return self.space.maximum(value)
 
     def _convert_value(self, output: Any) -> float:
         self.value_precision = max(self.value_precision, precision_of(output))
@@ -137,7 +140,7 @@ class Oracle:
 
     def _convert_gradient(self, output: Any) -> Vector:
         self.gradient_precision = max(self.gradient_precision, precision_of(output))
-        return as_vector(output, self.space.size, "The gradient (jac)").copy()
+        return self.space.from_user(output, "The gradient (jac)").copy()
 
     def value_and_gradient(self, x: Vector) -> tuple[float, Vector] | None:
         """Both, in the promised call order, or None if either fails."""

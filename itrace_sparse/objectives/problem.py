@@ -101,4 +101,4 @@ class _HessianProduct:
         if self._overwritten:
             self._argument[:] = self._x
         self._products += 1
-        return self._hessp(self._argument, p, *self._args)
+        return self._hessp(self._argument, p.reshape(self._x.shape), *self._args)

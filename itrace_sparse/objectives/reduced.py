@@ -43,7 +43,7 @@ class Linearization(Protocol):
 
 
 class StateModel(Protocol):
-    """What `ReducedProblem` needs. States are arrays of any shape; the control m is a vector."""
+    """What `ReducedProblem` needs. States are arrays of any shape, and the control m has x0's."""
 
     def solve_state(self, m: Vector, guess: Any, /) -> Any:
         """The u with c(u, m) = 0. `guess` is the state at a nearby point, or None."""
@@ -154,7 +154,9 @@ class ReducedProblem:
         self._accepted = point = self._point(x)
 
         def product(dm: Vector) -> Vector:
-            return self._product(point, as_vector(dm, point.control.size, "The direction"))
+            return self._product(
+                point, as_vector(dm, point.control.size, "The direction").reshape(point.control.shape)
+            ).ravel()
 
         return LinearOperator((point.control.size,) * 2, product, product, dtype=np.float64)
 
@@ -226,7 +228,8 @@ class ReducedProblem:
             point.adjoint = self._solve_linear("solve_adjoint", point, -by_state, guess)
             point.squared_misfit = _inner(by_state, by_state)
             gradient = by_control + linear.control_adjoint(point.adjoint)
-            point.gradient = as_vector(gradient, point.control.size, "J_m + control_adjoint(p)")
+            size, shape = point.control.size, point.control.shape
+            point.gradient = as_vector(gradient, size, "J_m + control_adjoint(p)", shape).reshape(shape)
             self._differentiated = point
         return point.gradient
 

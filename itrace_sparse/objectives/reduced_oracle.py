@@ -61,16 +61,16 @@ class ReducedOracle(Oracle):
         self.symmetric = not rtol  # an asymmetry that the solves caused is no fault of the Hessian's
         self._cheap, self._last = False, None
 
-    def product(self, u: Vector) -> Vector:
+    def whole_product(self, u: Vector) -> Vector:
         self._linearise()  # a matrix that a subclass assembles from products must be exact
         economy = self._economy
         with self._problem._economising(economy):
-            image = super().product(u)
+            image = super().whole_product(u)
         if economy.on_trial:  # no misfit has shrunk yet, so Gauss-Newton must at least resemble the Hessian
             kept, omitted = self.space.total(economy.curvatures)
             economy.on_trial, economy.gauss_newton = False, bool(-0.5 * kept <= omitted <= kept)
             if not economy.gauss_newton:
-                return self.product(u)
+                return self.whole_product(u)
         self._cheap |= economy.gauss_newton or economy.rtol > 0
         if economy.rtol:
             self._watch_symmetry(u, image)

@@ -44,13 +44,19 @@ class ResidualOracle(Oracle):
             )
         return value
 
+    def _agree_on(self, value: float) -> float:
+        cost = float(self.space.total(np.array([value]))[0])
+        if (point := self._problem.latest) is not None:
+            point.misfit = point.misfit._replace(cost=cost)
+        return cost
+
     def move_to(self, x: Vector, gradient: Vector, value: float = math.nan) -> None:
         super().move_to(x, gradient)
         problem = self._problem
         if self._spell:
             self._set_spell(self._spell - 1 if value > _RAPID * problem.current.misfit.cost else 0)
         estimate = problem.accept_latest().estimate
-        self.value_precision, self.gradient_precision = problem.precision, problem.jacobian_precision
+        self.value_precision, self.gradient_precision = problem.agree_on_precisions()
         self.is_sum_of_squares = problem.current.misfit.weights is None
         self.exact_gradient = estimate is None or not estimate.errors.any()
 
@@ -90,9 +96,8 @@ class ResidualOracle(Oracle):
         old, new = self._problem.current, self._problem.latest
         if not new.jacobian.has_cheap_columns:
             return False
-        return bool(
-            (new.column_squares / new.misfit.cost < _LOST * old.column_squares / old.misfit.cost).any()
-        )
+        lost = new.column_squares / new.misfit.cost < _LOST * old.column_squares / old.misfit.cost
+        return not self.space.everywhere(not lost.any())
 
     def least_curvatures(self) -> Any:
         point = self._problem.current
@@ -121,7 +126,7 @@ class ResidualOracle(Oracle):
         point = getattr(self._problem, "current", None)
         return {
             "cost": state.value,
-            "grad": state.gradient.copy(),
+            "grad": self.space.for_user(state.gradient),
             "fun": (known := point or self._problem.latest) and known.residuals.copy(),
             "jac": point.jacobian.matrix if point and final else None,
-        } | ({"active_mask": np.zeros(state.x.size, dtype=int)} if final else {})
+        } | ({"active_mask": np.zeros(self.space.shape, dtype=int)} if final else {})

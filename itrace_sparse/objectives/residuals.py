@@ -62,7 +62,7 @@ class ResidualProblem:
             raise Stop(Status.MAX_EVALUATIONS, "maxfev")
         self.nfev += 1
         self._moved = True
-        output = self._fun((x if np.iscomplexobj(x) else self.space.box.clip(x)).copy())
+        output = self._fun(self.space.for_user(x if np.iscomplexobj(x) else self.space.box.clip(x)))
         if np.iscomplexobj(x):
             if not np.iscomplexobj(output):
                 raise TypeError("jac='cs' needs a fun that keeps complex input complex. Use jac='3-point'.")
@@ -72,7 +72,7 @@ class ResidualProblem:
         output = real_array(output, "The residual vector (fun)")
         self.precision = max(self.precision, precision_of(output))
         self._shape = output.shape if self._shape is None else self._shape
-        if not output.size:
+        if not (output.size or self.space.distributed):
             raise ValueError("The residual vector (fun) is empty, but must have at least one entry.")
         if output.size != math.prod(self._shape):
             raise ValueError(
@@ -82,14 +82,15 @@ class ResidualProblem:
 
     def _residuals_nearby(self, x: Any) -> Any:
         try:
-            residuals = self._residuals(x)
+            residuals = self.space.jointly(self._residuals, x)
         except EvaluationError:
             return None
-        return residuals if np.isfinite(residuals).all() else None
+        return residuals if self.space.everywhere(np.isfinite(residuals).all()) else None
 
     def fun(self, x: Vector) -> float:
+        """This rank's share of the cost."""
         self.latest = None
-        residuals = self._residuals(x)
+        residuals = self._residuals(x := x.ravel())
         self.latest = Point(x, residuals, self._loss(residuals))
         return self.latest.misfit.cost
 
@@ -98,6 +99,9 @@ class ResidualProblem:
         return self._differentiate(self.latest).transposed_product(self.latest.misfit.slopes)
 
     def _differentiate(self, point: Point) -> Jacobian:
+        return self.space.jointly(self._jacobian_at, point)
+
+    def _jacobian_at(self, point: Point) -> Jacobian:
         self.njev += 1
         if isinstance(self.jac_source, DifferenceJacobian):
             source = self.jac_source
@@ -106,11 +110,18 @@ class ResidualProblem:
             )
             output = point.estimate.matrix
         else:
-            output = self.jac_source(point.x.copy())
+            output = self.jac_source(self.space.for_user(point.x))
         self.jacobian_precision = max(self.jacobian_precision, self.precision, precision_of(output))
         shape = (point.residuals.size, point.x.size)
-        point.jacobian = self._previous = as_jacobian(output, shape, self._previous, self.space.team)
+        point.jacobian = self._previous = as_jacobian(output, shape, self._previous, self.space)
         return point.jacobian
+
+    def agree_on_precisions(self) -> tuple[float, float]:
+        """Of the residuals, and of the Jacobian."""
+        self.precision, self.jacobian_precision = map(
+            self.space.maximum, (self.precision, self.jacobian_precision)
+        )
+        return self.precision, self.jacobian_precision
 
     def accept_latest(self) -> Point:
         assert self.latest is not None
@@ -150,7 +161,7 @@ class ResidualProblem:
     def _return_to_current(self) -> None:
         """An operator cannot be copied, and may follow the state that fun last left behind."""
         if self._moved and not self.current.jacobian.explicit:
-            self._residuals(self.current.x)
+            self.space.jointly(self._residuals, self.current.x)
             self._differentiate(self.current)
             self._moved = False
 
@@ -184,10 +195,10 @@ class ResidualProblem:
                     sizes, np.sqrt(2 * point.misfit.cost / point.column_squares) + 1e3 * EPS * sizes
                 )
             scales = np.sqrt(self.jacobian_precision * lengths) * np.sqrt(sizes)
-        length = 1 / (np.abs(v / scales).max() or 1.0)
+        length = 1 / (self.space.max_norm(v / scales) or 1.0)
 
         def gradient_at(x: Vector) -> Vector:
-            if np.array_equal(x, point.x):
+            if self.space.everywhere(np.array_equal(x, point.x)):
                 return here
             if (residuals := self._residuals_nearby(x)) is None:
                 return np.full(v.size, math.nan)
@@ -197,6 +208,7 @@ class ResidualProblem:
 
         for step in (length, -length):
             ahead, behind = self.space.box.straddle(point.x, step * v)
-            if np.isfinite(change := gradient_at(ahead) - gradient_at(behind)).all():
+            change = gradient_at(ahead) - gradient_at(behind)
+            if self.space.everywhere(bool(np.isfinite(change).all())):
                 return change / step
         return np.zeros(v.size)

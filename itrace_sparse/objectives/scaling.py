@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Vector, as_vector, real_array
+from ..arrays import Vector, real_array
 from ..linalg.metric import InnerProduct, Weights, inner_product
 from ..state import Snapshot
 from .residuals import ResidualProblem
@@ -51,7 +51,7 @@ class FitScaling(Scaling):
         elif metric is None:
             scales = real_array(x_scale, "x_scale")
             scales = np.full(space.size, scales) if scales.size == 1 else scales
-            scales = as_vector(scales, space.size, "x_scale")
+            scales = space.from_user(scales, "x_scale")
             if not ((scales > 1e-150) & (scales < 1e150)).all():
                 raise ValueError("x_scale must be 'jac', or positive and finite.")
             metric = 1 / np.square(scales)

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse.linalg
 from scipy.optimize import OptimizeWarning
 
-from ..arrays import Vector, as_vector
+from ..arrays import Vector
 from ..linalg.metric import InnerProduct
 from ..linalg.operators import Adapter, Product, is_matrix
 from ..linalg.space import VectorSpace
@@ -77,7 +77,7 @@ class UserOperator(Preconditioner):
                 extra["diagonal"] = (
                     None if added is None else np.where(added < self.stiffest, added, math.inf)
                 )
-            self._update(x.copy(), multiplier, **extra)
+            self._update(self.space.for_user(x), multiplier, **extra)
 
     def _apply(self, residual: Vector, out: Vector) -> None:
         if not self._checked and self.space.dimension >= _LEAST_TELLING_SIZE and self._damping is None:
@@ -148,8 +148,8 @@ def preconditioner_for(choice: Any, oracle: Oracle, metric: InnerProduct) -> Pre
     if isinstance(choice, Cholesky):
         return Direct(oracle, metric, choice)
     if not isinstance(choice, str):
-        if isinstance(choice, np.ndarray) and choice.ndim == 1:
-            choice = scipy.sparse.diags_array(as_vector(choice, oracle.space.size, "preconditioner"))
+        if isinstance(choice, np.ndarray) and (choice.ndim == 1 or choice.shape == oracle.space.shape):
+            choice = scipy.sparse.diags_array(oracle.space.from_user(choice, "preconditioner"))
         return UserOperator(oracle, choice)
     if choice == "jacobi":
         return Jacobi(oracle, metric, None)

@@ -38,7 +38,7 @@ class FromMatrix(Preconditioner):
 
     def _matrix(self, x: Vector) -> Any:
         if self._source is not None:
-            matrix = self._source(x.copy()) if callable(self._source) else self._source
+            matrix = self._source(self.space.for_user(x)) if callable(self._source) else self._source
             matrix = as_symmetric_csr(matrix, self.space.size, "The preconditioner's matrix")
         elif (hessian := self._oracle.hessian_matrix()) is not None:
             matrix = as_symmetric_csr(hessian, self.space.size, "The Hessian")

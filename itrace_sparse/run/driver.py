@@ -125,9 +125,9 @@ class Run:
         result = self._monitor.report(self._state, final=True)
         result.preconditioner = self._parts.preconditioner.name
         if isinstance(box := self._space.box, Box):
-            result.active_mask = box.active_mask(self._state.x, self._state.gradient)
+            result.active_mask = self._space.for_user(box.active_mask(self._state.x, self._state.gradient))
         elif self._options["bounds"] is not None and self._options["bounds"] is not FROM_PROBLEM:
-            result.active_mask = np.zeros(self._space.size, dtype=int)
+            result.active_mask = np.zeros(self._space.shape, dtype=int)
         if self._saddles:
             result.min_curvature = self._saddles.min_curvature
         return result

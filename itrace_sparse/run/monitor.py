@@ -97,7 +97,7 @@ class Monitor:
         row = step | self._oracle.counts() | {"fun": state.value, "optimality": state.optimality}
         self.history.rows.append(row | {"time": self._earlier_seconds + time.perf_counter() - self.started})
         if self._iterates is not None:
-            self._iterates.append(state.x.copy())
+            self._iterates.append(self._oracle.space.for_user(state.x))
         if self._table:
             self._table.row(state.iteration, self.history.rows[-1], preconditioner if step else "")
 
@@ -107,7 +107,7 @@ class Monitor:
                 if self._callback and self._takes_result:
                     self._callback(intermediate_result=self.report(state, final=False))
                 elif self._callback:
-                    self._callback(state.x.copy())
+                    self._callback(self._oracle.space.for_user(state.x))
             except StopIteration:
                 raise Stop(Status.CALLBACK_STOP) from None
 
@@ -117,7 +117,7 @@ class Monitor:
 
     def report(self, state: State, final: bool) -> OptimizeResult:
         """The current point, in arrays that the user may keep or change."""
-        result = OptimizeResult(x=state.x.copy(), **self._oracle.describe(state, final))
+        result = OptimizeResult(x=self._oracle.space.for_user(state.x), **self._oracle.describe(state, final))
         result.update(optimality=state.optimality, nit=state.iteration, **self._oracle.counts())
         if final:
             result.history = self.history.columns()

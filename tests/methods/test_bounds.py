@@ -265,6 +265,12 @@ def test_products_do_not_grow_with_the_mesh():
     assert fine.nhev <= 1.5 * coarse.nhev
 
 
+def test_a_bounded_control_takes_few_more_solves_than_a_free_one():
+    bounded, free = (itrace_problems.load(name, 32) for name in ("bounded-control", "control"))
+    assert its.solve(bounded, rtol=1e-6).success and its.solve(free, rtol=1e-6).success
+    assert bounded.solves.total <= 3 * free.solves.total
+
+
 def test_a_preconditioner_is_told_what_the_bounds_add():
     case = itrace_problems.load("plastic-torsion", 30)
 

@@ -112,7 +112,6 @@ def test_array_forms_of_the_start(route, form):
         ({"x0": np.array([1j, 1])}, "x0 is complex"),
         ({"x0": np.array([])}, "x0 is empty"),
         ({"x0": np.array([1, np.nan])}, r"x0\[1\] is NaN"),
-        ({"x0": np.ones((2, 1))}, "x0.*(vector|one dimension)"),
         ({"jac": lambda x: np.ones(3)}, r"jac.*\(3,\).*length 2"),
         ({"jac": lambda x: None}, "jac.*NoneType"),
         ({"fun": lambda x: x}, "fun.*one number"),

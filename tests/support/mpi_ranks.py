@@ -11,7 +11,7 @@ import scipy.optimize
 import scipy.sparse
 from helpers import quartic
 from mpi4py import MPI
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 import itrace_problems
 import itrace_sparse as its
@@ -50,6 +50,32 @@ def solve(case, **options):
     return result
 
 
+def fit(repeats=1, spoil=lambda name, output: output, **options):
+    """Residuals and unknowns are split differently. On three ranks, one has none of either."""
+    rng, size = np.random.default_rng(0), 30 * repeats
+    matrix, data = rng.standard_normal((3 * size, size)), rng.standard_normal(3 * size)
+    edges = {1: [0, 90], 2: [0, 70, 90], 3: [0, 0, 40, 90]}[comm.size]
+    rows = slice(repeats * edges[comm.rank], repeats * edges[comm.rank + 1])
+    columns = slice(repeats * MINE.start, repeats * MINE.stop)
+
+    def jacobian(x):
+        full = spoil("jac", matrix * np.cosh(whole(x)))
+        return SimpleNamespace(
+            shape=(len(data[rows]), x.size),
+            matvec=lambda v: spoil("matvec", full[rows] @ whole(v)),
+            rmatvec=lambda u: spoil("rmatvec", whole(u) @ full[:, columns]),
+        )
+
+    result = its.least_squares(
+        lambda x: spoil("fun", (matrix @ np.sinh(whole(x)) - data)[rows]), np.ones(size)[columns], jacobian,
+        comm=comm, **options,
+    )  # fmt: skip
+    assert len(set(comm.allgather((result.status, result.nit, result.nfev, repr(result.cost))))) == 1
+    if result.success and not options.keys() & {"loss", "bounds"}:
+        assert_allclose(np.sinh(whole(result.x)), np.linalg.lstsq(matrix, data)[0], atol=1e-7)
+    return result
+
+
 def answers():
     block = its.AMG(scipy.sparse.diags_array(WEIGHTS) if WEIGHTS.size else scipy.sparse.csr_array((0, 0)))
     variants = {
@@ -82,6 +108,13 @@ def answers():
         results[f"{name} in a box"] = solve(split(), bounds=box, **variants[name])
     results["differences in a box"] = solve(differences, bounds=box)
     results["last rank's box"] = solve(split(), bounds=(np.where(np.arange(30) < 11, -np.inf, 0)[MINE], None))
+    results |= {
+        "fit": fit(),
+        "larger fit": fit(2),
+        "robust fit": fit(loss="soft_l1", preconditioner="jacobi"),
+        "fit in a box": fit(bounds=(-0.05, 2)),
+        "fit with curvature": fit(second_order=True),
+    }
     results["torsion in a box"] = solve(itrace_problems.load("plastic-torsion", 13, comm=comm))
     assert all(result.success for result in results.values())
     return {name: {"x": whole(result.x).tolist(), "nit": result.nit} for name, result in results.items()}
@@ -136,8 +169,20 @@ def faults():
     ):
         with pytest.raises((ValueError, TypeError, RuntimeError)):
             solve(split(), **options)
-    with pytest.raises(ValueError, match="comm"):
+    with pytest.raises(ValueError, match="differences"):
         its.least_squares(np.sin, [1.0], comm=comm)
+    for name in ("fun", "jac", "matvec", "rmatvec"):
+        for call in (1, 3, 40 if "vec" in name else 4):
+            with pytest.raises(KeyError if LAST else RuntimeError):
+                fit(spoil=on_last_rank(name, call, KeyError))
+        for fault in (its.EvaluationError, lambda output: output * np.nan):
+            if name in ("fun", "jac"):
+                assert fit(spoil=on_last_rank(name, 3, fault)).success
+                assert fit(spoil=on_last_rank(name, 1, fault)).status is its.Status.NOT_FINITE
+            else:
+                fit(spoil=on_last_rank(name, 3, fault))
+    with pytest.raises((ValueError, RuntimeError)):
+        fit(x_scale=bad)
 
 
 def checkpoints(folder):
@@ -148,6 +193,8 @@ def checkpoints(folder):
     path = folder / f"run-{comm.size}"
     solve(split(), checkpoint=path, maxiter=4, **options)
     assert_array_equal(solve(split(), checkpoint=path, **options).x, solve(split(), **options).x)
+    fit(checkpoint=f"{path}-fit", maxiter=2)
+    assert_array_equal(fit(checkpoint=f"{path}-fit").x, fit().x)
     boxed = options | {"bounds": (-0.4, 0.7)}
     solve(split(), checkpoint=f"{path}-box", maxiter=2, **boxed)
     assert_array_equal(solve(split(), checkpoint=f"{path}-box", **boxed).x, solve(split(), **boxed).x)

@@ -54,6 +54,14 @@ class Model:
         sums = (share * point.slope, square * point.curvature, square * point.square)
         return Point(share * point.step, gradient, *sums)
 
+    def between(self, start: Point, end: Point, share: float) -> Point:
+        if share == 1:
+            return end
+        step = self.clip(start.step + share * (end.step - start.step))
+        gradient = start.gradient + share * (end.gradient - start.gradient)
+        _, slope, total = self.space.dots(step, self.gradient, gradient)
+        return Point(step, gradient, slope, total - slope, self.square(step))
+
     def square(self, step: Vector) -> float:
         return self.space.dot(step, self.systems.weights * step)
 

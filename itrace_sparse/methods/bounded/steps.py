@@ -21,8 +21,7 @@ from .model import Model, Point
 from .subproblem import Subproblem
 from .systems import Systems
 
-# Shares of the gradient: that bounds about to let go may be left with, and that a subproblem may leave.
-_RELEASE, _ACCURACY, _ROUGH_ACCURACY, _EXACT_ACCURACY = 0.1, 1e-2, 0.3, 1e-8
+_ACCURACY, _ROUGH_ACCURACY, _EXACT_ACCURACY = (0.1, 0.3, 1e-8)  # shares of the gradient that may stay
 _LONGEST = 2.0  # times a step that the radius has limited
 _LEAST_RATIO, _SHORTEST_CUT, _LONGEST_CUT = 1e-4, 0.1, 0.5
 _FURTHEST = 1e3  # times a Newton step, where the radius is larger still
@@ -79,7 +78,6 @@ class BentSteps:
         model.shift = solution.multiplier * solution.norm * solution.norm / square
         model.least_shift = 1e-4 * abs(solution.slope) / square
         accuracy = _ROUGH_ACCURACY if solution.damped else _ACCURACY
-        accuracy = max(accuracy, min(0.5 * self._method.tolerance / state.optimality, _RELEASE))
         exact = model.systems.exact
         subproblem = Subproblem(model, _EXACT_ACCURACY if exact else accuracy, solution.damped and not exact)
         reach = math.sqrt(square) * (1.0 if solution.damped else min(_FURTHEST, state.radius / solution.norm))
@@ -105,7 +103,7 @@ class BentSteps:
         with np.errstate(invalid="ignore"):
             slopes = state.gradient + self._oracle.whole_product(step)
             pulls = np.where(box.held & ~box.pinned & (np.sign(state.gradient) * slopes < 0), slopes, 0.0)
-        return space.norm(pulls) > _RELEASE * space.norm(box.on_face(state.gradient))
+        return space.norm(pulls) > _ACCURACY * space.norm(box.on_face(state.gradient))
 
     def _narrow(self, state: State, solution: Solution, point: Point) -> None:
         """Where all that the face promises lies beyond bounds with no multiplier, hold those as well."""

@@ -1,4 +1,4 @@
-"""The model's minimiser in the box: by active sets while those converge fast, and else from the interior."""
+"""The model's minimiser in the box: by projection or active sets while they are fast, or from within."""
 
 import contextlib
 import math
@@ -9,6 +9,7 @@ from ...arrays import Vector
 from ...linalg.box import Mask
 from .interior import Interior
 from .model import Model, Point
+from .projection import project
 from .systems import Indefinite
 
 _FAST = 0.5  # the share of the error that a change of the active set may leave
@@ -19,6 +20,7 @@ _LOOSEST, _TIGHTEST = 0.1, 1e-3  # relative residuals of a solve
 _ROUGH_GAP, _FINE_GAP = 3e-2, 1e-12
 _OFF_BOUNDS = 0.8  # what a step's decrease counts for, if it leaves its entries just short of their bounds
 _SHORT, _MATTERS, _MOST_RELAXATIONS = 0.5, 0.1, 6  # shares of the radius, and of the curvature
+_CHEAP_DIGIT = 0.1
 _FURTHEST_RELEASE = 1e4
 
 
@@ -34,7 +36,8 @@ class Subproblem:
     def solve(self, unbent: Vector, reach: float) -> Point:
         """From the step on the face. `reach` is the radius, in the norm of the weights."""
         model = self._model
-        if not self._change_sets(step := model.clip(unbent), step != unbent, patience=0):
+        step = model.clip(unbent)
+        if not (self._project(step) or self._change_sets(step, step != unbent, patience=0)):
             shift, interior = model.shift, Interior(model, self._lengths(step))
             interior.run(_ROUGH_GAP if self._rough else _FINE_GAP)
             model.shift = shift  # what the bounds hold needs no convexity
@@ -42,6 +45,17 @@ class Subproblem:
             if not self._change_sets(*interior.rounded(), patience=2):
                 self._descend(unbent)
         return self._extend(self._relax(reach), reach)
+
+    def _project(self, step: Vector) -> bool:
+        """Unless a preconditioner follows the active set, whole solves on each set waste products."""
+        model = self._model
+        if model.systems.follows_bounds:
+            return False
+        self._offer(model.at(step))
+        point, error = project(model, self._best_point(), self._first_error, _CHEAP_DIGIT * self._target)
+        self._offer(point)
+        self.solved = error <= self._target and point.decrease() > 0
+        return self.solved
 
     def _best_point(self) -> Point:
         assert self._best is not None
@@ -90,11 +104,8 @@ class Subproblem:
         held = model.blocked(self._space.zeros(), model.gradient)
         for tries in range(_MOST_CHANGES):
             self._offer(point := model.at(step))
-            error, gain_before, gain = (
-                model.error(step, slopes := model.slopes(point)),
-                gain,
-                self._gain(point),
-            )
+            error = model.error(step, slopes := model.slopes(point))
+            gain_before, gain = gain, self._gain(point)
             held_before, held = held, hold | model.blocked(step, slopes)
             changes = self._space.count(held != held_before)
             best = self._best is not None and gain >= _NEARLY * self._gain(*self._best)
@@ -104,10 +115,8 @@ class Subproblem:
             patience -= not (error < _FAST * least or changes < _FEWER * fewest)
             if patience < 0:
                 break
-            least, fewest = (
-                min(least, error),
-                min(fewest, changes) if tries else _FEW * self._space.count(held),
-            )
+            least = min(least, error)
+            fewest = min(fewest, changes) if tries else _FEW * self._space.count(held)
             added = np.where(held, math.inf, 0.0)
             accuracy = min(max(0.3 * self._target / (error or 1.0), _TIGHTEST), _LOOSEST)
             wanted = step + model.newton(point, added, 0.0, accuracy)

@@ -59,6 +59,10 @@ class Systems:
     def exact(self) -> bool:
         return self._matrix is not None
 
+    @property
+    def follows_bounds(self) -> bool:
+        return self.exact or bool(self._preconditioner and self._preconditioner.stiffest)
+
     def _is_at_most(self, size: int) -> bool:
         return self.space.size <= size and not self.space.distributed
 
