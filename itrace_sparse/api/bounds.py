@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -33,7 +34,8 @@ def _checked_sides(
     limits = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
     try:
         given = limits if hasattr(bounds, "lb") else _sides(bounds, form, space.size)
-        lower, upper = _side(given[0], "lower", shape), _side(given[1], "upper", shape)
+        spreads = form != "sides" or hasattr(bounds, "lb")  # whether a list of one stands for a number
+        lower, upper = _side(given[0], "lower", shape, spreads), _side(given[1], "upper", shape, spreads)
     except (TypeError, ValueError):
         if _limits_nothing(limits):
             return None
@@ -80,7 +82,7 @@ def _sides(bounds: Any, form: Form, size: int) -> tuple[Any, Any]:
     return [pair[0] for pair in items], [pair[1] for pair in items]
 
 
-def _side(limits: Any, name: str, shape: tuple[int, ...]) -> Vector:
+def _side(limits: Any, name: str, shape: tuple[int, ...], spreads: bool) -> Vector:
     missing, size = math.inf if name == "upper" else -math.inf, math.prod(shape)
     if limits is None or isinstance(limits, list | tuple) or getattr(limits, "dtype", None) == np.dtype("O"):
         limits = np.array(limits, dtype=object)
@@ -89,13 +91,13 @@ def _side(limits: Any, name: str, shape: tuple[int, ...]) -> Vector:
     array = real_array(limits, f"The {name} bound").astype(np.float64)
     if array.size == size and array.squeeze().ndim <= 1 and (array.ndim == 1 or len(shape) == 1):
         return array.ravel()
-    try:
-        return np.broadcast_to(array, shape).flatten()
-    except ValueError:
-        raise ValueError(
-            f"The {name} bounds have shape {array.shape} and x0 has {shape}, so they part at index "
-            f"{min(array.size, size)}. {_ADVICE}"
-        ) from None
+    if spreads or array.shape != (1,):
+        with suppress(ValueError):
+            return np.broadcast_to(array, shape).flatten()
+    raise ValueError(
+        f"The {name} bounds have shape {array.shape} and x0 has {shape}, so they part at index "
+        f"{min(array.size, size)}. {_ADVICE}"
+    )
 
 
 def _limits_nothing(limits: Any) -> bool:

@@ -29,6 +29,8 @@ class FitStopping(Stopping):
         super().__init__(oracle, Choice(None), tolerances)
         self._ftol, self._xtol = tolerances["ftol"] or 0.0, tolerances["xtol"] or 0.0
         self._by_default &= tolerances["ftol"] is None and tolerances["xtol"] is None
+        if self._space.dimension > LARGE_FIT:
+            self._converged = "first-order conditions hold, and no step changes the cost's fifth digit"
 
     def residual_tolerance(self, state: State, subspace: Subspace) -> float:
         # The subspace does not measure the largest entry, which is tested: assume that all fall alike.

@@ -36,10 +36,10 @@ _FADING_STEPS = 3
 _FLAT = 1e-7  # of the largest curvature. A preconditioner magnifies rounding so far.
 _SLOW = 1e-3  # of |f|, in a step
 
-_CONVERGED = "first-order conditions hold, and no step lowers f by more than its noise"
-
 
 class Stopping:
+    _converged = "first-order conditions hold, and no step lowers f by more than its noise"
+
     def __init__(self, oracle: Oracle, choice: Choice, tolerances: Mapping[str, Any]) -> None:
         self._oracle, self._space, self._choice = oracle, oracle.space, choice
         self._gtol, self._rtol = tolerances["gtol"] or 0.0, tolerances["rtol"] or 0.0
@@ -241,7 +241,7 @@ class Stopping:
             return self._sharpen(state)
         horizon.refuse_unbounded(self._oracle, state, stuck=True)
         horizon.refuse_lost_curvature(self._oracle, state)
-        return self._succeed(state, status, _CONVERGED, bound)
+        return self._succeed(state, status, self._converged, bound)
 
     def _succeed(self, state: State, status: Status, reason: str, bound: float = 0.0) -> Stop | Leap:
         if state.value != self._oracle.least_value and self._oracle.sharpen_gradient():
