@@ -1,16 +1,14 @@
-"""petsc4py on several ranks: a Mat as the Hessian and a PC as the preconditioner.
+"""petsc4py: the Bratu problem on a 128² grid, stated for TAO and solved with GAMG on any number of ranks.
 
-Run it with `mpiexec -n 2 python petsc_ranks.py`. It solves the Bratu problem on a 128² grid.
+Run it with `mpiexec -n 2 python petsc_ranks.py`.
 """
-
-from collections.abc import Callable
 
 import numpy as np
 from mpi4py import MPI  # before petsc4py, so that both use one MPI library
 from petsc4py import PETSc
-from scipy.sparse.linalg import LinearOperator
 
 import itrace_sparse as its
+from itrace_sparse.adapters.petsc import TAOProblem
 
 SIDE = 128
 LOAD = 5 / (SIDE + 1) ** 2
@@ -24,48 +22,37 @@ for node in range(*stiffness.getOwnershipRange()):
         if 0 <= i < SIDE and 0 <= j < SIDE:
             stiffness[node, i * SIDE + j] = -1.0
 stiffness.assemble()
-source, target = stiffness.createVecs()
+solution, work = stiffness.createVecs()
 
 
-def on_slices(apply: Callable[[PETSc.Vec, PETSc.Vec], None]) -> LinearOperator:
-    """An operator on this rank's entries. It may return its own buffer: the solver copies what it keeps."""
-
-    def matvec(v: np.ndarray) -> np.ndarray:
-        source.array[:] = v
-        apply(source, target)
-        return target.array_r
-
-    return LinearOperator((source.local_size,) * 2, matvec, dtype=float)
+def objective(tao: PETSc.TAO, u: PETSc.Vec, gradient: PETSc.Vec) -> float:
+    stiffness.mult(u, gradient)
+    work.array[:] = LOAD * np.exp(u.array_r)
+    value = 0.5 * u.dot(gradient) - work.sum()
+    gradient.axpy(-1.0, work)
+    return value
 
 
-diffuse = on_slices(stiffness.mult)
+def hessian(tao: PETSc.TAO, u: PETSc.Vec, matrix: PETSc.Mat, _: PETSc.Mat) -> None:
+    work.array[:] = 4 - LOAD * np.exp(u.array_r)
+    matrix.setDiagonal(work)
 
 
-def fun(u: np.ndarray) -> float:
-    return comm.allreduce(0.5 * u @ (diffuse @ u) - LOAD * np.exp(u).sum())
+tao = PETSc.TAO().create(comm)
+tao.setSolution(solution)
+tao.setObjectiveGradient(objective)
+tao.setHessian(hessian, stiffness.copy())
 
+problem = TAOProblem(tao, pc="gamg")
+result = its.solve(problem, rtol=1e-8)
+problem.store(result.x)
 
-def jac(u: np.ndarray) -> np.ndarray:
-    return diffuse @ u - LOAD * np.exp(u)
-
-
-def hess(u: np.ndarray) -> LinearOperator:
-    hessian = stiffness.copy()
-    source.array[:] = 4 - LOAD * np.exp(u)
-    hessian.setDiagonal(source)
-    return on_slices(hessian.mult)
-
-
-multigrid = PETSc.PC().create(comm)
-multigrid.setType("gamg")
-multigrid.setOperators(stiffness)
-multigrid.setUp()
-
-start = np.zeros(source.local_size)
-result = its.minimize(
-    fun, start, jac=jac, hess=hess, preconditioner=on_slices(multigrid.apply), comm=comm, rtol=1e-8
-)
+# TAO's own Newton method, from the same start.
+reference = solution.duplicate()
+tao.setType("bnls")
+tao.setTolerances(gatol=1e-10, grtol=0.0)
+tao.solve(reference)
 if comm.rank == 0:
     print(f"{comm.size} ranks: f = {result.fun:.10f}, {result.nit} iterations, {result.nhev} products")
 assert result.success
-assert abs(result.fun + 5.5341705296) < 1e-9
+assert (solution - reference).norm(PETSc.NormType.INFINITY) < 1e-7

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+from scipy.optimize import Bounds
 from scipy.sparse.linalg import LinearOperator
 
 from ..arrays import Vector
@@ -26,6 +27,12 @@ def operator(
     """Symmetric unless `rmatvec` is given. scipy may hand over columns."""
     transposed = rmatvec or matvec
     return LinearOperator(shape, lambda v: matvec(v.ravel()), lambda w: transposed(w.ravel()), dtype=float)
+
+
+def as_bounds(lower: Vector, upper: Vector) -> Bounds:
+    bounds = Bounds()
+    bounds.lb, bounds.ub = lower, upper  # its constructor refuses an empty slice
+    return bounds
 
 
 def load(module: str) -> Any:

@@ -12,7 +12,7 @@ from ..arrays import Vector, as_vector
 from ..objectives.problem import SplitProblem
 from ._petsc_matrices import Matrices
 from ._petsc_objects import decouple, several_ranks
-from ._shared import load, together
+from ._shared import as_bounds, load, together
 
 __all__ = ["EnergyProblem"]
 
@@ -114,7 +114,7 @@ class EnergyProblem(SplitProblem):
             return None
         lower = -np.inf if self._lower is None else self._lower
         upper = np.inf if self._upper is None else self._upper
-        return Bounds(self._with_conditions(lower), self._with_conditions(upper))
+        return as_bounds(self._with_conditions(lower), self._with_conditions(upper))
 
     def _with_conditions(self, field: Any) -> Vector:
         entries = np.empty(self._u.x.array.size)

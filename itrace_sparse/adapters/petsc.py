@@ -9,7 +9,7 @@ from ..arrays import Vector, as_vector
 from ..objectives.problem import SplitProblem
 from ._petsc_matrices import Matrices, as_metric
 from ._petsc_objects import several_ranks
-from ._shared import is_elsewhere, load, together
+from ._shared import as_bounds, is_elsewhere, load, together
 
 __all__ = ["TAOProblem"]
 
@@ -92,7 +92,7 @@ class TAOProblem(SplitProblem):
                 function(self._tao, lower, upper, *args, **kwargs)
         if not (lower.handle or upper.handle):
             return None
-        return Bounds(self._limit(lower, -np.inf), self._limit(upper, np.inf))
+        return as_bounds(self._limit(lower, -np.inf), self._limit(upper, np.inf))
 
     def _limit(self, given: Any, absent: float) -> Vector:
         if not given.handle:

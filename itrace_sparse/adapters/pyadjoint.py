@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Vector, as_vector
+from ..objectives.problem import SplitProblem
 from ..status import EvaluationError
 from ._shared import is_elsewhere, load, operator, together
 
 __all__ = ["FunctionalProblem"]
 
 
-class FunctionalProblem:
+class FunctionalProblem(SplitProblem):
     """A `pyadjoint.ReducedFunctional` to minimise, for `itrace_sparse.solve`.
 
     The solver gets the derivative itself. The controls' Riesz map is the preconditioner, so steps are

@@ -34,6 +34,10 @@ def test_petsc_example_on_two_ranks():
     assert "2 ranks: f = -5.5341705296" in mpiexec(2, ROOT / "examples" / "petsc_ranks.py")
 
 
+def test_dolfinx_example_on_two_ranks():
+    assert "f = -0.0051477732, 24 nodes" in mpiexec(2, ROOT / "examples" / "dolfinx_obstacle.py")
+
+
 def test_every_peer_reaches_the_optimum(capsys):
     assert (
         main(["race", "combustion", "--grid", "128", "--json", "--solvers", *MINIMISERS, "tao-ntr+gamg@2"])

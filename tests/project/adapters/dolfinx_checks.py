@@ -1,4 +1,4 @@
-from ranks import MPI, comm, ends_everywhere, failing, is_last, on_one_rank, on_several_ranks  # isort: skip
+from ranks import comm, ends_everywhere, failing, is_last, on_one_rank, on_several_ranks, whole  # isort: skip
 
 import basix.ufl
 import numpy as np
@@ -7,6 +7,7 @@ import ufl
 from dolfinx import fem, graph, mesh
 from dolfinx.fem import petsc as assembly
 from numpy.testing import assert_allclose, assert_array_equal
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import itrace_sparse as its
@@ -14,7 +15,7 @@ from itrace_sparse.adapters.dolfinx import EnergyProblem
 
 
 def solved(problem, **options):
-    result = its.solve(problem, comm=problem.comm, rtol=1e-9, **options)
+    result = its.solve(problem, rtol=1e-9, **options)
     assert result.success, result.message
     problem.store(result.x)
     return result
@@ -35,6 +36,8 @@ class Beam:
         self.points = space.tabulate_dof_coordinates()
         self.shift = fem.Constant(body, np.zeros(2))
         self.clamp = fem.dirichletbc(self.shift, np.flatnonzero(self.points[:, 0] < 1e-9).astype("i"), space)
+        self.floor = fem.Function(space)
+        self.floor.x.array[::2], self.floor.x.array[1::2] = -np.inf, -0.02 - self.points[:, 1]
         F = ufl.Identity(2) + ufl.grad(self.u)
         swelling = ufl.ln(ufl.det(F))
         self.energy = ((ufl.inner(F, F) - 2) / 2 - swelling + swelling**2 + self.weight * self.u[1]) * ufl.dx
@@ -43,23 +46,60 @@ class Beam:
     def problem(self, **options):
         return EnergyProblem(self.energy, self.u, [self.clamp], **options)
 
-    def assert_matches(self, whole, atol=1e-7):
+    def assert_matches(self, other, atol=1e-7):
         """At this rank's nodes, ghosts included."""
-        index = {tuple(point): row for row, point in enumerate(whole.points.round(9))}
+        index = {tuple(point): row for row, point in enumerate(other.points.round(9))}
         rows = [index[tuple(point)] for point in self.points.round(9)]
-        assert_allclose(self.u.x.array.reshape(-1, 2), whole.u.x.array.reshape(-1, 2)[rows], atol=atol)
+        assert_allclose(self.u.x.array.reshape(-1, 2), other.u.x.array.reshape(-1, 2)[rows], atol=atol)
+
+
+def by_snes(on_floor):
+    """DOLFINx's own solver, on one rank."""
+    beam = Beam(MPI.COMM_SELF)
+    options = {"snes_linesearch_type": "none", "snes_rtol": 1e-11, "snes_error_if_not_converged": True}
+    options |= {"snes_type": "vinewtonrsls" if on_floor else "newtonls", "pc_type": "lu"}
+    newton = assembly.NonlinearProblem(
+        ufl.derivative(beam.energy, beam.u), beam.u, bcs=[beam.clamp], petsc_options_prefix="newton_",
+        petsc_options=options,
+    )  # fmt: skip
+    if on_floor:
+        ceiling = fem.Function(beam.space)
+        ceiling.x.array[:] = np.inf
+        newton.solver.setVariableBounds(beam.floor.x.petsc_vec, ceiling.x.petsc_vec)
+    for weight in np.linspace(0, 1, 11)[1:] * beam.weight.value:  # all at once, it inverts cells
+        beam.weight.value = weight
+        newton.solve()
+    return beam
 
 
 @pytest.fixture(scope="module")
 def by_newton():
-    """DOLFINx's own solver, on one rank."""
-    beam = Beam(MPI.COMM_SELF)
-    options = {"snes_linesearch_type": "none", "snes_rtol": 1e-11, "snes_error_if_not_converged": True}
-    assembly.NonlinearProblem(
-        ufl.derivative(beam.energy, beam.u), beam.u, bcs=[beam.clamp], petsc_options_prefix="newton_",
-        petsc_options=options | {"ksp_type": "preonly", "pc_type": "lu"},
-    ).solve()  # fmt: skip
-    return beam
+    return by_snes(on_floor=False)
+
+
+@pytest.fixture(scope="module")
+def on_floor():
+    return by_snes(on_floor=True)
+
+
+@pytest.mark.parametrize(("pc", "with_metric"), [(None, False), ("gamg", True), ("cholesky", False)])
+def test_a_body_on_an_obstacle_has_the_same_optimum_on_any_ranks(pc, with_metric, on_floor):
+    beam = Beam()
+    result = solved(beam.problem(lower=beam.floor, pc=pc, metric=beam.mass if with_metric else None))
+    beam.assert_matches(on_floor)
+    assert result.fun == pytest.approx(fem.assemble_scalar(fem.form(on_floor.energy)), abs=1e-13)
+    touching = comm.allreduce(np.count_nonzero(result.x == beam.floor.x.array[: result.x.size]))
+    assert touching == np.count_nonzero(on_floor.u.x.array < on_floor.floor.x.array + 1e-9) > 1
+
+
+def test_conditions_override_numbers_as_bounds():
+    beam = Beam()
+    beam.shift.value[:] = [0.0, 0.015]
+    result = solved(beam.problem(lower=-0.1, upper=0.01))
+    is_clamped = np.repeat(beam.points[:, 0] < 1e-9, 2)[: result.x.size]
+    assert (result.x[is_clamped].reshape(-1, 2) == beam.shift.value).all()
+    free = whole(result.x[~is_clamped])
+    assert (free.min(), free.max()) == (-0.1, 0.01)
 
 
 @pytest.mark.parametrize("with_metric", [False, True])
@@ -128,30 +168,31 @@ def test_derivatives_are_those_of_the_energy_as_dolfinx_integrates_it():
 
 
 @on_several_ranks
-def test_ranks_without_cells(by_newton):
+@pytest.mark.parametrize("bounded", [False, True])
+def test_ranks_without_cells(bounded, by_newton, on_floor):
     beam = Beam(partitioner=first_rank_only)
-    result = solved(beam.problem(metric=beam.mass))
+    result = solved(beam.problem(lower=beam.floor) if bounded else beam.problem(metric=beam.mass))
     assert (result.x.size == 0) == (comm.rank > 0)
-    beam.assert_matches(by_newton)
+    beam.assert_matches(on_floor if bounded else by_newton)
 
 
 @pytest.mark.parametrize(
     ("module", "name"), [(fem, "assemble_scalar"), (fem, "assemble_vector"), (assembly, "assemble_matrix")]
 )
-def test_a_fault_on_one_rank_ends_all_and_spoils_nothing(module, name, by_newton, monkeypatch):
+def test_a_fault_on_one_rank_ends_all_and_spoils_nothing(module, name, on_floor, monkeypatch):
     beam = Beam()
-    problem = beam.problem()
+    problem = beam.problem(lower=beam.floor)
     monkeypatch.setattr(module, name, failing(getattr(module, name), 2, OSError("disk full")))
     with ends_everywhere():
-        its.solve(problem, comm=problem.comm)
+        its.solve(problem)
     solved(problem)
-    beam.assert_matches(by_newton)
+    beam.assert_matches(on_floor)
 
 
 def test_an_inverted_cell_on_one_rank_is_a_status():
     problem = Beam().problem()
     start = problem.x0 + is_last * 9.0 * (np.arange(problem.x0.size) % 3)
-    assert its.solve(problem, start, comm=problem.comm).status == its.Status.NOT_FINITE
+    assert its.solve(problem, start).status == its.Status.NOT_FINITE
 
 
 def test_a_wrong_size_on_one_rank_is_refused_on_all():

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax.scipy.optimize import minimize
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.optimize import rosen_der, rosen_hess
+from scipy.optimize import Bounds, rosen_der, rosen_hess
 
 import itrace_sparse as its
 from itrace_sparse.adapters.jax import PytreeProblem, PytreeResiduals
@@ -122,6 +122,14 @@ def test_leaves_keep_their_precision():
     result = its.solve(problem)
     assert [leaf.dtype for leaf in problem.unravel(result.x)] == [np.float32, np.float64]
     assert_allclose(result.x, 1, atol=1e-5)
+
+
+def test_bounds_from_a_pytree():
+    problem = PytreeProblem(
+        lambda tree: (tree["a"] - 2) ** 2 + jnp.cosh(tree["b"] - 2).sum(), {"a": 0, "b": np.zeros(2)}
+    )
+    result = its.solve(problem, bounds=Bounds(-np.inf, problem.ravel({"a": np.inf, "b": 1})))
+    assert_allclose(result.x, [2, 1, 1])
 
 
 def test_ravel_broadcasts_leaves():

@@ -15,7 +15,7 @@ from itrace_sparse.adapters.petsc import TAOProblem
 
 def solved(energy, problem, **options):
     """The result, after a comparison with the gallery's own problem on one rank."""
-    result = its.solve(problem, comm=problem.comm, rtol=1e-9, **options)
+    result = its.solve(problem, rtol=1e-9, **options)
     assert result.success, result.message
     assert_allclose(whole(result.x), its.solve(energy.whole, rtol=1e-10).x, atol=1e-7)
     return result
@@ -54,7 +54,7 @@ def test_an_indefinite_hessian_gives_a_definite_preconditioner(pc):
 def test_products_do_not_grow_with_the_grid():
     def products(side):
         problem = TAOProblem(TaoEnergy("combustion", side).tao, pc="gamg")
-        return its.solve(problem, comm=problem.comm, rtol=1e-6).nhev
+        return its.solve(problem, rtol=1e-6).nhev
 
     assert products(160) < 1.3 * products(40)
 
@@ -194,6 +194,27 @@ def test_an_empty_slice(empty_rank, pc):
     solved(energy, TAOProblem(energy.tao, pc=pc, metric=energy.mat(mass_matrix(energy))))
 
 
+@pytest.mark.parametrize(("given", "empty_rank"), [("vectors", None), ("routine", comm.size // 2 or None)])
+def test_bounds_give_taos_answer(given, empty_rank):
+    energy = TaoEnergy("double-well", 16, empty_rank)
+    lower, upper = energy.vec(PETSc.NINFINITY), energy.vec(0.8 + 0.3 * energy.whole.grid.mode(3, 2))
+    if given == "vectors":
+        energy.tao.setVariableBounds((lower, upper))
+    else:
+        energy.tao.setVariableBounds(lambda tao, low, high: (lower.copy(low), upper.copy(high)))
+    problem = TAOProblem(energy.tao, pc="gamg")
+    assert_array_equal(problem.bounds.lb, -np.inf)
+    result = its.solve(problem, rtol=1e-9)
+    assert result.success, result.message
+    energy.tao.setType("bntr")
+    energy.tao.getKSP().getPC().setType("jacobi")
+    energy.tao.setTolerances(gatol=1e-8, grtol=0.0)
+    energy.tao.solve()
+    assert_allclose(result.x, energy.x.array_r, atol=1e-7)
+    assert_array_equal(result.active_mask, energy.x.array_r == upper.array_r)
+    assert whole(result.active_mask).any()
+
+
 def faulty_problem(energy, where, error):
     tao, context = energy.bare_tao(), CountingJacobi()
     owner = context if where in ("setUp", "apply") else energy
@@ -212,7 +233,7 @@ def test_a_fault_on_one_rank_ends_all_and_spoils_nothing(where):
     energy = TaoEnergy("combustion", 6)
     problem = faulty_problem(energy, where, OSError("disk full"))
     with ends_everywhere() as caught:
-        its.solve(problem, comm=problem.comm)
+        its.solve(problem)
     assert caught.value.partial_result.x.shape == problem.x0.shape
     solved(energy, problem)
 
@@ -221,7 +242,7 @@ def test_a_fault_on_one_rank_ends_all_and_spoils_nothing(where):
 def test_a_fault_in_one_ranks_pc_ends_all(where):
     problem = faulty_problem(TaoEnergy("combustion", 6), where, OSError("disk full"))
     with pytest.raises(PETSc.Error if is_last else RuntimeError):
-        its.solve(problem, comm=problem.comm)
+        its.solve(problem)
 
 
 @pytest.mark.parametrize("where", ["fun", "both"])
@@ -239,7 +260,7 @@ def test_a_hessian_with_nan_on_one_rank_is_a_status():
 
     energy.tao.setHessian(hess, energy.hessian)
     problem = TAOProblem(energy.tao, pc="gamg")
-    assert its.solve(problem, comm=problem.comm).status == its.Status.BAD_HESSIAN
+    assert its.solve(problem).status == its.Status.BAD_HESSIAN
 
 
 @on_one_rank

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from pyadjoint import AdjFloat, Control, ReducedFunctional
 from pyadjoint.reduced_functional_numpy import ReducedFunctionalNumPy
-from scipy.optimize import rosen_der, rosen_hess
+from scipy.optimize import Bounds, rosen_der, rosen_hess
 from taped_field import Field, Misfit
 
 import itrace_sparse as its
@@ -41,7 +41,7 @@ class Graded:
         self.functional = ReducedFunctional(self.block.value, self.control)
 
     def solved(self, problem):
-        result = its.solve(problem, comm=problem.comm, gtol=1e-12)
+        result = its.solve(problem, gtol=1e-12)
         assert result.success, result.message
         assert_allclose(problem.unravel(result.x).values, self.target, atol=1e-6)
         return result
@@ -98,6 +98,14 @@ def test_the_riesz_map_of_the_control_makes_the_grading_harmless():
     assert products(size=400) < 1.3 * products(size=40) < 0.3 * products(size=40, riesz_map="l2")
 
 
+def test_bounds_with_a_riesz_map():
+    graded = Graded(size=200)
+    problem = FunctionalProblem(graded.functional, comm=SPLIT)
+    result = its.solve(problem, bounds=Bounds(-1, 0.5), gtol=1e-12)
+    assert result.success, result.message
+    assert_allclose(result.x, graded.target.clip(-1, 0.5), atol=1e-6)
+
+
 @on_one_rank
 def test_a_field_and_a_number_together():
     graded, number = Graded(), AdjFloat(0.0)
@@ -145,7 +153,7 @@ def test_a_fault_on_one_rank_ends_all_and_spoils_nothing(name):
     setattr(owner, name, failing(getattr(owner, name), 3, OSError("disk full")))
     problem = FunctionalProblem(graded.functional, comm=SPLIT)
     with ends_everywhere():
-        its.solve(problem, comm=problem.comm)
+        its.solve(problem)
     graded.solved(problem)
 
 
