@@ -6,8 +6,8 @@ import pytest
 import ufl
 from dolfinx import fem, graph, mesh
 from dolfinx.fem import petsc as assembly
-from numpy.testing import assert_allclose, assert_array_equal
 from mpi4py import MPI
+from numpy.testing import assert_allclose, assert_array_equal
 from petsc4py import PETSc
 
 import itrace_sparse as its

@@ -178,6 +178,24 @@ def test_a_joint_callback_with_arguments_and_no_hessian():
     solved(energy, problem)
 
 
+def test_gamg_keeps_its_cycle_when_it_is_built_anew():
+    energy = TaoEnergy("combustion", 60)
+    preconditioner, x = TAOProblem(energy.tao, pc="gamg").preconditioner, energy.x.array_r.copy()
+    images = []
+    for diagonal in (None, np.ones(x.size), None):
+        preconditioner.update(x, 0.0, diagonal=diagonal)
+        images.append(whole(preconditioner.matvec(x)))
+    errors = [energy.whole.x0 - energy.whole.hess(energy.whole.x0) @ image for image in images[::2]]
+    assert np.linalg.norm(errors[1]) == pytest.approx(np.linalg.norm(errors[0]), rel=0.05)
+
+
+def test_a_run_resumes_from_its_checkpoint(tmp_path):
+    path, energy = comm.bcast(tmp_path / "run"), TaoEnergy("double-well", 12)
+    stopped = its.solve(TAOProblem(energy.tao, pc="gamg"), checkpoint=path, maxiter=3)
+    resumed = solved(energy, TAOProblem(energy.tao, pc="gamg"), checkpoint=path)
+    assert_array_equal(resumed.history["fun"][:4], stopped.history["fun"])
+
+
 def test_differences_with_a_pc():
     energy = TaoEnergy("combustion", 12)
     problem = TAOProblem(energy.tao, pc="cholesky")
