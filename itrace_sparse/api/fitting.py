@@ -11,22 +11,22 @@ from ..objectives.differences import SCHEMES, DifferenceJacobian
 from ..objectives.losses import Loss
 from ..objectives.residuals import ResidualProblem
 from ..run.driver import Run
-from ..run.options import SharedOptions, complete, takes_options
+from ..run.options import KeywordOptions, complete, takes_options
 from .assembly import fitting_parts, space_and_start
 
 _SCIPY_METHODS = ("trf", "dogbox", "lm")
-_SCIPY_INTERNALS = ("tr_solver", "tr_options", "workers")
 _OWN_KEYWORDS = ("args", "kwargs", "jac_sparsity", "x_scale", "loss", "f_scale", "ftol", "xtol", "max_nfev")
 
 
 @takes_options
 def least_squares(
-    fun: Callable[..., Any], x0: ArrayLike, jac: Callable[..., Any] | str = "2-point", *, args: Any = (),
-    kwargs: Mapping[str, Any] | None = None, jac_sparsity: Any = None,
+    fun: Callable[..., Any], x0: ArrayLike, jac: Callable[..., Any] | str = "2-point", bounds: Any = None,
+    method: str = "itrace", ftol: float | None = None, xtol: float | None = None, gtol: float | None = None,
     x_scale: ArrayLike | str | None = "jac", loss: str | Callable[..., Any] = "linear", f_scale: float = 1.0,
-    ftol: float | None = None, xtol: float | None = None, max_nfev: int | None = None,
-    diff_step: ArrayLike | None = None, residual_hessian: Callable[..., Any] | str | None = None,
-    method: str = "itrace", **options: Unpack[SharedOptions],
+    diff_step: ArrayLike | None = None, tr_solver: str | None = None, tr_options: Any = None,
+    jac_sparsity: Any = None, max_nfev: int | None = None, verbose: bool | int = False, args: Any = (),
+    kwargs: Mapping[str, Any] | None = None, callback: Callable[..., Any] | None = None, workers: Any = None,
+    *, residual_hessian: Callable[..., Any] | str | None = None, **options: Unpack[KeywordOptions],
 ) -> OptimizeResult:  # fmt: skip
     """Minimise ½ Σ ρ(rᵢ(x)²), with the arguments of `scipy.optimize.least_squares`.
 
@@ -56,6 +56,8 @@ def least_squares(
         The most calls of `fun`, not counting those for differences, which `maxfev` includes.
     diff_step : array_like, optional
         The relative step of a difference Jacobian.
+    tr_solver, tr_options, workers
+        Without effect.
     residual_hessian : callable or "2-point", optional
         Adds the second-order term to the Gauss-Newton Hessian, for problems with large residuals.
         ``residual_hessian(x, w, *args, **kwargs)`` returns Σ wᵢ ∇²rᵢ(x) as a matrix or an operator.
@@ -71,7 +73,7 @@ def least_squares(
     >>> least_squares(lambda x: [x[0] - 30, x[0] ** 2 - 900], [1.0]).x.round(8)
     array([30.])
     """
-    given = {name: value for name, value in options.items() if name not in _SCIPY_INTERNALS}
+    given = {**options, "bounds": bounds, "gtol": gtol, "verbose": verbose, "callback": callback}
     completed = complete(given | {"method": "itrace" if method in _SCIPY_METHODS else method}, _OWN_KEYWORDS)
     if completed["comm"] is not None and isinstance(jac, str):
         raise ValueError(

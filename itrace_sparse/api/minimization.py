@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Unpack
 
 from numpy.typing import ArrayLike
@@ -11,9 +11,14 @@ from scipy.optimize import OptimizeResult, OptimizeWarning
 from ..objectives.problem import FunctionProblem, Problem, SplitProblem
 from ..objectives.reduced import ReducedProblem
 from ..run.driver import Run
-from ..run.options import DEFAULTS, Options, SharedOptions, complete, describe_unknown, takes_options
+from ..run.options import DEFAULTS, KeywordOptions, Options, complete, describe_unknown, takes_options
 from .assembly import minimisation_parts, space_and_start
 from .bounds import Form
+
+_SCIPY_METHODS = (
+    "cg", "bfgs", "newton-cg", "l-bfgs-b", "tnc", "slsqp", "dogleg", "trust-ncg", "trust-krylov",
+    "trust-exact", "trust-constr",
+)  # fmt: skip
 
 
 @takes_options
@@ -42,9 +47,11 @@ def solve(problem: Problem, x0: ArrayLike | None = None, **options: Unpack[Optio
 
 @takes_options
 def minimize(
-    fun: Callable[..., Any], x0: ArrayLike, args: Any = (), method: str = "itrace",
+    fun: Callable[..., Any], x0: ArrayLike, args: Any = (), method: str | None = "itrace",
     jac: Callable[..., Any] | bool | None = None, hess: Any = None, hessp: Callable[..., Any] | None = None,
-    **options: Unpack[SharedOptions],
+    bounds: Any = None, constraints: Any = (), tol: float | None = None,
+    callback: Callable[..., Any] | None = None, options: Mapping[str, Any] | None = None, *,
+    gtol: float | None = None, verbose: bool | int = False, **keywords: Unpack[KeywordOptions],
 ) -> OptimizeResult:  # fmt: skip
     """Minimise a smooth function of a vector, with the arguments of `scipy.optimize.minimize`.
 
@@ -61,6 +68,14 @@ def minimize(
     hess : callable, "2-point", "3-point", "cs" or HessianUpdateStrategy, optional
         ``hess(x, *args)``: a sparse or dense array, or an object with `shape` and `matvec`.
         With neither `hess` nor `hessp`, products are differences of gradients.
+    method : str
+        As in the options below. None, and the names of scipy's methods, all run I-TRACE.
+    constraints
+        Must be empty.
+    tol : float, optional
+        `gtol`, unless that is given.
+    options : dict, optional
+        Any of the options below, and those of scipy's that `itrace` takes. Others draw a warning.
     hessp : callable, optional
         ``hessp(x, p, *args)``, the Hessian times p. A function or a scheme in `hess` overrides it.
     **options
@@ -76,8 +91,12 @@ def minimize(
     >>> minimize(rosen, [-1.2, 1.0], jac=rosen_der, hessp=rosen_hess_prod).x.round(8)
     array([1., 1.])
     """
-    completed = complete({**options, "method": method}, known=("args", "jac", "hess", "hessp"))
-    return _solve(FunctionProblem(fun, args, jac, hess, hessp), x0, completed, "pairs")
+    if method is None or (isinstance(method, str) and method.lower() in _SCIPY_METHODS):
+        method = "itrace"
+    given = {"method": method, "bounds": bounds, "constraints": constraints, "callback": callback}
+    given |= {"gtol": tol if gtol is None else gtol, "verbose": verbose, **keywords}
+    complete(given, known=("args", "jac", "hess", "hessp", "tol"))  # here a wrong keyword is an error
+    return _as_in_scipy(FunctionProblem(fun, args, jac, hess, hessp), x0, given, **(options or {}))
 
 
 def itrace(
@@ -100,19 +119,29 @@ def itrace(
     """
     if hess is None and hessp is None:
         raise ValueError("A Hessian is required: pass hess or hessp, or hess='2-point' for differences.")
+    return _as_in_scipy(
+        FunctionProblem(fun, args, jac, hess, hessp), x0, {"gtol": tol}, disp=disp, return_all=return_all,
+        initial_trust_radius=initial_trust_radius, caller=4, **options,
+    )  # fmt: skip
+
+
+def _as_in_scipy(
+    problem: FunctionProblem, x0: Any, given: dict[str, Any], /, *, disp: bool = False,
+    return_all: bool = False, initial_trust_radius: float | None = None, workers: Any = None, caller: int = 3,
+    **options: Any,
+) -> OptimizeResult:  # fmt: skip
+    """Solve with a dict of scipy's options on top of those given. `caller` is the stack level of warnings."""
     for name in sorted(options.keys() - {*DEFAULTS, "constraints"}):
         del options[name]
-        warnings.warn(
-            f"Unknown solver options: {name}. {describe_unknown(name)}", OptimizeWarning, stacklevel=3
-        )
-    completed = complete({"gtol": tol, "verbose": disp, **options})
+        warnings.warn(f"Unknown solver options: {name}. {describe_unknown(name)}", OptimizeWarning, caller)
+    completed = complete(given | ({"verbose": disp} if disp else {}) | options)
     if initial_trust_radius is not None:
         completed["parameters"] = dataclasses.replace(
             completed["parameters"], initial_radius=initial_trust_radius
         )
-    result = _solve(FunctionProblem(fun, args, jac, hess, hessp), x0, completed, "pairs", return_all)
+    result = _solve(problem, x0, completed, "pairs", return_all)
     if disp and not result.success:
-        warnings.warn(result.message, RuntimeWarning, stacklevel=3)
+        warnings.warn(result.message, RuntimeWarning, caller)
     return result
 
 

@@ -11,7 +11,26 @@ from ..arrays import nonnegative
 from ..methods.parameters import Parameters
 
 
-class SharedOptions(TypedDict, total=False):
+class KeywordOptions(TypedDict, total=False):
+    """Those to which no function of scipy's gives a position."""
+
+    rtol: float | None
+    maxiter: int | None
+    maxfev: int | None
+    maxhev: int | None
+    max_time: float | None
+    parameters: Parameters
+    metric: Any
+    preconditioner: Any
+    reorthogonalize: bool | Literal["auto"]
+    max_memory: int
+    second_order: bool
+    checkpoint: str | os.PathLike[str] | None
+    comm: Any
+    threads: int | None
+
+
+class SharedOptions(KeywordOptions, total=False):
     """
     bounds : scipy.optimize.Bounds, optional
         Or what scipy's function of this name takes. By default the problem's own. Equal bounds fix an
@@ -57,22 +76,8 @@ class SharedOptions(TypedDict, total=False):
 
     bounds: Any
     gtol: float | None
-    rtol: float | None
-    maxiter: int | None
-    maxfev: int | None
-    maxhev: int | None
-    max_time: float | None
-    parameters: Parameters
-    metric: Any
-    preconditioner: Any
-    reorthogonalize: bool | Literal["auto"]
-    max_memory: int
     callback: Callable[..., Any] | None
     verbose: bool | int
-    second_order: bool
-    checkpoint: str | os.PathLike[str] | None
-    comm: Any
-    threads: int | None
 
 
 class Options(SharedOptions, total=False):

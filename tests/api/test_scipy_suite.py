@@ -1,12 +1,17 @@
-"""scipy's own tests of trust-krylov, run with the method swapped for ours."""
+"""scipy's own tests of trust-krylov and trf, run with the method swapped for ours."""
 
+import re
 import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 import scipy.optimize
 from numpy.lib import NumpyVersion
+from scipy.optimize import rosen, rosen_der
 from snippets import ROOT
+
+import itrace_sparse as its
 
 SCIPY_TESTS = Path(scipy.optimize.__file__).parent / "tests"
 
@@ -18,3 +23,35 @@ def test_scipys_trust_krylov_tests_pass():
     assert run.returncode == 0, run.stdout + run.stderr
     offered = 13 if NumpyVersion(scipy.__version__) >= "1.15.0" else 12
     assert int(run.stdout.rpartition("tests that ran itrace: ")[2].split()[0]) >= offered
+
+
+# These demand a refusal of what we can do, or in `test_x_scale_options` an exact zero.
+EXCUSED = {
+    "test_exact_tr_solver", "test_linear_operator", "test_x_scale_jac_scale", "test_infeasible",
+    "test_x0_multidimensional", "test_fun_wrong_dimensions", "test_x_scale_options",
+    "test_small_tolerances_for_lm",
+}  # fmt: skip
+EXCUSED.add("test_full_result")  # it wants under ten steps on x² + 5, where our stricter stop takes more
+
+
+def test_scipys_trf_tests_pass_through_compat():
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "scipy_redirect_fits", "-p", "no:cacheprovider"]
+    run = subprocess.run(
+        [*command, "-rfEp", str(SCIPY_TESTS / "test_least_squares.py")],
+        cwd=ROOT / "tests" / "support", capture_output=True, text=True, timeout=240,
+    )  # fmt: skip
+    assert set(re.findall(r"^(?:FAILED|ERROR) \S+::(\w+)", run.stdout, re.MULTILINE)) <= EXCUSED, run.stdout
+    assert len(re.findall(r"^PASSED \S+::TestTRF::", run.stdout, re.MULTILINE)) >= 35, run.stdout + run.stderr
+
+
+def test_minimize_takes_scipys_arguments_in_their_order():
+    seen, options = [], {"maxiter": 50, "return_all": True}
+    box = [(None, 0.5), (None, None)]
+    result = its.minimize(
+        rosen, [-1.2, 1], (), "L-BFGS-B", rosen_der, None, None, box, (), 1e-3, seen.append, options
+    )
+    assert result.success and result.x[0] == 0.5 and result.optimality <= 1e-3
+    assert len(seen) == result.nit == len(result.allvecs) - 1
+    with pytest.warns(scipy.optimize.OptimizeWarning, match="maxcor") as caught:
+        assert its.minimize(rosen, [-1.2, 1], jac=rosen_der, options={"maxiter": 2, "maxcor": 5}).nit == 2
+    assert caught[0].filename == __file__
