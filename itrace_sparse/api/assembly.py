@@ -57,7 +57,9 @@ def space_and_start(x0: Any, options: Options, form: Form, problem: Any = None) 
         with space.together():
             x = as_start(x0, may_be_empty=space.dimension > 0)
     space.shape = x.shape
-    space.box = region_for(_or_attribute(options["bounds"], problem, "bounds"), form, x.shape, space)
+    with space.together():
+        bounds = _or_attribute(options["bounds"], problem, "bounds")
+    space.box = region_for(bounds, form, x.shape, space)
     return space, space.box.clip(x.ravel())
 
 

@@ -10,10 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Vector, as_start
+from ..linalg.box import Box
 from ..linalg.space import VectorSpace
 from ..linalg.threads import Team
 from ..objectives.oracle import Oracle
 from ..objectives.problem import FunctionProblem
+from .bounds import region_for
 
 _STEPS = tuple(0.05 / 5**k for k in range(12))
 _SYMMETRIC = 1e-6
@@ -51,7 +53,7 @@ class DerivativeReport:
 
 def check_derivatives(
     fun: Any, x: ArrayLike | None = None, jac: Any = None, hess: Any = None, hessp: Any = None, *,
-    args: Any = (),
+    args: Any = (), bounds: Any = None,
 ) -> DerivativeReport:  # fmt: skip
     """Test a gradient and a Hessian against Taylor's theorem, and the Hessian for symmetry.
 
@@ -64,6 +66,8 @@ def check_derivatives(
         A function as for `minimize`, or a problem object, whose `x0` is then the default `x`.
     x, jac, hess, hessp, args
         As for `minimize`. Without a Hessian, only the gradient is tested.
+    bounds : optional
+        As for `solve`, and by default the problem's. x is moved inside, and no call leaves them.
 
     Examples
     --------
@@ -75,17 +79,25 @@ def check_derivatives(
     point = as_start(getattr(problem, "x0", None) if x is None else x, name="x")
     space = VectorSpace(point.size, Team(1))
     oracle, space.shape, point = Oracle(problem, space), point.shape, point.ravel()
+    space.box = box = region_for(
+        getattr(problem, "bounds", None) if bounds is None else bounds, "either", space.shape, space
+    )
+    room: Any = math.inf
+    if isinstance(box, Box):
+        point = box.off_bounds(point := box.clip(point), box.touching(point), 0.1)
+        room = np.minimum(point - box.lower, box.upper - point)
     value = oracle.value(point)
     if value == math.inf or not np.isfinite(gradient := oracle.gradient(point)).all():
         culprit = "fun" if value == math.inf else "jac"
         raise ValueError(f"At x, {culprit} {oracle.failure or 'is not finite'}. Choose another point.")
     magnitudes = np.maximum(np.abs(point), 1e-3 * np.abs(point).max()) if point.any() else np.ones(point.size)
+    magnitudes = np.minimum(magnitudes, room / _STEPS[0])
     direction, other = (magnitudes * (np.sign(r) + r) / 2 for r in map(oracle.space.random, (1, 2)))
 
     verdicts, image = {}, None
     if oracle.approximation is None:
         oracle.move_to(point, gradient)
-        image, other_image = (oracle.product(v).copy() for v in (direction, other))
+        image, other_image = (oracle.whole_product(v).copy() for v in (direction, other))
         symmetry = _judge_symmetry(direction, image, other, other_image, oracle.gradient_precision)
 
     @cache
@@ -99,7 +111,8 @@ def check_derivatives(
         return (ends[0][0] - ends[1][0]) / (2 * step), (ends[0][1] - ends[1][1]) / (2 * step)
 
     # Tiny entries of x say nothing about the scale on which f varies, so longer steps get a second try.
-    longer = 1 / magnitudes.max()
+    with np.errstate(all="ignore"):
+        longer = min(1 / magnitudes.max(), np.nanmin(room / _STEPS[0] / magnitudes, initial=math.inf))
     ladders = [_STEPS, tuple(longer * step for step in _STEPS)] if longer > 10 else [_STEPS]
     slope, noise = float(gradient @ direction), oracle.value_precision * abs(value)
     verdicts["gradient"] = _taylor_test(lambda step: differences(step)[0], slope, noise, ladders)

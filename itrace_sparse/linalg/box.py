@@ -9,6 +9,9 @@ from ..arrays import EPS, Vector
 
 Mask: TypeAlias = NDArray[np.bool_]
 
+# Stands for an infinite slope against a bound, as that of √x at zero, so that sums with it stay finite.
+WALL = 1e100
+
 
 class Region:
     """All of space. Every method leaves its argument as it is, so that a run without bounds pays nothing."""
@@ -19,6 +22,10 @@ class Region:
 
     def move_to(self, x: Vector, gradient: Vector) -> None:
         """Take the face of a new iterate."""
+
+    def walled(self, x: Vector, gradient: Vector) -> Vector:
+        """The gradient, with `WALL` for what is infinite and presses against a bound."""
+        return gradient
 
     def on_face(self, u: Vector) -> Vector:
         return u
@@ -62,8 +69,8 @@ class Box(Region):
         self.fixed = self.pinned = lower == upper  # for good, and at this iterate
 
     def move_to(self, x: Vector, gradient: Vector) -> None:
-        self.pinned = self.fixed
         self._blocked = self.blocked(x, gradient)
+        self.pinned = self.fixed | (self._blocked & (np.abs(gradient) == WALL))
         self._hold(self._blocked)
 
     def pin(self, entries: Mask) -> bool:
@@ -76,6 +83,11 @@ class Box(Region):
 
     def _hold(self, held: Mask) -> None:
         self.held = None if self._space.everywhere(not held.any()) else held
+
+    def walled(self, x: Vector, gradient: Vector) -> Vector:
+        if not (infinite := np.isinf(gradient)).any():
+            return gradient
+        return np.where(infinite & self.blocked(x, gradient), np.copysign(WALL, gradient), gradient)
 
     def touching(self, x: Vector) -> Mask:
         return (x <= self.lower) | (x >= self.upper)

@@ -18,7 +18,7 @@ from .trials import Judge, Stalled, Trial
 _ROUNDING, _FLAT, _CLEARLY_NEGATIVE = 100 * EPS, 1e-9, 1e-4
 # A random vector has less than this share of its usual weight on an eigenvector once in a thousand times.
 _UNLUCKY = 1e-3
-_MOST_TRIALS = 100
+_MOST_TRIALS, _MOST_NARROWINGS = 100, 8
 
 
 class SaddleSearch:
@@ -29,7 +29,7 @@ class SaddleSearch:
     ) -> Trial | None:
         space, box = oracle.space, oracle.space.box
         oracle.make_exact()
-        for _ in range(2):
+        for narrowings in range(_MOST_NARROWINGS + 1):
             if not space.norm(start := box.on_face(space.random(state.iteration))):
                 self.min_curvature = math.inf
                 break
@@ -37,13 +37,17 @@ class SaddleSearch:
             self.min_curvature = -mode.multiplier
             if not isinstance(box, Box) or space.everywhere(not start[box.touching(state.x)].any()):
                 return _descend(state, subspace, oracle, mode)
-            # Bounds with no multiplier may bar either way. If they bar both, the other entries are searched.
+            # Bounds with no multiplier may bar either way. If they bar both, some are held as well.
             for sign in (1.0, -1.0):
                 if trial := _descend(state, subspace, oracle, mode, sign):
                     return trial
             if mode.multiplier <= 0:
                 break
-            box.pin(box.touching(state.x))
+            direction, touching = subspace.lift(mode), box.touching(state.x)
+            ways = [box.blocked(state.x, sign * direction) & (direction != 0) for sign in (1, -1)]
+            barred = min(ways, key=lambda way: space.norm(way * direction))
+            if narrowings + 1 == _MOST_NARROWINGS or not box.pin(barred):
+                box.pin(touching)
             take_face(state)
         return None
 

@@ -107,6 +107,10 @@ class Differences:
             defect = defect if defect > noise and not self._noisy else 0.0
         return (dot(changes, sizes) + dot(slopes, lengths)) / energy, defect / energy
 
+    @np.errstate(over="ignore")
+    def _quotient(self, ahead: _Sample, behind: _Sample, length: float) -> Vector:
+        return (ahead[1] - behind[1]) / length
+
     def _difference(self, oracle: GradientSource, step: float, u: Vector) -> _Quotient:
         """Beside a failing point, it is one-sided."""
         here, move = (self._value, self._gradient), step * u
@@ -131,7 +135,7 @@ class Differences:
         ahead, behind = ahead or here, behind or here
         roundoffs, bending = self._judge(move, ahead, behind, span == 2, oracle.value_precision)
         return _Quotient(
-            (ahead[1] - behind[1]) / (span * step), oracle.gradient_precision * roundoffs, bending
+            self._quotient(ahead, behind, span * step), oracle.gradient_precision * roundoffs, bending
         )
 
 

@@ -133,10 +133,13 @@ class Oracle:
     def gradient(self, x: Vector) -> Vector:
         """The gradient at the point of the last value. It holds NaN where it cannot be evaluated."""
         self.njev += 1
-        gradient = self._call(self._problem.jac, self.space.box.clip(x), self._convert_gradient)
+        gradient = self._call(self._problem.jac, x := self.space.box.clip(x), self._convert_gradient)
         self.gradient_precision = self.space.maximum(self.gradient_precision)
         self.value_precision = self.space.maximum(self.value_precision)
-        return np.full(self.space.size, math.nan) if gradient is None else gradient
+        return np.full(self.space.size, math.nan) if gradient is None else self._admit(x, gradient)
+
+    def _admit(self, x: Vector, gradient: Vector) -> Vector:
+        return self.space.box.walled(x, gradient)
 
     def _convert_gradient(self, output: Any) -> Vector:
         self.gradient_precision = max(self.gradient_precision, precision_of(output))

@@ -44,6 +44,9 @@ class ResidualOracle(Oracle):
             )
         return value
 
+    def _admit(self, x: Vector, gradient: Vector) -> Vector:
+        return gradient  # an infinite Jacobian would spoil every product
+
     def _agree_on(self, value: float) -> float:
         cost = float(self.space.total(np.array([value]))[0])
         if (point := self._problem.latest) is not None:

@@ -46,6 +46,7 @@ class Preconditioner(ABC):
         self._applications = 0  # at the point visited
         self.stiffening: Vector | None = None  # that the next build adds to the diagonal, as a multiple of it
         self._built_stiffening: Vector | None = None
+        self._relative: Vector | None = None  # all that is to be added
         self._damping: Vector | None = None
         self._outdated = False
 
@@ -67,19 +68,19 @@ class Preconditioner(ABC):
 
         What a build cannot take up is made good by scaling on both sides.
         """
-        self.stiffening = self._damping = None
-        if added is not None:
-            relative = added / diagonal
-            taken = np.minimum(relative, self.stiffest)
-            self.stiffening, self._damping = (
-                taken if self.stiffest else None,
-                np.sqrt((1 + taken) / (1 + relative)),
-            )
-        wanted, built = self.stiffening, self._built_stiffening
+        self._relative = None if added is None else added / diagonal
+        wanted = (
+            None if self._relative is None or not self.stiffest else np.minimum(self._relative, self.stiffest)
+        )
+        self.stiffening, built = wanted, self._built_stiffening
         if wanted is None or built is None:
             self._outdated = wanted is not built
         else:
-            self._outdated = not self.space.everywhere(np.array_equal(wanted, built))
+            self._outdated = not self._serves_for(built, wanted)
+        self._damping = None
+
+    def _serves_for(self, built: Vector, wanted: Vector) -> bool:
+        return self.space.everywhere(np.array_equal(wanted, built))
 
     def wants_rebuild(self, x: Vector, multiplier: float) -> bool:
         if x is not self._visited:
@@ -107,6 +108,7 @@ class Preconditioner(ABC):
             self._build(x, multiplier)
         self.point, self.multiplier, self.surplus = x, multiplier, 0
         self._built_stiffening, self._outdated = self.stiffening, False
+        self._damping = None
 
     def snapshot(self) -> dict[str, Any]:
         """What `restore` needs to build the same operator again."""
@@ -128,8 +130,11 @@ class Preconditioner(ABC):
     def apply(self, residual: Vector, out: Vector) -> None:
         self._applications += 1
         self.surplus += self._applications > self.expected_applications
-        if self._damping is None:
+        if self._relative is None:
             return self._apply(residual, out)
+        if self._damping is None:
+            built = 0.0 if self._built_stiffening is None else self._built_stiffening
+            self._damping = np.sqrt((1 + built) / (1 + self._relative))
         self._apply(self._damping * residual, out)
         self.space.multiply(out, self._damping, out)
 

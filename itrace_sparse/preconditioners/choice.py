@@ -80,7 +80,7 @@ class UserOperator(Preconditioner):
             self._update(self.space.for_user(x), multiplier, **extra)
 
     def _apply(self, residual: Vector, out: Vector) -> None:
-        if not self._checked and self.space.dimension >= _LEAST_TELLING_SIZE and self._damping is None:
+        if not self._checked and self.space.dimension >= _LEAST_TELLING_SIZE and self._relative is None:
             self._check_direction()
         self.space.copy(out, self._product(residual))
 

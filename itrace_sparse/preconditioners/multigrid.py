@@ -19,6 +19,7 @@ from .matrices import Dear, sample_rows
 # Relative sizes that count as zero: of a load's sum, and of a product made from differences.
 _CONSISTENT, _DIFFERENCE_ERROR = 1e-6, 1e-7
 _SAME_COUPLINGS = 1e-9
+_MOVED = 0.03  # of what bounds add to the diagonal, with which a hierarchy still serves
 
 
 class _SetUp(NamedTuple):
@@ -53,6 +54,12 @@ class Multigrid(Dear):
     def restore(self, x: Vector, saved: dict[str, Any]) -> None:
         self._deflates = saved.get("deflates")
         super().restore(x, saved)
+
+    def _serves_for(self, built: Vector, wanted: Vector) -> bool:
+        """A contact set that has moved by a layer or so costs fewer cycles than a new hierarchy would."""
+        built, wanted = np.minimum(built, 1.0), np.minimum(wanted, 1.0)
+        change, whole = self.space.total(np.array([np.abs(wanted - built).sum(), built.sum()]))
+        return bool(change <= _MOVED * whole * (self.surplus < self.build_cost))
 
     def _build(self, x: Vector, multiplier: float) -> None:
         matrix, setup, self._setup = self._matrix(x), self._setup or self._shelf.take(), None

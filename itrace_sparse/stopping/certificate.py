@@ -19,6 +19,7 @@ _RESIDUAL, _SMALL_PROBLEM, _SMALL_PROBLEM_RESIDUAL = 1e-4, 100, 1e-12
 _FIRST_REVIEW, _STAGNANT = 50, 1.01  # vectors, and what as many again must multiply the decrease by
 _FIRST_MOVE, _LONGER, _MOST_MOVES = 1e-8, 1e3, 12
 _VALUE_MOVE = 1e-6
+_FADING_SLOPE = 1e3  # that of x log x falls so much over the range of a double
 _ROUNDING_MOVES, _ROUNDING_SLACK = 3, 100.0
 
 
@@ -108,15 +109,35 @@ def has_slope(direction: Vector, oracle: Oracle, state: State) -> bool:
     return True
 
 
-def lower_along(direction: Vector, bound: float, oracle: Oracle, state: State) -> Vector | None:
-    """A point along a direction of unknown curvature where f itself is lower by more than `bound`."""
+def lower_along(
+    direction: Vector, bound: float, oracle: Oracle, state: State, aim: float = 3.0
+) -> Vector | None:
+    """A point along a direction of unknown curvature where f itself is lower by more than `bound`.
+
+    The first try is for `aim` times that, by the slope.
+    """
     x, slope = state.x, oracle.space.dot(state.gradient, direction)
-    best, lowest, length = None, state.value - bound, -3 * bound / slope
+    best, lowest, length = None, state.value - bound, -aim * bound / slope
     for _ in range(_MOST_MOVES * 2):
         if not (value := oracle.value(trial := x + length * direction)) < lowest:
             break
         best, lowest, length = trial, value, 4 * length
     return best
+
+
+def lower_off_bounds(bound: float, oracle: Oracle, state: State) -> Vector | None:
+    """A lower point, for entries that are steep beside a bound, where curvature may not last."""
+    space, x, gradient = oracle.space, state.x, state.gradient
+    if not space.box.bounded or not bound > 0:
+        return None
+    with np.errstate(all="ignore"):
+        lengths = bound / np.abs(gradient)
+    behind = np.abs(space.box.projected(x, np.copysign(np.inf, -gradient)))
+    steep = (behind < lengths) & (lengths < _VALUE_MOVE * max(space.max_norm(x), 1.0))
+    direction = np.where(
+        steep & (space.box.unblocked(x, gradient) != 0), np.copysign(lengths, -gradient), 0.0
+    )
+    return lower_along(direction, bound, oracle, state, _FADING_SLOPE) if space.norm(direction) else None
 
 
 def contradicts_gradient(bound: float, oracle: Oracle, state: State) -> bool:

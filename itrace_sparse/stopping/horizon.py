@@ -55,6 +55,11 @@ def refuse_lost_curvature(oracle: Oracle, state: State) -> None:
     space, extent = oracle.space, oracle.space.max_norm(state.x)
     if oracle.least_value > -math.inf or not (state.gained > 0 and extent > _DRIFTED * state.start_extent):
         return
+    if (
+        space.max_norm(state.x * (state.gradient != space.box.unblocked(state.x, state.gradient)))
+        > extent / _DRIFTED
+    ):
+        return  # a bound has stopped it
     drifted = extent > _DRIFTED * state.first_extent
     if not (drifted or state.optimality > _NEVER_FELL * state.start_optimality):
         return

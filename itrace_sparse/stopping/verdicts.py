@@ -20,6 +20,7 @@ from .certificate import (
     has_slope,
     is_unresolved,
     lower_along,
+    lower_off_bounds,
     model_step_within,
     variables_offer_less,
 )
@@ -129,7 +130,7 @@ class Stopping:
         verdict: Verdict = None
         if state.idle_steps < _MOST_IDLE_STEPS or state.noise:  # else f is too coarse to vouch for anything
             verdict = self._at_noise(state, subspace, lenient=True)
-        if verdict := verdict or self._sharpen(state):
+        if verdict := verdict or self._leave_bounds(state) or self._sharpen(state):
             return verdict
         horizon.refuse_unbounded(self._oracle, state, stuck=True)
         raise Stop(Status.NO_PROGRESS, reason)
@@ -237,11 +238,17 @@ class Stopping:
         """The model offers nothing more. See whether it can be believed."""
         if self._oracle.sharpen_gradient():
             return self._start_over(state)
+        if leap := self._leave_bounds(state):
+            return leap
         if not variables_offer_less(bound, self._oracle, state):
             return self._sharpen(state)
         horizon.refuse_unbounded(self._oracle, state, stuck=True)
         horizon.refuse_lost_curvature(self._oracle, state)
         return self._succeed(state, status, self._converged, bound)
+
+    def _leave_bounds(self, state: State) -> Leap | None:
+        lower = lower_off_bounds(self._negligible(state), self._oracle, state)
+        return None if lower is None else horizon.leap_to(self._oracle, lower)
 
     def _succeed(self, state: State, status: Status, reason: str, bound: float = 0.0) -> Stop | Leap:
         if state.value != self._oracle.least_value and self._oracle.sharpen_gradient():

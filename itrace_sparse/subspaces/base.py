@@ -130,10 +130,11 @@ class Subspace(ABC):
 
     def lowest_mode(self) -> Solution:
         """The lowest Ritz vector, which solves (T + λI) t = 0 with −λ its Ritz value."""
+        unit = 1.0 if (norm := self.hessian_norm()) < 1e100 else norm  # LAPACK squares the entries
         values, vectors = scipy.linalg.eigh_tridiagonal(
-            self.diagonal, self.off_diagonal[:-1], select="i", select_range=(0, 0)
+            self.diagonal / unit, self.off_diagonal[:-1] / unit, select="i", select_range=(0, 0)
         )
-        return Solution(vectors[:, 0].copy(), -float(values[0]), 1.0, 0.0)
+        return Solution(vectors[:, 0].copy(), -unit * float(values[0]), 1.0, 0.0)
 
     def hessian_norm(self) -> float:
         """‖T‖, to within a factor of three."""

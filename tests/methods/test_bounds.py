@@ -184,6 +184,49 @@ def test_a_function_that_is_undefined_on_its_bound(entropy, curvature, start, si
     assert_allclose(result.x, np.minimum(np.exp(-1 - costs), 6), rtol=1e-3)
 
 
+@pytest.mark.parametrize("curvature", [lambda x: 1 / x, None], ids=["exact", "differences"])
+@pytest.mark.parametrize("lower", [1e-12, 1e-30, 1e-100, 1e-300])
+def test_a_tiny_bound_that_guards_a_logarithm_holds_nothing(lower, curvature):
+    case = separable(lambda x: x * np.log(x), lambda x: np.log(x) + 1, curvature, [0, 0.5, 1, 9], lower, 10)
+    result = its.solve(case)
+    assert result.success
+    assert_allclose(result.x, np.exp(-1), rtol=1e-6)
+
+
+@pytest.mark.parametrize("curvature", [lambda x: 2 - 0.25 * x**-1.5, None], ids=["exact", "differences"])
+def test_an_infinite_slope_against_a_bound(curvature):
+    centre = np.array([0.1, 4.25, -1])
+    case = separable(
+        lambda x: np.sqrt(x) + 0.5 * (x - centre) ** 2, lambda x: 0.5 / np.sqrt(x) + x - centre,
+        curvature and (lambda x: curvature(x) - 1), [1, 3, 0], 0, 9,
+    )  # fmt: skip
+    result = its.solve(case)
+    assert result.success
+    assert_allclose(result.x, [0, 4, 0])
+
+
+def test_a_body_that_falls_far_onto_a_floor_is_not_unbounded():
+    links = scipy.sparse.diags_array([-1e4, 1e4], offsets=[0, 1], shape=(59, 60)).tocsr()
+    case = Fenced(
+        lambda x: 0.5 * np.sum((links @ x) ** 2) + x.mean(), lambda x: links.T @ (links @ x) + 1 / 60,
+        lambda x: links.T @ links, np.zeros(60), np.r_[-1e3, np.full(59, -np.inf)], np.inf,
+    )  # fmt: skip
+    result = its.solve(case)
+    assert result.success and result.x[0] == -1e3
+
+
+def test_the_derivative_check_stays_inside():
+    case = Fenced(rosen, rosen_der, rosen_hess, [0.0, 5.0, 1e-5], [0, 1, 0], [1e-3, 1, 2])
+    assert its.check_derivatives(case).ok
+    assert not its.check_derivatives(case.fun, case.x0, lambda x: 2 * case.jac(x), bounds=case.bounds).ok
+
+
+def test_a_corner_saddle_that_one_entry_leaves():
+    matrix = np.array([[1, 2, 0], [2, 1, 0], [0, 0, -0.1]])
+    case = Fenced(lambda x: 0.5 * x @ matrix @ x, lambda x: matrix @ x, lambda x: matrix, np.zeros(3), 0, 1)
+    assert its.solve(case, second_order=True).fun == pytest.approx(-0.05)
+
+
 @pytest.mark.parametrize("options", [{}, {"preconditioner": "direct"}, {"method": "trace"}])
 @pytest.mark.parametrize("size", [2, 80])
 def test_curvature_that_is_infinite_on_a_bound(size, options):

@@ -26,6 +26,8 @@ _LONGEST = 2.0  # times a step that the radius has limited
 _LEAST_RATIO, _SHORTEST_CUT, _LONGEST_CUT = 1e-4, 0.1, 0.5
 _FURTHEST = 1e3  # times a Newton step, where the radius is larger still
 _SHORT_OF_BOUND = 0.99
+_BARRIER = 2.0  # times the change of slope that an entry's own curvature explains
+_POOR = 0.1  # of the decrease that the face promises
 _NUDGE = 1e-8
 _FIRST_ORDER, _RETREAT = 0.5, 0.25
 _MOST_NARROWINGS, _MOST_RETREATS = 8, 200
@@ -86,8 +88,10 @@ class BentSteps:
             point = model.scaled(point, _LONGEST * math.sqrt(square / point.square))
         length = min(max(math.sqrt(point.square / square), 1e-50), 1.0)
         try:
+            if exact and not subproblem.solved:
+                self._hold_outward(state, solution, unbent, point)
             self._narrow(state, solution, point)
-            trial = self._backtrack(state, solution, point, length, judge)
+            trial = self._backtrack(state, solution, model, point, length, judge)
         except Stalled:  # the verdict needs the face's subspace, whose preconditioner has been changed
             self.take_face(state)
             self._method.subspace.start(state.x, self._box.on_face(state.gradient), 0.0)
@@ -105,10 +109,17 @@ class BentSteps:
             pulls = np.where(box.held & ~box.pinned & (np.sign(state.gradient) * slopes < 0), slopes, 0.0)
         return space.norm(pulls) > _ACCURACY * space.norm(box.on_face(state.gradient))
 
+    def _hold_outward(self, state: State, solution: Solution, unbent: Vector, point: Point) -> None:
+        """Where exact solves have failed by rounding, go from face to face, as Lawson and Hanson do."""
+        poor = point.decrease() < _POOR * solution.predicted_decrease
+        if poor and self._retreats < _MOST_RETREATS and self._box.pin(self._box.blocked(state.x, -unbent)):
+            self._retreats += 1
+            raise Again
+
     def _narrow(self, state: State, solution: Solution, point: Point) -> None:
         """Where all that the face promises lies beyond bounds with no multiplier, hold those as well."""
         box, decrease = self._box, point.decrease()
-        if decrease <= min(noise_in_f(self._oracle, state), 0.1 * solution.predicted_decrease):
+        if decrease <= min(noise_in_f(self._oracle, state), _POOR * solution.predicted_decrease):
             self._narrowings += 1
             end = box.advance(state.x, point.step)
             resting = (end == state.x) | (decrease <= 0)
@@ -118,7 +129,7 @@ class BentSteps:
                 raise Again
 
     def _backtrack(
-        self, state: State, solution: Solution, point: Point, length: float, judge: Judge
+        self, state: State, solution: Solution, model: Model, point: Point, length: float, judge: Judge
     ) -> Trial:
         """`length` is the step's, as a share of that on the face."""
         box, share, events = self._box, 1.0, self._method.events
@@ -131,6 +142,9 @@ class BentSteps:
             like = _scaled(solution, math.sqrt(decrease / solution.predicted_decrease))
             trial = judge.evaluate(like, share * point.step, lands)
             if trial.ratio >= _LEAST_RATIO and judge.differentiate(trial):
+                if lands and (shy := self._off_barriers(state, point, model, trial)) is not None:
+                    point, lands = shy, False
+                    continue
                 trial.unbent = (
                     self._method.shorten(state, solution, share * length)
                     if events["contraction"]
@@ -150,6 +164,18 @@ class BentSteps:
                 share *= min(max(cut, _SHORTEST_CUT), _LONGEST_CUT)
             lands = False
         raise Stalled("no step inside the bounds lowers f as the gradient predicts")
+
+    @np.errstate(over="ignore")
+    def _off_barriers(self, state: State, point: Point, model: Model, trial: Trial) -> Point | None:
+        """The step stopped short of bounds at which f has turned steeply up, as x log x does near zero."""
+        assert trial.gradient is not None
+        turned = np.sign(point.step) * trial.gradient > _BARRIER * model.systems.diagonal * np.abs(point.step)
+        turned &= self._box.touching(trial.x) & (np.abs(trial.gradient) > np.abs(state.gradient))
+        return (
+            model.at(np.where(turned, _SHORT_OF_BOUND, 1.0) * point.step)
+            if self._space.count(turned)
+            else None
+        )
 
 
 def _scaled(solution: Solution, factor: float) -> Solution:

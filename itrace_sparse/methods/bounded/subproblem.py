@@ -14,6 +14,7 @@ from .systems import Indefinite
 
 _FAST = 0.5  # the share of the error that a change of the active set may leave
 _FEWER, _FEW = 0.7, 1e-2  # or the changes, beside those before and beside the entries held
+_MANY = 0.05
 _MOST_CHANGES, _MOST_CUTS, _CUT = 12, 20, 0.25
 _NEARLY, _LITTLE_MORE = 0.99, 1.1
 _LOOSEST, _TIGHTEST = 0.1, 1e-3  # relative residuals of a solve
@@ -113,7 +114,8 @@ class Subproblem:
                 self._best, self.solved = (point, 1.0), error <= self._target
                 return True
             patience -= not (error < _FAST * least or changes < _FEWER * fewest)
-            if patience < 0:
+            many = changes > _MANY * self._space.count(held) and error > self._first_error
+            if patience < 0 or (many and not (patience or tries or self._rough)):
                 break
             least = min(least, error)
             fewest = min(fewest, changes) if tries else _FEW * self._space.count(held)
@@ -130,6 +132,11 @@ class Subproblem:
         downhill = np.where(model.blocked(zero, model.gradient), 0.0, -model.gradient / model.systems.weights)
         length = math.sqrt(model.square(unbent)) / math.sqrt(model.square(downhill) or 1.0)
         self._offer(model.at(model.clip(length * downhill)))
+        with np.errstate(all="ignore"):  # the face's step as far as the first bound
+            excess = self._space.max_norm(
+                np.nan_to_num(unbent / np.where(unbent > 0, model.upper, model.lower))
+            )
+        self._offer(model.at(model.clip(unbent / max(excess, 1.0))))
         point, hold = self._best_point(), model.pinned
         for _ in range(_MOST_CHANGES):
             added = np.where(hold | model.blocked(point.step, model.slopes(point)), math.inf, 0.0)

@@ -67,7 +67,7 @@ class Systems:
         return self.space.size <= size and not self.space.distributed
 
     def product(self, u: Vector) -> Vector:
-        if self._matrix is not None:
+        if self._matrix is not None and not self._oracle.is_sum_of_squares:  # JᵀJ has lost half the digits
             return self._matrix @ u
         image, held = self._oracle.whole_product(u).copy(), self._box.held
         if not math.isfinite(self.space.norm(image)):
