@@ -69,7 +69,8 @@ class Multigrid(Dear):
         team = setup.team if setup and setup.team.threads == threads else Team(threads)
         if not (setup and setup.team is team and np.array_equal(setup.fingerprint, fingerprint)):
             setup = None  # never two at once
-            setup = _SetUp(Hierarchy(shifted, team, **self._structure), team, fingerprint)
+            hierarchy = Hierarchy(shifted, team, brief=self.stiffening is not None, **self._structure)
+            setup = _SetUp(hierarchy, team, fingerprint)
         self._setup, hierarchy = setup, setup.hierarchy
         self._floating = Floating.find(narrow(matrix), team) if multiplier > 0 else hierarchy.floating
         self._deflation: Deflation | None = None

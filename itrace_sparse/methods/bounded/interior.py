@@ -8,12 +8,14 @@ from ...arrays import Vector
 from ...linalg.box import Mask
 from .model import Model
 
-_PUSH = 0.3  # of the expected length of the step
+_PUSH = 0.1  # of the expected length of the step
 _TO_BOUNDARY, _BARRIER_FALL = 0.99, 0.1
 _ACCURACY, _TIGHTEST = 0.03, 1e-5
-_OFF_CENTRE = 30.0  # times the gap that the barrier stands for: a larger gain shows a point off the path
+_ON_PATH, _CAUTION = 12.0, 2.5
+_TELLING_FALL = 0.4  # of the barrier, without which slacks and multipliers show no trend
+_SETTLED_GAP = 0.1
 _MOST_STEPS, _MOST_HALVINGS = 40, 12
-_SETTLED = 1e-2  # the share of the bounds found that may still change
+_SETTLED = 0.03  # the share of the bounds found that may still change
 
 
 class Interior:
@@ -40,20 +42,23 @@ class Interior:
 
     def run(self, gap: float) -> None:
         """Until the bounds that hold are known, or what remains to gain is this share of the decrease."""
-        accuracy = _ACCURACY
+        accuracy, fall = _ACCURACY, 1.0
         for _ in range(_MOST_STEPS if self._barrier > 0 else 0):
             before = self._active
-            if (gain := self._step(accuracy)) is None:
+            if (gain := self._step(accuracy, tells=fall <= _TELLING_FALL)) is None:
                 return
-            if gain > _OFF_CENTRE * self._count * self._barrier:  # a lower barrier would jam the entries
-                accuracy = max(0.3 * accuracy, _TIGHTEST)
-                continue
-            remaining = self._sum(self._multipliers * np.where(self._real, self._slacks, 0.0))
-            decrease = self.point.decrease(shift=self._model.shift)
-            settled = self._sum(self._active != before) <= _SETTLED * self._sum(self._active)
-            if remaining <= (max(gap, 1e-2) if settled else gap) * decrease:
+            remaining = gain + self._sum(self._multipliers * np.where(self._real, self._slacks, 0.0))
+            changes = math.inf if before is self._active else self._sum(self._active != before)
+            settled = changes <= _SETTLED * self._sum(self._active)
+            if remaining <= (max(gap, _SETTLED_GAP) if settled else gap) * self.point.decrease(
+                shift=self._model.shift
+            ):
                 return
-            self._barrier = min(self._barrier, remaining / self._count) * _BARRIER_FALL
+            # A step on the path gains about nine gaps. More shows entries jammed by too low a barrier.
+            lag = max(gain / (_ON_PATH * self._count * self._barrier), 1.0)
+            fall = min(_BARRIER_FALL * lag**_CAUTION, 1 / _BARRIER_FALL)
+            self._barrier *= fall
+            accuracy = max(0.3 * accuracy, _TIGHTEST) if fall > 1 else accuracy
 
     def rounded(self) -> tuple[Vector, Mask]:
         """The step with the entries that seem held put on their bounds, and those entries."""
@@ -62,7 +67,7 @@ class Interior:
             step = np.where(active, side, step)
         return step, np.logical_or.reduce(self._active)
 
-    def _step(self, accuracy: float) -> float | None:
+    def _step(self, accuracy: float, tells: bool) -> float | None:
         """Returns the fall of the barrier function, or None if there is none."""
         model, slacks, multipliers = self._model, self._slacks, self._multipliers
         signs = np.array([[sign] for sign, _ in self._sides])
@@ -74,8 +79,9 @@ class Interior:
         wanted = pull - stiffness * (signs * move)
         self._multipliers = np.maximum(wanted, (1 - _TO_BOUNDARY) * multipliers)
         # Tapia's indicator: of a slack and its multiplier, the one that falls faster is heading for zero.
-        with np.errstate(invalid="ignore"):
-            self._active = self._real & (self._slacks * multipliers < self._multipliers * slacks)
+        if tells:
+            with np.errstate(invalid="ignore"):
+                self._active = self._real & (self._slacks * multipliers < self._multipliers * slacks)
         return gain
 
     def _search(self, move: Vector) -> float | None:

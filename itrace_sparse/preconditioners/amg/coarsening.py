@@ -55,7 +55,10 @@ def join(pieces: list[Rows]) -> Rows:
     if sum(map(len, columns)) >= 2**31:
         raise ValueError("A multigrid level has over 2**31 entries. Split the problem over ranks with comm.")
     starts = np.concatenate([np.zeros(1, np.uint32), *lengths])
-    return Rows(np.cumsum(starts, out=starts), np.concatenate(columns), np.concatenate(values))
+    np.cumsum(starts, out=starts)
+    if len(filled := [piece for piece in pieces if len(piece.columns)]) == 1:  # spare room is never touched
+        return filled[0]._replace(starts=starts)
+    return Rows(starts, np.concatenate(columns), np.concatenate(values))
 
 
 def _output(rows: int, room: int) -> Rows:
@@ -84,15 +87,17 @@ def signed(pattern: Rows) -> tuple[Any, Any]:
     return pattern.starts.view(np.int32), pattern.columns.view(np.int32)
 
 
-def suits_aggregation(matrix: Rows, survey: Survey) -> bool:
+def suits_aggregation(matrix: Rows, survey: Survey, brief: bool = False) -> bool:
     """Ruge and Stüben's method converges fastest, but its coarse matrices fill in except on a plane mesh.
 
-    On triangles it still costs twice as much, which pays only with jumps or anisotropy.
+    On triangles it still costs twice as much, which pays only with jumps or anisotropy. So does it on
+    a stencil, for a `brief` hierarchy that serves only a few cycles.
     """
     length = len(matrix.values) / matrix.size
-    if length <= _LONGEST_STENCIL:
+    stencil = length <= _LONGEST_STENCIL
+    if stencil and not brief:
         return False
-    if length > _LONGEST_PLANAR_ROW or not _has_triangles(matrix):
+    if not stencil and (length > _LONGEST_PLANAR_ROW or not _has_triangles(matrix)):
         return True
     coupled = survey.spread > 0
     diagonal, spread = survey.diagonal[coupled], survey.spread[coupled]

@@ -21,10 +21,18 @@ class Hierarchy:
 
     It keeps no reference to the matrix, and draws no random numbers. `modes` and `block_size` are as
     `near_null_space` returns them. `cycle_cost` and `build_cost` are counted work, in products with the
-    matrix.
+    matrix. A `brief` one favours a cheap set-up.
     """
 
-    def __init__(self, matrix: Any, team: Team, *, modes: Any = None, block_size: int | None = None) -> None:
+    def __init__(
+        self,
+        matrix: Any,
+        team: Team,
+        *,
+        modes: Any = None,
+        block_size: int | None = None,
+        brief: bool = False,
+    ) -> None:
         require_pyamg()
         if matrix.nnz >= 2**31:
             raise ValueError("AMG takes fewer than 2**31 entries. Split the problem over ranks with comm.")
@@ -37,7 +45,7 @@ class Hierarchy:
         self._cycle: ScalarCycle | SystemCycle
         self.floating: Floating | None = None
         if scalar or not rows.size:
-            self._cycle = ScalarCycle(rows, team)
+            self._cycle = ScalarCycle(rows, team, brief)
             self.floating = self._cycle.floating
         else:
             self._cycle = SystemCycle(rows, block, modes, team)

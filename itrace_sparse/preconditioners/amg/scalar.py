@@ -62,7 +62,8 @@ class _Eliminated:
 class ScalarCycle:
     """`cycle_work` and `build_work` count entries of a CSR product that would take as long."""
 
-    def __init__(self, rows: Rows, team: Team) -> None:
+    def __init__(self, rows: Rows, team: Team, brief: bool = False) -> None:
+        self._brief = brief
         self._team, self.cycle_work, self.build_work = team, 0.0, 0.0
         survey = Survey.of(rows, team)
         # For a diffusion matrix, lifting the diagonal just removes the negative reaction terms. For others
@@ -93,7 +94,7 @@ class ScalarCycle:
         largest = float(survey.diagonal.max())
         dtype = np.float32 if largest < _SINGLE_PRECISION_RANGE * survey.diagonal.min() else np.float64
         self._scale = scale = 1 / largest if largest > 1e-300 else 1.0
-        aggregate = coarsening.suits_aggregation(matrix, survey)
+        aggregate = coarsening.suits_aggregation(matrix, survey, self._brief)
         spanned = survey.diagonal
         while matrix.size > _COARSEST:
             if not (survey.diagonal > 0).all():
