@@ -109,7 +109,8 @@ class Subproblem:
             gain_before, gain = gain, self._gain(point)
             held_before, held = held, hold | model.blocked(step, slopes)
             changes = self._space.count(held != held_before)
-            best = self._best is not None and gain >= _NEARLY * self._gain(*self._best)
+            whole = gain > 0 and point.best_share(model.shift) == 1  # a small error may hide an overshoot
+            best = whole and self._best is not None and gain >= _NEARLY * self._gain(*self._best)
             if best and (error <= self._target or (self._rough and 0 < gain < _LITTLE_MORE * gain_before)):
                 self._best, self.solved = (point, 1.0), error <= self._target
                 return True
