@@ -25,7 +25,7 @@ class SaddleSearch:
     min_curvature = math.nan  # at the iterate, once it has been searched
 
     def way_out(
-        self, state: State, subspace: Subspace, oracle: Oracle, take_face: Callable[[State], Any]
+        self, state: State, subspace: Subspace, oracle: Oracle, take_face: Callable[[State], Any] | None
     ) -> Trial | None:
         space, box = oracle.space, oracle.space.box
         oracle.make_exact()
@@ -35,7 +35,7 @@ class SaddleSearch:
                 break
             mode = _lowest_curvature(state, subspace, oracle, start)
             self.min_curvature = -mode.multiplier
-            if not isinstance(box, Box) or space.everywhere(not start[box.touching(state.x)].any()):
+            if not (take_face and isinstance(box, Box) and space.count(start[box.touching(state.x)])):
                 return _descend(state, subspace, oracle, mode)
             # Bounds with no multiplier may bar either way. If they bar both, some are held as well.
             for sign in (1.0, -1.0):

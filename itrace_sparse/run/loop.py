@@ -29,16 +29,13 @@ class Loop:
     def run(self, state: State) -> Stop:
         """Returns a success. Failures are raised."""
         while True:  # a pass takes a step, of which there are few enough, or one of a few better models
-            verdict = (
-                self._iterate_in_box(state, self.bent_steps) if self.bent_steps else self._iterate(state)
-            )
+            bent_steps = self.bent_steps
+            verdict = self._iterate_in_box(state, bent_steps) if bent_steps else self._iterate(state)
             if isinstance(verdict, Leap):
                 self._leap(state, verdict)
             elif verdict:
-                take_face = self.bent_steps.take_face if self.bent_steps else bool
-                trial = self.saddles and self.saddles.way_out(
-                    state, self.method.subspace, self.oracle, take_face
-                )
+                subspace, take_face = self.method.subspace, bent_steps.take_face if bent_steps else None
+                trial = self.saddles and self.saddles.way_out(state, subspace, self.oracle, take_face)
                 if not (self.saddles and trial):
                     return verdict
                 self._require_iteration(state)
@@ -52,11 +49,14 @@ class Loop:
         except Again:
             return None
         except Stop as stop:
-            inside = bent_steps.off_singular_bounds(state) if stop.status is Status.BAD_HESSIAN else None
-            if inside is None:
+            if stop.status is not Status.BAD_HESSIAN:
                 raise
-            if inside is state.x or (leap := leap_to(self.oracle, inside)):
-                return None if inside is state.x else leap
+            # Curvature may be infinite on a bound: leave those that do not hold, and keep to those that do.
+            if (inside := bent_steps.off_idle_bounds(state)) is not None:
+                if leap := leap_to(self.oracle, inside):
+                    return leap
+            elif bent_steps.keep_to_bounds(state):
+                return None
             raise
 
     def _iterate(self, state: State) -> Verdict:

@@ -21,15 +21,15 @@ from .model import Model, Point
 from .subproblem import Subproblem
 from .systems import Systems
 
-_ACCURACY, _ROUGH_ACCURACY, _EXACT_ACCURACY = (0.1, 0.3, 1e-8)  # shares of the gradient that may stay
+_ACCURACY, _ROUGH_ACCURACY, _EXACT_ACCURACY = 0.1, 0.3, 1e-8  # shares of the gradient that may stay
 _LONGEST = 2.0  # times a step that the radius has limited
 _LEAST_RATIO, _SHORTEST_CUT, _LONGEST_CUT = 1e-4, 0.1, 0.5
 _FURTHEST = 1e3  # times a Newton step, where the radius is larger still
 _SHORT_OF_BOUND = 0.99
 _BARRIER = 2.0  # times the change of slope that an entry's own curvature explains
 _POOR = 0.1  # of the decrease that the face promises
-_NUDGE = 1e-8
-_FIRST_ORDER, _RETREAT = 0.5, 0.25
+_NUDGE = 1e-8  # of an entry's size
+_FIRST_ORDER, _RETREAT = 0.5, 0.25  # of the decrease, that the slope must explain; and of the radius
 _MOST_NARROWINGS, _MOST_RETREATS = 8, 200
 
 
@@ -55,14 +55,15 @@ class BentSteps:
             self._choice.current.stiffen(None if held is None else np.where(held, math.inf, 0.0))
         return self._space.norm(self._box.on_face(state.gradient)) > 0
 
-    def off_singular_bounds(self, state: State) -> Vector | None:
-        """Where to go on from if curvature is infinite on a bound. None if no bound can be to blame."""
+    def off_idle_bounds(self, state: State) -> Vector | None:
+        """x, just inside the bounds that it touches and does not press against. None if there are none."""
         box = self._box
-        touching = box.touching(state.x) & ~box.pinned
-        leaving = touching & ~box.blocked(state.x, state.gradient)
-        if not self._space.everywhere(not leaving.any()):
-            return box.off_bounds(state.x, leaving, _NUDGE)
-        return state.x if box.pin(touching) else None
+        leaving = box.touching(state.x) & ~box.pinned & ~box.blocked(state.x, state.gradient)
+        return box.off_bounds(state.x, leaving, _NUDGE) if self._space.count(leaving) else None
+
+    def keep_to_bounds(self, state: State) -> bool:
+        """Let no entry leave its bound in this step. False if none could."""
+        return self._box.pin(self._box.touching(state.x))
 
     def search(self, state: State, solution: Solution, judge: Judge) -> Trial | None:
         """An acceptable step with its gradient, or None where the step on the face needs no bending."""
