@@ -115,7 +115,8 @@ def answers():
         "fit in a box": fit(bounds=(-0.05, 2)),
         "fit with curvature": fit(second_order=True),
     }
-    results["torsion in a box"] = solve(itrace_problems.load("plastic-torsion", 13, comm=comm))
+    torsion = itrace_problems.load("plastic-torsion", 13, comm=comm)
+    results["torsion in a box"] = solve(torsion, preconditioner=None)
     assert all(result.success for result in results.values())
     return {name: {"x": whole(result.x).tolist(), "nit": result.nit} for name, result in results.items()}
 
