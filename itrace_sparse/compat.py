@@ -64,7 +64,8 @@ def least_squares(
     chosen: dict[str, Any] = {name: value for name, value in tolerances.items() if value != _USUAL}
     result = fitting.least_squares(
         fun, x0, _as_matrix(jac) if callable(jac) else jac, bounds, method,
-        x_scale=x_scale, loss=loss, f_scale=f_scale, diff_step=diff_step,
+        x_scale=x_scale, loss=loss, f_scale=f_scale,
+        diff_step=None if diff_step is None else np.abs(diff_step),
         jac_sparsity=jac_sparsity, max_nfev=max_nfev, verbose=verbose, args=args, kwargs=kwargs,
         callback=callback, **chosen, **options,
     )  # fmt: skip

@@ -32,6 +32,8 @@ EXCUSED = {
     "test_small_tolerances_for_lm",
 }  # fmt: skip
 EXCUSED.add("test_full_result")  # it wants under ten steps on x² + 5, where our stricter stop takes more
+if NumpyVersion(scipy.__version__) < "1.16.0":
+    EXCUSED.add("test_numerical_jac")  # it wants dense and sparse differences to take equally many steps
 
 
 def test_scipys_trf_tests_pass_through_compat():
