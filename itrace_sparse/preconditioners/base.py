@@ -73,11 +73,17 @@ class Preconditioner(ABC):
             None if self._relative is None or not self.stiffest else np.minimum(self._relative, self.stiffest)
         )
         self.stiffening, built = wanted, self._built_stiffening
-        if wanted is None or built is None:
+        if self._takes_up_stiffening():
+            self._built_stiffening, self._outdated = wanted, False
+        elif wanted is None or built is None:
             self._outdated = wanted is not built
         else:
             self._outdated = not self._serves_for(built, wanted)
         self._damping = None
+
+    def _takes_up_stiffening(self) -> bool:
+        """Turn to the new `stiffening` without a build, if that can be done."""
+        return False
 
     def _serves_for(self, built: Vector, wanted: Vector) -> bool:
         return self.space.everywhere(np.array_equal(wanted, built))

@@ -37,6 +37,9 @@ class FromMatrix(Preconditioner):
         self.follows_x = source is None or callable(source)
 
     def _matrix(self, x: Vector) -> Any:
+        return self._stiffened(self._bare_matrix(x))
+
+    def _bare_matrix(self, x: Vector) -> Any:
         if self._source is not None:
             matrix = self._source(self.space.for_user(x)) if callable(self._source) else self._source
             matrix = as_symmetric_csr(matrix, self.space.size, "The preconditioner's matrix")
@@ -54,10 +57,12 @@ class FromMatrix(Preconditioner):
             if self._source is None:
                 raise Stop(Status.BAD_HESSIAN, "is not finite")
             raise Stop(Status.BAD_PRECONDITIONER, "preconditioner's matrix")
-        if not self.space.box.bounded:
-            return matrix
-        self._diagonal = positive(matrix.diagonal())
-        if self.stiffening is None:
+        if self.space.box.bounded:
+            self._diagonal = positive(matrix.diagonal())
+        return matrix
+
+    def _stiffened(self, matrix: Any) -> Any:
+        if self.stiffening is None or self._diagonal is None:
             return matrix
         return matrix + scipy.sparse.diags_array(self.stiffening * self._diagonal, format="csr")
 

@@ -12,7 +12,7 @@ from ..linalg.threads import Team
 from ..objectives.oracle import Oracle
 from .amg import Hierarchy
 from .amg.floating import BALANCED, Deflation, Floating
-from .amg.hierarchy import narrow
+from .amg.hierarchy import Structure, narrow
 from .descriptions import AMG
 from .matrices import Dear, sample_rows
 
@@ -55,22 +55,27 @@ class Multigrid(Dear):
         self._deflates = saved.get("deflates")
         super().restore(x, saved)
 
+    def _takes_up_stiffening(self) -> bool:
+        self._examined = False
+        return self.space.everywhere(self._setup is not None and self._setup.hierarchy.is_scalar)
+
     def _serves_for(self, built: Vector, wanted: Vector) -> bool:
-        """A contact set that has moved by a layer or so costs fewer cycles than a new hierarchy would."""
+        """A contact set that has moved by a layer or so costs a system fewer cycles than a new hierarchy."""
         built, wanted = np.minimum(built, 1.0), np.minimum(wanted, 1.0)
         change, whole = self.space.total(np.array([np.abs(wanted - built).sum(), built.sum()]))
         return bool(change <= _MOVED * whole * (self.surplus < self.build_cost))
 
     def _build(self, x: Vector, multiplier: float) -> None:
-        matrix, setup, self._setup = self._matrix(x), self._setup or self._shelf.take(), None
+        matrix, setup, self._setup = self._bare_matrix(x), self._setup or self._shelf.take(), None
+        if self.stiffening is not None and not Structure.of(matrix, **self._structure).is_scalar:
+            matrix = self._stiffened(matrix)
         shifted, threads = self._shifted(matrix, multiplier), self.space.team.threads
         fingerprint = self._fingerprint(shifted)
         # Its threads are its own, since it may outlive the solve.
         team = setup.team if setup and setup.team.threads == threads else Team(threads)
         if not (setup and setup.team is team and np.array_equal(setup.fingerprint, fingerprint)):
             setup = None  # never two at once
-            hierarchy = Hierarchy(shifted, team, brief=self.stiffening is not None, **self._structure)
-            setup = _SetUp(hierarchy, team, fingerprint)
+            setup = _SetUp(Hierarchy(shifted, team, **self._structure), team, fingerprint)
         self._setup, hierarchy = setup, setup.hierarchy
         self._floating = Floating.find(narrow(matrix), team) if multiplier > 0 else hierarchy.floating
         self._deflation: Deflation | None = None
@@ -95,13 +100,17 @@ class Multigrid(Dear):
                 now = sample_rows(hessian)[0]
                 factor = np.abs(built).sum() / np.abs(now).sum()
                 if np.abs(factor * now - built).sum() < _SAME_COUPLINGS * np.abs(built).sum():
-                    return hierarchy.follow(hessian, float(factor))
-        hierarchy.follow(None)
+                    return hierarchy.follow(hessian, float(factor), self._built_stiffening)
+        hierarchy.follow(None, stiffening=self._built_stiffening)
 
     def _find_deflation(self, residual: Vector) -> Deflation | None:
         """Ask whether f shares the matrix's null space. Often another of its terms holds the constants."""
         floating, space, oracle = self._floating, self.space, self._oracle
         if floating is None or self._deflates is False or space.distributed:
+            return None
+        stiffening = self._built_stiffening
+        loose = np.True_ if stiffening is None else floating.sums(stiffening) == 0
+        if not loose.any():
             return None
         hessian = oracle.hessian_matrix()
         product = oracle.whole_product if hessian is None else Adapter(space, "the Hessian").product(hessian)
@@ -109,7 +118,7 @@ class Multigrid(Dear):
         constants = floating.spread(np.linspace(1, 2, floating.pins.size))
         bending = floating.sums(np.abs(product(constants)))
         error = BALANCED if oracle.symmetric else _DIFFERENCE_ERROR
-        flat = bending <= error * floating.sums(np.abs(product(space.random(0))))
+        flat = loose & (bending <= error * floating.sums(np.abs(product(space.random(0)))))
         if self._deflates is None:  # the first gradient is well above rounding, so a slope in it is real
             flat &= np.abs(floating.sums(residual)) @ flat <= _CONSISTENT * np.abs(residual).sum()
         self._deflates = bool(flat.any())

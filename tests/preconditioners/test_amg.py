@@ -182,3 +182,22 @@ def test_a_reaction_term_costs_multigrid_on_the_stiffness_matrix_no_products(sca
     first, again = (its.solve(quadratic(hessian, load), preconditioner=kept, rtol=1e-8) for _ in range(2))
     assert first.success and first.nhev <= 15
     assert_array_equal(first.x, again.x)
+
+
+@pytest.mark.parametrize("shape", ["disc", "line", "scattered"])
+def test_a_hierarchy_follows_held_points_without_a_new_set_up(shape):
+    side = 24
+    matrix, (x, y) = Grid(side, 2).stiffness, np.indices((side, side)).reshape(2, -1)
+    held = {
+        "disc": np.hypot(x - 9, y - 13) < 6,
+        "line": x == 10,
+        "scattered": np.random.default_rng(0).random(side**2) < 0.03,
+    }[shape]
+    hierarchy, free = Hierarchy(matrix, Team(1)), np.flatnonzero(~held)
+    hierarchy.follow(None, stiffening=300.0 * held)
+    columns = np.empty(matrix.shape)
+    for unit, column in zip(np.eye(side**2), columns, strict=True):
+        hierarchy.cycle(unit, column)
+    assert_allclose(columns, columns.T, atol=1e-6 * columns.max())
+    eigenvalues = np.linalg.eigvals(columns[np.ix_(free, free)] @ matrix[free][:, free].toarray()).real
+    assert 0 < eigenvalues.max() < 5 * eigenvalues.min()

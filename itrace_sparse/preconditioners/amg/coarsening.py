@@ -87,17 +87,15 @@ def signed(pattern: Rows) -> tuple[Any, Any]:
     return pattern.starts.view(np.int32), pattern.columns.view(np.int32)
 
 
-def suits_aggregation(matrix: Rows, survey: Survey, brief: bool = False) -> bool:
+def suits_aggregation(matrix: Rows, survey: Survey) -> bool:
     """Ruge and Stüben's method converges fastest, but its coarse matrices fill in except on a plane mesh.
 
-    On triangles it still costs twice as much, which pays only with jumps or anisotropy. So does it on
-    a stencil, for a `brief` hierarchy that serves only a few cycles.
+    On triangles it still costs twice as much, which pays only with jumps or anisotropy.
     """
     length = len(matrix.values) / matrix.size
-    stencil = length <= _LONGEST_STENCIL
-    if stencil and not brief:
+    if length <= _LONGEST_STENCIL:
         return False
-    if not stencil and (length > _LONGEST_PLANAR_ROW or not _has_triangles(matrix)):
+    if length > _LONGEST_PLANAR_ROW or not _has_triangles(matrix):
         return True
     coupled = survey.spread > 0
     diagonal, spread = survey.diagonal[coupled], survey.spread[coupled]

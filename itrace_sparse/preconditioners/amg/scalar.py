@@ -6,6 +6,7 @@ definite, however its matrices were rounded.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,26 @@ class _Transfer:
         self.restriction = restriction._replace(values=np.multiply(sign, restriction.values, dtype=dtype))
         self.prolongation = prolongation._replace(values=prolongation.values.astype(dtype))
         self.rhs, self.x = np.empty(restriction.size), np.zeros(restriction.size)
+        self.damping: Vector | None = None  # of the fine points, both ways
+
+    def restrict(self, team: Team, fine: Vector) -> None:
+        if self.damping is not None:
+            team.run(multiply, fine.size, self._damped, self.damping, fine)
+            fine = self._damped
+        self.restriction.multiply(team, fine, self.rhs)
+
+    def prolong(self, team: Team, fine: Vector) -> None:
+        """Add the correction."""
+        if self.damping is None:
+            self.prolongation.multiply(team, self.x, fine, add=True)
+        else:
+            self.prolongation.multiply(team, self.x, self._damped)
+            self._damped *= self.damping
+            fine += self._damped
+
+    @cached_property
+    def _damped(self) -> Vector:
+        return np.empty(self.prolongation.size)
 
 
 @dataclass(slots=True)
@@ -62,8 +83,7 @@ class _Eliminated:
 class ScalarCycle:
     """`cycle_work` and `build_work` count entries of a CSR product that would take as long."""
 
-    def __init__(self, rows: Rows, team: Team, brief: bool = False) -> None:
-        self._brief = brief
+    def __init__(self, rows: Rows, team: Team) -> None:
         self._team, self.cycle_work, self.build_work = team, 0.0, 0.0
         survey = Survey.of(rows, team)
         # For a diffusion matrix, lifting the diagonal just removes the negative reaction terms. For others
@@ -94,7 +114,7 @@ class ScalarCycle:
         largest = float(survey.diagonal.max())
         dtype = np.float32 if largest < _SINGLE_PRECISION_RANGE * survey.diagonal.min() else np.float64
         self._scale = scale = 1 / largest if largest > 1e-300 else 1.0
-        aggregate = coarsening.suits_aggregation(matrix, survey, self._brief)
+        aggregate = coarsening.suits_aggregation(matrix, survey)
         spanned = survey.diagonal
         while matrix.size > _COARSEST:
             if not (survey.diagonal > 0).all():
@@ -113,24 +133,29 @@ class ScalarCycle:
                 matrix, survey = _stiffened(matrix, survey, null, spanned)
         self._coarsest = definite_inverse(scale * _as_scipy(matrix).toarray(), scale * spanned, trusted)
 
-    def follow(self, matrix: Rows | None, factor: float = 1.0) -> None:
-        """Take up the diagonal of factor × matrix, wherever it exceeds the one built on. None undoes that.
+    def follow(self, matrix: Rows | None, factor: float = 1.0, stiffening: Vector | None = None) -> None:
+        """Take up the diagonal of factor × matrix where it exceeds the one built on, and stiffening × that.
 
-        Interpolation is kept, and each level takes the excess lumped, so this costs less than a cycle.
+        Each level takes the excess lumped, so this costs less than a cycle. Interpolation to a point shrinks
+        as its diagonal grows, so that a coarse vector bends round a held point and pays little for it.
         """
         team, added = self._team, np.zeros(self._diagonal.size)
         arguments = (factor, self._diagonal, self._scale, added)
         raised = matrix is not None and any(team.run(_excess, added.size, *matrix, *arguments))
+        if stiffening is not None and stiffening.any():
+            raised = True
+            added += self._scale * self._diagonal * stiffening
         if not (raised or self._as_built):
             return
         as_built = self._as_built or ([level.inverse.copy() for level in self._levels], self._coarsest)
         self._as_built, (inverses, self._coarsest) = as_built if raised else None, as_built
         for level, inverse in zip(self._levels, inverses, strict=True):
-            team.run(_invert_sum, added.size, level.inverse, inverse, added)
+            damping = np.empty(added.size)
+            team.run(_add_to_pivots, added.size, level.inverse, damping, inverse, added)
             if level.transfer is not None:
-                fine, added = added, np.empty(level.transfer.restriction.size)
-                level.transfer.restriction.multiply(team, fine, added)
-                np.abs(added, out=added)
+                level.transfer.damping = damping if raised else None
+                level.transfer.restrict(team, added)
+                added = np.abs(level.transfer.rhs)
         if raised and self._coarsest is not None:
             self._coarsest = raised_inverse(_as_scipy(self._coarsest).toarray(), added)
 
@@ -185,9 +210,9 @@ class ScalarCycle:
         level.smoother.sweep_backward(rhs, level.x, out)
 
     def _correct(self, depth: int, transfer: _Transfer, residual: Vector, x: Vector) -> None:
-        transfer.restriction.multiply(self._team, residual, transfer.rhs)
+        transfer.restrict(self._team, residual)
         self._descend(depth + 1, transfer.rhs, transfer.x)
-        transfer.prolongation.multiply(self._team, transfer.x, x, add=True)
+        transfer.prolong(self._team, x)
 
 
 @jit
@@ -206,11 +231,11 @@ def _excess(
 
 
 @jit
-def _invert_sum(start: int, stop: int, out: Vector, inverse: Vector, added: Vector) -> None:
-    """out = 1 / (1 / inverse + added)."""
-    outs, inverses, addends = out[start:stop], inverse[start:stop], added[start:stop]
-    for i in range(outs.size):
-        outs[i] = inverses[i] / (1 + inverses[i] * addends[i])
+def _add_to_pivots(start: int, stop: int, out: Vector, ratio: Vector, inverse: Vector, added: Vector) -> None:
+    """out = 1 / (1 / inverse + added) = ratio × inverse."""
+    for i in range(np.uint64(start), np.uint64(stop)):
+        ratio[i] = 1 / (1 + inverse[i] * added[i])
+        out[i] = ratio[i] * inverse[i]
 
 
 def _stiffened(matrix: Rows, survey: Survey, points: Any, amounts: Vector) -> tuple[Rows, Survey]:
