@@ -18,11 +18,11 @@ ASV := PATH="$(CURDIR)/$(BIN):$$PATH" asv
 COMMITS ?= HEAD^!
 BASE ?= HEAD~1
 
-.PHONY: demo test test-versions lint peers test-integration bench bench-compare bench-publish bench-quick
+.PHONY: demo docs docs-pictures test test-versions lint peers test-integration bench bench-compare bench-publish bench-quick
 
 .venv/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	$(BIN)/python -m pip install --quiet --editable ".[dev,docs]"
 	touch $@
 
 .venv-peers/.installed: pyproject.toml
@@ -46,6 +46,15 @@ BASE ?= HEAD~1
 
 demo: .venv/.installed
 	$(BIN)/itrace-sparse solve combustion --grid 1000 --rtol 1e-6 --plot demo.png
+
+# Every warning is an error, and so is every link or anchor that leads nowhere.
+docs: .venv/.installed
+	rm -rf build/manual build/doctrees
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs --doctree-dir build/doctrees . build/manual
+	@echo "The manual is in build/manual/index.html"
+
+docs-pictures: .venv/.installed
+	$(BIN)/python tests/support/snippets.py
 
 # MPI ranks spin while they wait, and crawl if other tests take their cores.
 test: .venv/.installed

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 import tarfile
@@ -9,7 +10,7 @@ from pathlib import Path
 
 import pytest
 from launch import mpiexec
-from snippets import PAGES, ROOT, blocks, commands
+from snippets import PAGES, ROOT, TUTORIALS, blocks, commands, run_page
 
 from itrace_problems.cli import main
 from itrace_problems.commands.race.entrant import MINIMISERS, TAO_BOUNDED
@@ -28,6 +29,14 @@ def run(*command, **keywords):
 )
 def test_example(name):
     assert "iterations" in run(sys.executable, ROOT / "examples" / f"{name}.py")
+
+
+@pytest.mark.parametrize("page", TUTORIALS, ids=lambda page: page.stem)
+def test_tutorial_runs_and_draws_the_pictures_that_it_shows(page, tmp_path):
+    run_page(page, tmp_path)
+    shown = re.findall(r"^!\[.*\]\((.*)\)$", page.read_text(encoding="utf-8"), re.MULTILINE)
+    assert shown
+    assert sorted(path.name for path in tmp_path.glob("*.png")) == sorted(shown)
 
 
 def test_petsc_example_on_two_ranks():
