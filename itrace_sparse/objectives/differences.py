@@ -28,6 +28,7 @@ class Estimate(NamedTuple):
     matrix: Any
     steps: Vector  # zero for a column that none could resolve
     errors: Vector  # in each column's norm
+    turning: Any = np.False_  # the columns that are small because the cost is at the bottom of a valley
 
 
 class DifferenceJacobian:
@@ -91,17 +92,25 @@ class DifferenceJacobian:
             steps = np.where(earlier > 0, earlier, steps)
         jacobian, bends = self._stencil.empty((residuals.size, x.size)), np.zeros(x.size)
         wanted, ceiling = np.ones(x.size, bool), np.full(x.size, np.inf)
+        turning, steepest, before = np.zeros(x.size, bool), np.full(x.size, np.inf), steps
         if isinstance(box := self._box, Box) and not self.exact:
             ceiling = np.maximum(box.upper - x, x - box.lower) / (2 if scheme == "3-point" else 1)
             steps = np.minimum(steps, ceiling)
         for attempts_left in range(_MOST_ATTEMPTS - 1, -1, -1):
             if not self.exact:  # exactly what the addition will add
                 steps = np.abs((x + np.copysign(np.maximum(steps, 4 * EPS * np.abs(x)), x)) - x)
-            for kind, moves, columns in self._plan(scheme, x, np.copysign(steps, x), wanted):
+            for kind, moves, columns in (plan := self._plan(scheme, x, np.copysign(steps, x), wanted)):
                 self._stencil.fill(jacobian, bends, kind, residuals_at, x, residuals, moves, columns)
             if self.exact:
                 return Estimate(jacobian, steps, np.zeros(x.size))
             best, errors, slopes = self._review(scheme, jacobian, bends, x, residuals, steps, precision)
+            # A slope that grows with its step is curvature. It is kept only where it shows a way down.
+            if scheme == "2-point" and (grown := (slopes / _NEAR_ENOUGH > steepest) & (steps > before)).any():
+                with np.errstate(all="ignore"):
+                    rises = (residuals @ jacobian) * sum(moves * columns for _, moves, columns in plan) > 0
+                turning |= grown & rises
+                ceiling = np.where(grown & rises, before, ceiling)
+            steepest, before = np.maximum(slopes, errors), steps
             ceiling = np.where(best < steps / _NEAR_ENOUGH, steps / _NEAR_ENOUGH, ceiling)
             best = np.minimum(best, ceiling)
             wanted = ((best > _NEAR_ENOUGH * steps) | (best < steps / _NEAR_ENOUGH)) & (best > 0)
@@ -114,7 +123,7 @@ class DifferenceJacobian:
                 jacobian.data[lost[jacobian.indices]] = 0.0
             else:
                 jacobian[:, lost] = 0.0
-        return Estimate(jacobian, np.where(lost | (slopes == 0), 0.0, steps), errors)
+        return Estimate(jacobian, np.where(lost | (slopes == 0), 0.0, steps), errors, turning)
 
     def _plan(self, scheme: str, x: Vector, moves: Vector, wanted: Any) -> list[tuple[str, Vector, Any]]:
         """The scheme and the moves for each set of columns, which all stay inside the box."""

@@ -65,7 +65,7 @@ class ResidualOracle(Oracle):
 
     def sharpen(self, patience: float = math.inf) -> bool:
         """First the differences, then the curvature that Gauss-Newton leaves out."""
-        if (patience >= _LEAST_PATIENCE or self._starts_coarse()) and self.sharpen_gradient():
+        if (patience >= _LEAST_PATIENCE or self._is_coarse()) and self.sharpen_gradient():
             return True
         # The curvature costs a Jacobian for each variable, or for each product.
         price = min(max(self.space.dimension, _LEAST_PATIENCE), _MOST_PATIENCE) * 4.0 ** min(self._spells, 20)
@@ -75,16 +75,14 @@ class ResidualOracle(Oracle):
         self._set_spell(_SPELL)
         return True
 
-    def _starts_coarse(self) -> bool:
-        """Whether a first difference changed the residuals so much that it may have spanned a feature."""
+    def _is_coarse(self) -> bool:
+        """Whether a difference spans a turn, or a first one was large enough to span a feature."""
         point = self._problem.current
-        if self.njev > 1 or point.estimate is None:
+        if point.estimate is None:
             return False
-        return bool(
-            (
-                point.estimate.steps * np.sqrt(point.column_squares) > _COARSE * math.sqrt(point.misfit.cost)
-            ).any()
-        )
+        changes = point.estimate.steps * np.sqrt(point.column_squares)
+        large = self.njev <= 1 and (changes > _COARSE * math.sqrt(point.misfit.cost)).any()
+        return bool(large or point.estimate.turning.any())
 
     def sharpen_gradient(self) -> bool:
         return self._problem.measure_noise()
@@ -100,6 +98,8 @@ class ResidualOracle(Oracle):
         if not new.jacobian.has_cheap_columns:
             return False
         lost = new.column_squares / new.misfit.cost < _LOST * old.column_squares / old.misfit.cost
+        if new.estimate is not None:  # the bottom of a valley is no plateau
+            lost &= ~new.estimate.turning
         return not self.space.everywhere(not lost.any())
 
     def least_curvatures(self) -> Any:

@@ -31,7 +31,6 @@ EXCUSED = {
     "test_x0_multidimensional", "test_fun_wrong_dimensions", "test_x_scale_options",
     "test_small_tolerances_for_lm",
 }  # fmt: skip
-EXCUSED.add("test_full_result")  # it wants under ten steps on x² + 5, where our stricter stop takes more
 if NumpyVersion(scipy.__version__) < "1.16.0":
     EXCUSED.add("test_numerical_jac")  # it wants dense and sparse differences to take equally many steps
 
@@ -43,7 +42,9 @@ def test_scipys_trf_tests_pass_through_compat():
         cwd=ROOT / "tests" / "support", capture_output=True, text=True, timeout=240,
     )  # fmt: skip
     assert set(re.findall(r"^(?:FAILED|ERROR) \S+::(\w+)", run.stdout, re.MULTILINE)) <= EXCUSED, run.stdout
-    assert len(re.findall(r"^PASSED \S+::TestTRF::", run.stdout, re.MULTILINE)) >= 35, run.stdout + run.stderr
+    least = 39 if NumpyVersion(scipy.__version__) >= "1.17.0" else 35  # older releases have fewer tests
+    passed = re.findall(r"^PASSED \S+::TestTRF::", run.stdout, re.MULTILINE)
+    assert len(passed) >= least, run.stdout + run.stderr
 
 
 def test_minimize_takes_scipys_arguments_in_their_order():

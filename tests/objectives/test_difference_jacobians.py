@@ -32,3 +32,15 @@ def test_difference_steps_find_the_scale():
         )
     single = its.least_squares(lambda p: decay(p.astype(np.float32)), START)
     assert single.cost == pytest.approx(its.least_squares(decay, START).cost, rel=1e-3) or not single.success
+
+
+@pytest.mark.parametrize(("start", "floor"), [(2.0, 5.0), (-30.0, 1e3), (0.5, 0.3)])
+def test_curvature_is_not_taken_for_slope_where_a_residual_turns(start, floor):
+    result = its.least_squares(lambda x: x**2 + floor, start)
+    assert result.success and abs(result.x[0]) < 1e-5 * abs(start)
+    assert_allclose(result.jac, [2 * result.x], atol=1e-6 * abs(start))
+
+
+def test_a_residual_that_turns_on_a_hilltop_is_no_success():
+    result = its.least_squares(lambda x: x**2 - 1, 1e-17)
+    assert not result.success or result.cost < 1e-12
