@@ -16,7 +16,7 @@ from ...gallery import catalogue as gallery
 from ...gallery.memory import require_memory
 from ...readers.formats import READERS
 from . import ceres
-from .entrant import BOUNDED_MINIMISERS, MINIMISERS, NEWTON, TAO, TAO_BOUNDED, TAO_FREE
+from .entrant import BOUNDED_MINIMISERS, MINIMISERS, NEWTON, ON_PETSC, TAO_BOUNDED, TAO_FREE
 from .fits import FITS
 
 _WITH_GAMG = TAO_FREE[2:]
@@ -32,7 +32,7 @@ _USUAL = (
 )
 _USUAL_ON_MESHES = ("itrace+auto", "itrace+amg", *NEWTON, *_WITH_GAMG)
 _USUAL_WITH_BOUNDS = ("itrace+amg", "itrace+auto", *TAO_BOUNDED, "L-BFGS-B")
-_PACKAGES = dict.fromkeys(TAO, "petsc4py") | {
+_PACKAGES = dict.fromkeys(ON_PETSC, "petsc4py") | {
     "rol": "pyrol",
     "gtsam": "gtsam",
     "newton+cholmod": "cvxopt",
@@ -58,7 +58,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="SOLVER",
         help=f"any of {', '.join(MINIMISERS)}; with bounds, {', '.join(BOUNDED_MINIMISERS)}; "
         f"for least squares, {', '.join(FITS['bundle'])}. "
-        "SOLVER@N gives TAO N ranks, and the others and their BLAS N threads. "
+        "SOLVER@N gives TAO and itrace+gamg N ranks, and the others and their BLAS N threads. "
         "By default, most of those installed",
     )
     add("--max-memory", type=int, metavar="BYTES", help="for our Krylov basis")
@@ -93,7 +93,7 @@ def _entrants(arguments: argparse.Namespace) -> list[str]:
             raise ValueError(
                 f"There is no solver {entrant!r} for {arguments.name}. Choose from {', '.join(known)}."
             )
-        if meshed and solver in TAO and int(count or 1) > 1:
+        if meshed and solver in ON_PETSC and int(count or 1) > 1:
             raise ValueError(f"{arguments.name} runs in one process only. Race {solver}@1 instead.")
         if meshed and solver == "itrace+amg-operator":
             raise ValueError(f"Multigrid on {arguments.name} needs the Hessian's entries. Race itrace+amg.")
@@ -141,8 +141,8 @@ def _run_once(entrant: str, request: dict[str, Any], arguments: argparse.Namespa
     ]
     environment = {"UCX_TLS": "self,sm"} | dict(os.environ)  # MPI needs no network here
     if count:
-        environment |= dict.fromkeys(_THREAD_LIMITS, "1" if solver in TAO else count)
-    if count and solver in TAO:
+        environment |= dict.fromkeys(_THREAD_LIMITS, "1" if solver in ON_PETSC else count)
+    if count and solver in ON_PETSC:
         launcher = shutil.which("mpiexec.gforker", path=Path(sys.executable).parent) or "mpiexec"
         command = [launcher, "-n", count, *command]
     try:

@@ -34,9 +34,10 @@ TAO_FREE = ("tao-ntr", "tao-nls", "tao-ntr+gamg", "tao-nls+gamg")
 TAO_BOUNDED = tuple(
     f"tao-{method}+{inner}" for method in ("tron", "bnls", "bntr") for inner in ("icc", "gamg")
 )
-TAO = (*TAO_FREE, *TAO_BOUNDED)
-MINIMISERS = (*OURS, *NEWTON, *SCIPY, *TAO_FREE, "rol")
-BOUNDED_MINIMISERS = (*OURS, *SCIPY_BOUNDED, *TAO_BOUNDED)
+_ADAPTED = "itrace+gamg"
+ON_PETSC = (_ADAPTED, *TAO_FREE, *TAO_BOUNDED)
+MINIMISERS = (*OURS, _ADAPTED, *NEWTON, *SCIPY, *TAO_FREE, "rol")
+BOUNDED_MINIMISERS = (*OURS, _ADAPTED, *SCIPY_BOUNDED, *TAO_BOUNDED)
 _WARM_UP_NODES = 70_000  # enough for every kernel to be loaded
 
 
@@ -66,7 +67,7 @@ def _minimise(name: str, problem: Callbacks, rtol: float, options: dict[str, Any
     gtol = rtol * optimality(problem.x0, problem.jac(problem.x0), problem.bounds)
     started, seconds = time.perf_counter(), None
     notes: dict[str, Any] = {}
-    if name in TAO:
+    if name in ON_PETSC:
         from . import tao
 
         method, _, preconditioner = name.removeprefix("tao-").partition("+")

@@ -1,4 +1,4 @@
-"""PETSc/TAO's Newton methods, with and without bounds."""
+"""PETSc/TAO's Newton methods, with and without bounds, and ours on the same TAO through the adapter."""
 
 import math
 import time
@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import Bounds
 
+import itrace_sparse as its
+from itrace_sparse.adapters.petsc import TAOProblem
 from itrace_sparse.arrays import Vector
 
 from ...gallery.slab import Slab
@@ -151,17 +153,23 @@ def solve(
     comm.Barrier()
     started = time.perf_counter()
     tao = petsc.TAO().create()
-    tao.setType(method)
     tao.setObjective(setting.fun)
     tao.setGradient(setting.jac)
     # ICC copes with an indefinite Hessian, which saves TAO a second submatrix. GAMG does not.
     tao.setHessian(
         setting.hess, setting.hessian, setting.hessian if preconditioner == "icc" else setting.for_gamg
     )
+    if setting.bounds is not None:
+        _set_bounds(tao, x, setting.bounds)
+    if method == "itrace":
+        tao.setSolution(x)
+        result = its.solve(TAOProblem(tao, pc=preconditioner), gtol=gtol, threads=1)
+        seconds = time.perf_counter() - started
+        return np.concatenate(comm.allgather(result.x)), result.nit, result.nhev, seconds
+    tao.setType(method)
     tao.setTolerances(gatol=gtol if setting.bounds is None else 0.0, grtol=0.0, gttol=0.0)
     tao.setMaximumIterations(500 if setting.bounds is None else _MOST_BOUNDED_ITERATIONS)
     if setting.bounds is not None:
-        _set_bounds(tao, x, setting.bounds)
         tao.setConvergenceTest(test)
     ksp = tao.getKSP()
     _set_preconditioner(petsc, ksp, preconditioner)
