@@ -69,6 +69,12 @@ def check_derivatives(
     bounds : optional
         As for `solve`, and by default the problem's. x is moved inside, and no call leaves them.
 
+    Returns
+    -------
+    report
+        Print it for the verdict in words. It has `ok`, `message`, and the relative `gradient_error`,
+        `hessian_error` and `symmetry_error`, which are None for a test that did not apply.
+
     Examples
     --------
     >>> report = check_derivatives(lambda x: x @ x, [1.0, 2.0], jac=lambda x: 3 * x)

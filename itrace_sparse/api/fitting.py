@@ -30,7 +30,8 @@ def least_squares(
 ) -> OptimizeResult:  # fmt: skip
     """Minimise ½ Σ ρ(rᵢ(x)²), with the arguments of `scipy.optimize.least_squares`.
 
-    docs/least-squares.md lists the differences from scipy.
+    Test `success`: unlike scipy's, `status` is 0 for a success. docs/least-squares.md lists the other
+    differences, and `itrace_sparse.compat.least_squares` keeps scipy's conventions.
 
     Parameters
     ----------
@@ -47,6 +48,7 @@ def least_squares(
     x_scale : "jac" or array_like
         The scale of each variable; by default, from the Jacobian's columns. `metric` overrides it.
     loss : {"linear", "soft_l1", "huber", "cauchy", "arctan"} or callable
+        ρ, of each squared residual. A function ``loss(z)`` returns ρ, ρ′ and ρ″ as three rows.
     f_scale : float
         The residual at which a robust loss begins to discount.
     ftol, xtol : float, optional

@@ -53,14 +53,16 @@ def minimize(
     callback: Callable[..., Any] | None = None, options: Mapping[str, Any] | None = None, *,
     gtol: float | None = None, verbose: bool | int = False, **keywords: Unpack[KeywordOptions],
 ) -> OptimizeResult:  # fmt: skip
-    """Minimise a smooth function of a vector, with the arguments of `scipy.optimize.minimize`.
+    """Minimise a smooth function, with the arguments of `scipy.optimize.minimize`.
+
+    As `method`, None and the names of scipy's gradient methods all run I-TRACE.
 
     Parameters
     ----------
     fun : callable
         ``fun(x, *args)``, a number. It may raise `EvaluationError` where it cannot be evaluated.
     x0 : array_like
-        The starting point. It is not changed.
+        The starting point, of any shape. It is not changed.
     args : tuple
         Passed on to `fun`, `jac`, `hess` and `hessp`.
     jac : callable or True
@@ -68,16 +70,14 @@ def minimize(
     hess : callable, "2-point", "3-point", "cs" or HessianUpdateStrategy, optional
         ``hess(x, *args)``: a sparse or dense array, or an object with `shape` and `matvec`.
         With neither `hess` nor `hessp`, products are differences of gradients.
-    method : str
-        As in the options below. None, and the names of scipy's methods, all run I-TRACE.
+    hessp : callable, optional
+        ``hessp(x, p, *args)``, the Hessian times p. A function or a scheme in `hess` overrides it.
     constraints
         Must be empty.
     tol : float, optional
         `gtol`, unless that is given.
     options : dict, optional
         Any of the options below, and those of scipy's that `itrace` takes. Others draw a warning.
-    hessp : callable, optional
-        ``hessp(x, p, *args)``, the Hessian times p. A function or a scheme in `hess` overrides it.
     **options
 
     Returns
@@ -109,7 +109,7 @@ def itrace(
 
     It takes the options of `minimize`, and these of scipy's trust-region methods: `tol` (as `gtol`),
     `disp`, `return_all`, `initial_trust_radius` and `workers` (without effect, since a difference
-    product needs one gradient at a time).
+    product needs one gradient at a time). It needs `hess` or `hessp`; `hess="2-point"` asks for differences.
 
     Examples
     --------

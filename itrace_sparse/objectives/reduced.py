@@ -96,14 +96,16 @@ class _Point:
 
 
 class ReducedProblem:
-    """A `Problem` in the control alone, with the adjoint gradient and Hessian products.
+    """The `Problem` f(m) = J(u, m), where u solves c(u, m) = 0, with adjoint gradients and Hessian products.
 
     A value costs one state solve, a gradient one adjoint solve, and a product one linearised and one
     adjoint solve. Nothing is solved twice at the latest point, nor at the last one that was accepted.
 
     Parameters
     ----------
-    model : StateModel
+    model : object
+        With ``solve_state(m, guess)``, ``objective(u, m)``, ``objective_gradient(u, m)``,
+        ``objective_hessian(u, m, du, dm)`` and ``linearize(u, m)``, which docs/pde.md defines.
     x0, metric, preconditioner, bounds : optional
         As `solve` takes them.
     gauss_newton : bool, optional

@@ -126,10 +126,16 @@ def load(name: str, grid: int | None = None, *, comm: Any = None) -> Any:
     """A gallery problem with `grid` nodes along each axis, or along a beam, ready for `itrace_sparse.solve`.
 
     A least-squares problem has `residuals`, `jacobian` and `x0` for `itrace_sparse.least_squares` instead.
-    The grid of `bundle` is its number of cameras.
+    MemoryError is raised at once where a solve would not fit in memory.
 
-    With an mpi4py communicator, it is this rank's part, for `solve(problem, comm=comm)`.
-    Raises MemoryError at once where a solve would not fit in memory.
+    Parameters
+    ----------
+    name : str
+        One of `names()`.
+    grid : int, optional
+        Each problem has a default. For `bundle`, it is the number of cameras.
+    comm : mpi4py communicator, optional
+        Makes this rank's part, for `solve(problem, comm=comm)`. Only some problems on grids can be split.
     """
     found = entry(name)
     grid = found.default_grid if grid is None else grid

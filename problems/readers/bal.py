@@ -21,7 +21,14 @@ _PEERS = 60
 
 
 def read_bal(path: str | os.PathLike[str]) -> BundleAdjustment:
-    """Read a BAL file, plain or compressed. A fault raises ValueError and names its line."""
+    """Read a BAL file, plain or compressed. A fault raises ValueError and names its line.
+
+    Returns
+    -------
+    problem
+        With `residuals`, `jacobian` and `x0`, for `itrace_sparse.least_squares`. The unknowns are nine for
+        each camera, then three for each point.
+    """
     path = Path(path)
     with open_text(path) as file:
         line, (cameras, points, observations) = _read_header(file, path)

@@ -48,6 +48,12 @@ def read_g2o(path: str | os.PathLike[str]) -> PoseGraph:
 
     Poses without a vertex start from chained odometry. Without FIX lines, the pose with the lowest id is
     fixed. A fault raises ValueError and names its line.
+
+    Returns
+    -------
+    graph
+        With `residuals`, `jacobian` and `x0`, for `itrace_sparse.least_squares`. ``graph.poses(x)`` has a
+        row for each of `graph.ids`, laid out like a vertex.
     """
     path = Path(path)
     dimension, vertices, edges, fixes = _read_records(path)

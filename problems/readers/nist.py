@@ -90,7 +90,14 @@ class Regression(LeastSquares):
 
 
 def read_nist(path: str | os.PathLike[str]) -> Regression:
-    """Read a NIST StRD nonlinear regression file. A fault raises ValueError and names its line."""
+    """Read a NIST StRD nonlinear regression file. A fault raises ValueError and names its line.
+
+    Returns
+    -------
+    problem
+        With `residuals`, `jacobian` and `x0`, for `itrace_sparse.least_squares`; the two `starts`, of which
+        `x0` is the first; and the `certified` parameters and their `certified_cost`.
+    """
     path = Path(path)
     with open_text(path) as file:
         texts = file.readlines()
