@@ -13,6 +13,7 @@ import scipy.sparse
 from ..arrays import Vector
 from ..linalg.metric import InnerProduct
 from ..linalg.sparse import Rows, as_csr
+from ..linalg.stopwatch import Task, timed
 from ..objectives.oracle import Oracle
 from ..state import State
 from .amg import find_block_size
@@ -31,6 +32,7 @@ _DIGITS = math.log(1e6)  # still wanted, whenever the question comes up
 _TRUST = 4.0  # a rate predicts at most this times the work so far
 # The products that multigrid usually costs: on plain diffusion, on systems, and with anisotropy or jumps.
 _EASY_MULTIGRID, _SYSTEM_MULTIGRID, _HARD_MULTIGRID = 150, 330, 700
+_CONTACT_PRICE = 6  # a search for the contact set costs a factorisation so much more than a scalar multigrid
 _POSITIVE_SHARE, _JUMP = 0.15, 100.0
 _ASYMMETRY = 1e-9
 _UNEVEN = 10.0  # a diagonal whose entries lie this far apart is worth dividing by
@@ -86,6 +88,15 @@ class Automatic(Choice):
                     self._tried[self._kind] = ahead
                     self._turn_to(kind)
 
+    def expect_contact(self) -> None:
+        if self._kind != "direct" or "amg" in self._tried:
+            return
+        matrix, factorisation = as_csr(self._hessian(), "The Hessian"), self._direct.factorisation
+        ahead = _CONTACT_PRICE * (factorisation.factor_work + 2 * factorisation.solve_work)
+        if find_block_size(matrix) == 1 and _multigrid_work(matrix, is_system=False) < ahead:
+            self._tried["direct"] = ahead
+            self._turn_to("amg")
+
     def _hessian(self) -> Any:
         return self._oracle.hessian_matrix() if self._oracle.approximation is None else None
 
@@ -93,6 +104,7 @@ class Automatic(Choice):
         cycle = self.current.cycle_cost if isinstance(self.current, Multigrid) else 0.0
         return (1 + cycle) * hessian.nnz + 8 * self.space.size + _STEP_OVERHEAD
 
+    @timed(Task.SET_UP)
     def _cheapest(self, hessian: Any, budget: float) -> str | None:
         """The untried choice that should take the least work, if that is within the budget."""
         if budget < _SET_UP_OVERHEAD + 50 * hessian.nnz:  # not even a look at them pays
@@ -100,9 +112,7 @@ class Automatic(Choice):
         matrix, work = as_csr(hessian, "The Hessian"), {}
         is_system = find_block_size(matrix) > 1
         if self._kind != "amg" and "amg" not in self._tried:
-            scalar = _HARD_MULTIGRID if _is_hard(matrix) else _EASY_MULTIGRID
-            products = _SYSTEM_MULTIGRID if is_system else scalar
-            work["amg"] = products * (matrix.nnz + _STEP_OVERHEAD) + _SET_UP_OVERHEAD
+            work["amg"] = _multigrid_work(matrix, is_system)
         factorisation = self._direct.factorisation
         ordering = factorisation.backend_type.ordering_work * matrix.nnz / (4 if is_system else 1)
         if (
@@ -170,6 +180,11 @@ class Automatic(Choice):
         self._spent = spent
         if len(saved) > 1:
             self.current.restore(x, saved)
+
+
+def _multigrid_work(matrix: Any, is_system: bool) -> float:
+    products = _SYSTEM_MULTIGRID if is_system else _HARD_MULTIGRID if _is_hard(matrix) else _EASY_MULTIGRID
+    return products * (matrix.nnz + _STEP_OVERHEAD) + _SET_UP_OVERHEAD
 
 
 def _is_hard(matrix: Any) -> bool:

@@ -173,6 +173,10 @@ class Choice:
         if self.current:
             self.current.review(steps, reduction)
 
+    def expect_contact(self) -> None:
+        """Hear that the diagonal is about to change many times. May raise `Reconsider`."""
+        return
+
     def snapshot(self) -> dict[str, Any]:
         return self.current.snapshot() if self.current else {}
 

@@ -89,3 +89,11 @@ def test_dirichlet_rows_whose_columns_were_left_in():
     result = its.solve(quadratic(scipy.sparse.csr_array(matrix), load), rtol=1e-8)
     assert (result.success, result.preconditioner) == (True, "none")
     assert not result.x[:5].any()
+
+
+def test_contact_turns_a_scalar_problem_from_factors_to_multigrid():
+    case = quadratic(Grid(64).stiffness, np.full(64**2, 1e-3))
+    assert its.solve(case, bounds=(-9, 9)).preconditioner == "direct"
+    chosen, factored = (its.solve(case, bounds=(-0.1, 9), preconditioner=name) for name in ("auto", "direct"))
+    assert chosen.success and chosen.active_mask.any() and chosen.preconditioner == "amg"
+    assert chosen.fun == pytest.approx(factored.fun, rel=1e-10)

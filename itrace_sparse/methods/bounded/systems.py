@@ -34,7 +34,7 @@ class Systems:
     def __init__(
         self, oracle: Oracle, box: Box, x: Vector, metric: InnerProduct | None, choice: Choice, dense: bool
     ) -> None:
-        self._oracle, self._box, self._x, self._review = oracle, box, x, choice.review
+        self._oracle, self._box, self._x, self._choice = oracle, box, x, choice
         self.space = space = oracle.space
         self._first_product = oracle.nhev
         self._matrix: Vector | None = None
@@ -118,6 +118,7 @@ class Systems:
         else:
             preconditioner.stiffen(added, self.diagonal)
             if preconditioner.wants_rebuild(self._x, 0.0):
+                self._choice.expect_contact()
                 preconditioner.rebuild(self._x, 0.0)
         first = before = math.inf
         for steps in range(most_steps(space.dimension)):
@@ -130,7 +131,7 @@ class Systems:
             if not accuracy * accuracy * first < square < math.inf:
                 break
             if steps:
-                self._review(steps, math.sqrt(square / first))
+                self._choice.review(steps, math.sqrt(square / first))
             space.three_term(direction, 1.0, image, square / before, direction, 0.0, image)
             bent = self.product(direction)
             bent *= free
