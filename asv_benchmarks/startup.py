@@ -10,15 +10,26 @@ from scipy.optimize import minimize, rosen, rosen_der, rosen_hess
 
 import itrace_sparse as its
 
-from .common import ratio
+from .common import all_or_first, ratio
 
 _SOLVE = "import scipy.optimize as o; {}(o.rosen, [-1.2, 1], jac=o.rosen_der, hess=o.rosen_hess, method={!r})"
 _OURS = "import itrace_sparse as its; " + _SOLVE.format("its.minimize", "itrace")
 _SCIPY = _SOLVE.format("o.minimize", "trust-krylov")
+_GALLERY = "import itrace_sparse as its, itrace_problems as p; "
+_FIRST_SOLVES = {
+    "rosenbrock": _OURS,
+    "fit": "import itrace_sparse as its; its.least_squares(lambda x: [x[0] - 30, x[0] ** 2 - 900], [1.0])",
+    "demo": _GALLERY + "its.solve(p.load('combustion', 1000), rtol=1e-6)",
+}
 
 
 def _run(code: str, **environment: str) -> None:
     subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | environment)
+
+
+def _cold(code: str) -> float:
+    with tempfile.TemporaryDirectory() as cache:
+        return timeit.timeit(lambda: _run(code, NUMBA_CACHE_DIR=cache), number=1)
 
 
 class Startup:
@@ -43,6 +54,13 @@ class Startup:
 
     def track_cold_compile_seconds(self) -> float:
         """A first solve with AMG and an empty cache."""
-        code = "import itrace_sparse as its, itrace_problems as p; its.solve(p.load('combustion', 100))"
-        with tempfile.TemporaryDirectory() as cache:
-            return timeit.timeit(lambda: _run(code, NUMBA_CACHE_DIR=cache), number=1)
+        return _cold(_GALLERY + "its.solve(p.load('combustion', 100))")
+
+
+class ColdStart:
+    """A whole process, with an empty cache."""
+
+    params, param_names = all_or_first(*_FIRST_SOLVES), ("solve",)
+
+    def track_seconds(self, solve: str) -> float:
+        return _cold(_FIRST_SOLVES[solve])

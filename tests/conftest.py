@@ -3,8 +3,17 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from itrace_sparse.linalg.jit import compiling_at_once
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compiled_kernels():
+    """So that a warm-up leaves no compilation to fall into a measurement of memory."""
+    with compiling_at_once():
+        yield
 
 
 @pytest.fixture(scope="session")

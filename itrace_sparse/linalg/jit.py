@@ -1,60 +1,154 @@
-"""The one place where numba is configured.
+"""The one place where numba is configured, through its public interface alone.
 
 A kernel may call only kernels of its own file: numba's cache does not notice edits in other files.
 """
 
 import contextlib
-from collections.abc import Callable
+import functools
+import math
+import threading
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numba
+import numpy as np
+from numba.core import event
+from numba.core.errors import NumbaError
+from numba.extending import overload
 
 Kernel: TypeAlias = Callable[..., Any]
 
+# A kernel is interpreted for at most about as long as the simplest takes to compile.
+_INTERPRETED_SECONDS = 0.1
+_SECONDS_PER_ENTRY = 2e-7  # of its arguments, roughly
 
-class _OptionalCache:
-    """One kernel's cache, whose faults cost a compilation and not the solve. numba lets them propagate."""
 
-    def __init__(self, cache: Any) -> None:
-        self._inner = cache
+class _Thread(threading.local):
+    interpreting = False
+    eager = False
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._inner, name)
 
-    def load_overload(self, *arguments: Any, **keywords: Any) -> Any:
-        return self._attempt(self._inner.load_overload, *arguments, **keywords)
+_thread = _Thread()
 
-    def save_overload(self, *arguments: Any, **keywords: Any) -> None:
-        self._attempt(self._inner.save_overload, *arguments, **keywords)
 
-    def _attempt(self, action: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
+class _Runner:
+    """Runs one kernel: in the interpreter while its allowance lasts, and from then on compiled."""
+
+    def __init__(self, function: Kernel, late: bool, options: dict[str, Any]) -> None:
+        self._function, self._options = function, options
+        self._spent = 0.0 if late else math.inf  # seconds in the interpreter
+        self.run: Kernel = self._run_early
+
+    def _dispatcher(self, cache: bool) -> Any:
+        return numba.njit(cache=cache, nogil=True, no_cfunc_wrapper=True, **self._options)(self._function)
+
+    @functools.cached_property
+    def compiled(self) -> Any:
         try:
-            return action(*arguments, **keywords)
+            return self._dispatcher(cache=True)
+        except (RuntimeError, OSError):  # no writable cache directory
+            return self._dispatcher(cache=False)
+
+    @functools.cached_property
+    def _seems_cached(self) -> bool:
+        """A guess from the names of numba's files. A wrong one costs only time."""
+        name = f"{Path(self._function.__code__.co_filename).stem}.{self._function.__name__}-*"
+        with contextlib.suppress(AttributeError, TypeError, OSError):
+            return any(Path(self.compiled.stats.cache_path).glob(name))
+        return False
+
+    def _run_early(self, *arguments: Any) -> Any:
+        if _thread.interpreting:  # called by another kernel
+            return self._function(*arguments)
+        expected = self._spent + _SECONDS_PER_ENTRY * _entries(arguments)
+        if expected >= _INTERPRETED_SECONDS or _thread.eager or self._seems_cached:
+            self.run = self.compiled
+            return self.run(*arguments)
+        started, _thread.interpreting = time.perf_counter(), True
+        try:
+            with np.errstate(all="ignore"):  # numpy's floats then overflow and divide as compiled ones do
+                return _plain(self._function(*(np.float64(a) if type(a) is float else a for a in arguments)))
+        finally:
+            _thread.interpreting = False
+            self._spent += time.perf_counter() - started
+
+    def recover(self, error: Exception, arguments: tuple[Any, ...]) -> Any:
+        """Let a fault of the cache cost a compilation and not the solve. numba lets them propagate."""
+        modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__))
+        if isinstance(error, NumbaError) or not any(name.startswith("numba.core.") for name in modules):
+            raise error  # the kernel is at fault, and may have begun to write
+        # This empties the index, which is damaged or may name a file that still holds older code.
+        with contextlib.suppress(Exception):
+            self._dispatcher(cache=True).recompile()
+        try:
+            self.compiled.compile(tuple(map(numba.typeof, arguments)))
         except Exception:  # a damaged pickle can raise anything
-            # Empty the index, which is damaged or may name a file that still holds older code.
-            with contextlib.suppress(Exception):
-                self._inner.flush()
-            return None
+            self.run = self.compiled = self._dispatcher(cache=False)
+        return self.run(*arguments)
 
 
-def _compile(function: Kernel, **options: Any) -> Kernel:
-    options.update(nogil=True, error_model="numpy")
-    try:
-        kernel: Any = numba.njit(cache=True, **options)(function)
-    except (RuntimeError, OSError):  # no writable cache directory
-        return numba.njit(**options)(function)
-    # numba has no public hook for this. A release that keeps its cache elsewhere is left as it is.
-    cache = getattr(kernel, "_cache", None)
-    if hasattr(cache, "load_overload") and hasattr(cache, "save_overload"):
-        kernel._cache = _OptionalCache(cache)
+def _entries(argument: Any) -> int:
+    return sum(map(_entries, argument)) if isinstance(argument, tuple) else getattr(argument, "size", 0)
+
+
+def _plain(result: Any) -> Any:
+    """With Python's own numbers, as compiled code returns them."""
+    if isinstance(result, tuple):
+        return tuple(map(_plain, result))
+    return result.item() if isinstance(result, np.generic) else result
+
+
+def _kernel(function: Kernel, late: bool = False, fastmath: Any = False) -> Kernel:
+    options = {"error_model": "numpy", "fastmath": fastmath}
+    runner = _Runner(function, late, options)
+
+    @functools.wraps(function)
+    def kernel(*arguments: Any) -> Any:
+        try:
+            return runner.run(*arguments)
+        except Exception as error:
+            return runner.recover(error, arguments)
+
+    # Called from another kernel, it is compiled into that, with no entry from Python and no cache of its own.
+    overload(kernel, jit_options=options, strict=False)(lambda *types: function)
     return kernel
 
 
 def jit(function: Kernel) -> Kernel:
     """Compile with strict IEEE arithmetic."""
-    return _compile(function)
+    return _kernel(function)
 
 
 def jit_sums(function: Kernel) -> Kernel:
     """Compile with freedom to vectorise sums. Unlike full fastmath, NaN and inf still propagate."""
-    return _compile(function, fastmath={"reassoc", "contract"})
+    return _kernel(function, fastmath={"reassoc", "contract"})
+
+
+def jit_late(function: Kernel) -> Kernel:
+    """Like `jit`, but interpreted until it has enough work to be worth compiling.
+
+    It must give the same bits either way. So it may not call `jit_sums` kernels or round in single
+    precision, and of the functions that round it may use only `np.sqrt`.
+    """
+    return _kernel(function, late=True)
+
+
+@contextlib.contextmanager
+def compiling_at_once() -> Iterator[None]:
+    """Interpret nothing in this thread, so that a small solve can warm up for one that is timed."""
+    earlier, _thread.eager = _thread.eager, True
+    try:
+        yield
+    finally:
+        _thread.eager = earlier
+
+
+@contextlib.contextmanager
+def compilation_clock() -> Iterator[Callable[[], float]]:
+    """Yields a function that tells for how many seconds numba has compiled or loaded code since."""
+    timer = event.TimingListener()
+    with event.install_listener("numba:compiler_lock", timer):
+        yield lambda: timer.duration if timer.done else 0.0

@@ -1,12 +1,15 @@
 """Fused kernels on the entries start:stop of n-vectors.
 
 Sums are written per chunk of CHUNK entries and added in a fixed order afterwards, so they do not
-depend on the number of threads. Loops run over slices from zero, which lets LLVM vectorise them.
-A loop that writes a vector has strict arithmetic: whether it runs vectorised depends on addresses.
+depend on the number of threads. Indices are unsigned, which lets LLVM vectorise the loops; slices would
+too, but take longer to compile. A loop that writes a vector has strict arithmetic: whether it runs
+vectorised depends on addresses. What numpy does in one pass is left to it.
 """
 
+import numpy as np
+
 from ..arrays import Vector
-from .jit import jit, jit_sums
+from .jit import jit, jit_late, jit_sums
 
 CHUNK = 4096
 
@@ -15,22 +18,19 @@ CHUNK = 4096
 def dots(start: int, stop: int, sums: Vector, u: Vector, v: Vector, w: Vector) -> None:
     """The sums u·u, u·v and u·w."""
     for low in range(start, stop, CHUNK):
-        high = min(low + CHUNK, stop)
-        us, vs, ws = u[low:high], v[low:high], w[low:high]
         uu = uv = uw = 0.0
-        for i in range(us.size):
-            uu += us[i] * us[i]
-            uv += us[i] * vs[i]
-            uw += us[i] * ws[i]
-        sums[low // CHUNK, 0] = uu
-        sums[low // CHUNK, 1] = uv
-        sums[low // CHUNK, 2] = uw
+        for i in range(np.uint64(low), np.uint64(min(low + CHUNK, stop))):
+            uu += u[i] * u[i]
+            uv += u[i] * v[i]
+            uw += u[i] * w[i]
+        chunk = np.uint64(low // CHUNK)
+        sums[chunk, 0], sums[chunk, 1], sums[chunk, 2] = uu, uv, uw
 
 
 @jit_sums
-def _square(u: Vector) -> float:
+def _square(low: int, high: int, u: Vector) -> float:
     total = 0.0
-    for i in range(u.size):
+    for i in range(low, high):
         total += u[i] * u[i]
     return total
 
@@ -41,70 +41,58 @@ def three_term(
     w: Vector,
 ) -> None:  # fmt: skip
     """out = a u + b v + c w, and the sum out·out."""
-    for low in range(start, stop, CHUNK):
-        high = min(low + CHUNK, stop)
-        outs, us, vs, ws = out[low:high], u[low:high], v[low:high], w[low:high]
-        for i in range(outs.size):
-            outs[i] = a * us[i] + b * vs[i] + c * ws[i]
-        sums[low // CHUNK, 0] = _square(outs)
+    for first in range(start, stop, CHUNK):
+        low, high = np.uint64(first), np.uint64(min(first + CHUNK, stop))
+        for i in range(low, high):
+            out[i] = a * u[i] + b * v[i] + c * w[i]
+        sums[first // CHUNK, 0] = _square(low, high, out)
 
 
-@jit
+@np.errstate(all="ignore")
 def scale(start: int, stop: int, out: Vector, a: float, u: Vector) -> None:
     """out = a u."""
-    outs, us = out[start:stop], u[start:stop]
-    for i in range(outs.size):
-        outs[i] = a * us[i]
+    np.multiply(u[start:stop], a, out[start:stop])
 
 
-@jit
+@np.errstate(all="ignore")
 def multiply(start: int, stop: int, out: Vector, u: Vector, v: Vector) -> None:
     """out = u v, entry by entry."""
-    outs, us, vs = out[start:stop], u[start:stop], v[start:stop]
-    for i in range(outs.size):
-        outs[i] = us[i] * vs[i]
+    np.multiply(u[start:stop], v[start:stop], out[start:stop])
 
 
-@jit
+@jit_late
 def advance(
     start: int, stop: int, step: Vector, direction: Vector, a: float, u: Vector, b: float, length: float
 ) -> None:
     """The conjugate-gradient update: direction = a u + b direction, then step += length direction."""
-    steps, directions, us = step[start:stop], direction[start:stop], u[start:stop]
-    for i in range(steps.size):
-        entry = a * us[i] + b * directions[i]
-        directions[i] = entry
-        steps[i] += length * entry
+    for i in range(np.uint64(start), np.uint64(stop)):
+        entry = a * u[i] + b * direction[i]
+        direction[i] = entry
+        step[i] += length * entry
 
 
 @jit_sums
 def project(start: int, stop: int, sums: Vector, rows: Vector, u: Vector) -> None:
     """The sums rows[k]·u. A chunk of u stays in cache while the rows stream past."""
     for low in range(start, stop, CHUNK):
-        high = min(low + CHUNK, stop)
-        us = u[low:high]
         for k in range(rows.shape[0]):
-            row = rows[k, low:high]
             total = 0.0
-            for i in range(us.size):
-                total += row[i] * us[i]
+            for i in range(np.uint64(low), np.uint64(min(low + CHUNK, stop))):
+                total += rows[k, i] * u[i]
             sums[low // CHUNK, k] = total
 
 
-@jit
+@jit_late
 def accumulate(start: int, stop: int, out: Vector, weights: Vector, rows: Vector) -> None:
     """out += Σ weights[k] rows[k], four rows at a time."""
     blocked = weights.size - weights.size % 4
-    for low in range(start, stop, CHUNK):
-        high = min(low + CHUNK, stop)
-        outs = out[low:high]
+    for first in range(start, stop, CHUNK):
+        low, high = np.uint64(first), np.uint64(min(first + CHUNK, stop))
         for k in range(0, blocked, 4):
             a, b, c, d = weights[k], weights[k + 1], weights[k + 2], weights[k + 3]
-            p, q = rows[k, low:high], rows[k + 1, low:high]
-            r, s = rows[k + 2, low:high], rows[k + 3, low:high]
-            for i in range(outs.size):
-                outs[i] += a * p[i] + b * q[i] + c * r[i] + d * s[i]
+            for i in range(low, high):
+                out[i] += a * rows[k, i] + b * rows[k + 1, i] + c * rows[k + 2, i] + d * rows[k + 3, i]
         for k in range(blocked, weights.size):
-            a, p = weights[k], rows[k, low:high]
-            for i in range(outs.size):
-                outs[i] += a * p[i]
+            a = weights[k]
+            for i in range(low, high):
+                out[i] += a * rows[k, i]

@@ -7,7 +7,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from ..arrays import Vector
-from .jit import jit
+from .jit import jit_late
 from .threads import Team
 
 
@@ -32,7 +32,7 @@ class Rows(NamedTuple):
         team.run(_multiply, self.size, *self, u, out, add, work=len(self.values))
 
 
-@jit
+@jit_late
 def _multiply(
     start: int, stop: int, starts: Any, columns: Any, values: Any, u: Vector, out: Vector, add: bool
 ) -> None:

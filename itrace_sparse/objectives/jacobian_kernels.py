@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Vector
-from ..linalg.jit import jit
+from ..linalg.jit import jit_late
 
 
-@jit
+@jit_late
 def scatter_bands(
     start: int, stop: int, edges: Any, spans: Any, starts: Any, columns: Any, values: Vector,
     weights: Vector, v: Vector, squared: bool, outputs: Vector,
@@ -38,7 +38,7 @@ def scatter_bands(
                 k += one
 
 
-@jit
+@jit_late
 def add_bands(start: int, stop: int, spans: Any, outputs: Vector, out: Vector) -> None:
     out[start:stop] = 0.0
     for band in range(spans.shape[0]):
@@ -48,7 +48,7 @@ def add_bands(start: int, stop: int, spans: Any, outputs: Vector, out: Vector) -
             outs[i] += parts[i]
 
 
-@jit
+@jit_late
 def colour_columns(row_starts: Any, row_columns: Any, column_starts: Any, column_rows: Any) -> Any:
     """Greedily give each column the first colour that no column sharing a row with it has."""
     size = column_starts.size - 1

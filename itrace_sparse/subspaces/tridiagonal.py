@@ -8,13 +8,14 @@ import math
 import numpy as np
 
 from ..arrays import EPS, Vector
-from ..linalg.jit import jit
+from ..linalg.jit import jit_late
 
 _RADIUS_TOLERANCE = 1e-12
 _MOST_TRIALS = 400
+_GOLDEN = (math.sqrt(5) - 1) / 2
 
 
-@jit
+@jit_late
 def factor(diagonal: Vector, off_diagonal: Vector, shift: float, pivots: Vector) -> bool:
     """Write the pivots of T + shift I, and tell whether it is positive definite."""
     pivot = diagonal[0] + shift
@@ -27,7 +28,7 @@ def factor(diagonal: Vector, off_diagonal: Vector, shift: float, pivots: Vector)
     return pivot > 0
 
 
-@jit
+@jit_late
 def _norm(u: Vector) -> float:
     largest = 0.0
     for i in range(u.size):
@@ -39,10 +40,10 @@ def _norm(u: Vector) -> float:
     inverse, square = 1 / largest, 0.0
     for i in range(u.size):
         square += (u[i] * inverse) * (u[i] * inverse)
-    return largest * math.sqrt(square)
+    return largest * np.sqrt(square)
 
 
-@jit
+@jit_late
 def _solve(pivots: Vector, off_diagonal: Vector, scale: float, rhs: Vector, out: Vector) -> float:
     """out = scale (LDLᵀ)⁻¹ rhs. Returns its norm."""
     last = rhs.size - 1
@@ -55,7 +56,7 @@ def _solve(pivots: Vector, off_diagonal: Vector, scale: float, rhs: Vector, out:
     return _norm(out)
 
 
-@jit
+@jit_late
 def _inverse_quotient(pivots: Vector, off_diagonal: Vector, t: Vector, norm: float) -> float:
     """tᵀ(LDLᵀ)⁻¹t / ‖t‖², which is −d log‖t‖ / dλ."""
     entry = t[0] / norm
@@ -66,7 +67,7 @@ def _inverse_quotient(pivots: Vector, off_diagonal: Vector, t: Vector, norm: flo
     return total
 
 
-@jit
+@jit_late
 def spectrum_bounds(diagonal: Vector, off_diagonal: Vector) -> tuple[float, float]:
     """Gershgorin's lower bound on the eigenvalues, and his bound on ‖T‖."""
     lowest, norm = math.inf, 0.0
@@ -79,7 +80,7 @@ def spectrum_bounds(diagonal: Vector, off_diagonal: Vector) -> tuple[float, floa
     return lowest, norm
 
 
-@jit
+@jit_late
 def _dot(u: Vector, v: Vector) -> float:
     total = 0.0
     for i in range(u.size):
@@ -87,7 +88,7 @@ def _dot(u: Vector, v: Vector) -> float:
     return total
 
 
-@jit
+@jit_late
 def _reach_boundary(pivots: Vector, off_diagonal: Vector, gradient: Vector, t: Vector, radius: float) -> None:
     """Lengthen t when no representable multiplier does: the hard case and its neighbours.
 
@@ -96,7 +97,7 @@ def _reach_boundary(pivots: Vector, off_diagonal: Vector, gradient: Vector, t: V
     norm = _norm(t)
     mode, previous = np.empty(t.size), np.empty(t.size)
     for i in range(t.size):
-        mode[i] = math.sin(1.0 + i * i)  # anything with a component along every eigenvector
+        mode[i] = _GOLDEN * (i + 1) * (i + 1) % 1 - 0.5  # anything with a component along every eigenvector
     growth = _norm(mode)
     for _ in range(4):
         for i in range(t.size):
@@ -104,7 +105,7 @@ def _reach_boundary(pivots: Vector, off_diagonal: Vector, gradient: Vector, t: V
         growth = _solve(pivots, off_diagonal, 1.0, previous, mode)
     along = _dot(mode, t) / growth / radius
     room = max(0.0, 1 - (norm / radius) * (norm / radius))
-    length = radius * room / (along + math.copysign(math.sqrt(along * along + room), along))
+    length = radius * room / (along + math.copysign(np.sqrt(along * along + room), along))
     if norm > 0 and not abs(length) / growth < (radius / norm - 1) * _norm(gradient):
         for i in range(t.size):
             t[i] *= radius / norm
@@ -113,7 +114,7 @@ def _reach_boundary(pivots: Vector, off_diagonal: Vector, gradient: Vector, t: V
             t[i] += length * (mode[i] / growth)
 
 
-@jit
+@jit_late
 def solve_regularized(
     diagonal: Vector, off_diagonal: Vector, gradient: Vector, multiplier: float, t: Vector
 ) -> tuple[float, float]:
@@ -124,7 +125,7 @@ def solve_regularized(
     return _solve(pivots, off_diagonal, -1.0, gradient, t), _dot(gradient, t)
 
 
-@jit
+@jit_late
 def solve_secular(
     diagonal: Vector, off_diagonal: Vector, gradient: Vector, radius: float, weight: float, guess: float,
     t: Vector,
@@ -141,7 +142,7 @@ def solve_secular(
             return 0.0, norm, _dot(gradient, t)
 
     lowest, scale = spectrum_bounds(diagonal, off_diagonal)
-    margin = _norm(gradient) / radius if weight == 0 else math.sqrt(weight) * math.sqrt(_norm(gradient))
+    margin = _norm(gradient) / radius if weight == 0 else np.sqrt(weight) * np.sqrt(_norm(gradient))
     low, high = 0.0, (max(0.0, -lowest) + margin) * (1 + 1e-8) + 8 * EPS * scale + 1e-300
     resolution = math.inf  # a smaller change of λ leaves T + λI as it is
     for i in range(diagonal.size):
@@ -171,7 +172,7 @@ def solve_secular(
                 change = (norm / radius - 1) / rate
             else:
                 product = rate * multiplier
-                root = math.sqrt((1 - product) * (1 - product) + 4 * rate * weight * norm)
+                root = np.sqrt((1 - product) * (1 - product) + 4 * rate * weight * norm)
                 change = 2 * (weight * norm - multiplier) / (1 + product + root)
             least = 0.5 * max(resolution, 2 * EPS * multiplier)
             proposal = multiplier + math.copysign(boost * max(abs(change), least), change)
@@ -184,7 +185,7 @@ def solve_secular(
         elif low == 0:
             multiplier = 1e-3 * high
         else:
-            multiplier = math.sqrt(low) * math.sqrt(high) if high > 4 * low else 0.5 * (low + high)
+            multiplier = np.sqrt(low) * np.sqrt(high) if high > 4 * low else 0.5 * (low + high)
 
     factor(diagonal, off_diagonal, high, pivots)
     norm = _solve(pivots, off_diagonal, -1.0, gradient, t)

@@ -97,7 +97,8 @@ class Grid:
         shape = (1, 1, *self.shape)[-3:]
         u = np.ascontiguousarray(u, dtype=np.float64).ravel()
         out = np.zeros(self.size) if diagonal is None else diagonal * u
-        _add_stencil(u.reshape(shape), 2.0 * self.dimension, self.cell / self.spacing**2, out.reshape(shape))
+        centre, weight = 2.0 * self.dimension, self.cell / self.spacing**2
+        _add_stencil(u.reshape(shape), centre, weight, np.zeros(shape[-1]), out.reshape(shape))
         return out
 
     def halo(self, u: Vector) -> Vector:
@@ -124,9 +125,8 @@ def symmetric_operator(size: int, product: Callable[[Vector], Vector]) -> Linear
 
 
 @jit_sums
-def _add_stencil(u: Vector, centre: float, weight: float, out: Vector) -> None:
+def _add_stencil(u: Vector, centre: float, weight: float, outside: Vector, out: Vector) -> None:
     planes, rows, side = u.shape
-    outside = np.zeros(side)
     for p in range(planes):
         for r in range(rows):
             line, result = u[p, r], out[p, r]

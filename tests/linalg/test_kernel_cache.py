@@ -6,7 +6,9 @@ import runpy
 import sys
 
 import numba
+import numpy as np
 import pytest
+from numba.core import event
 
 SOURCE = """
 from itrace_sparse.linalg.jit import jit
@@ -18,6 +20,11 @@ def inner(x):
 @jit
 def outer(x):
     return inner(x) + 1
+
+@jit
+def fail(calls):
+    calls[0] += 1
+    raise MemoryError
 """
 
 
@@ -27,7 +34,7 @@ def fresh_kernel(tmp_path, monkeypatch):
     (tmp_path / "kernels.py").write_text(SOURCE)
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
     monkeypatch.setitem(sys.modules, "cached_kernels", sys.modules[__name__])
-    return lambda: runpy.run_path(str(tmp_path / "kernels.py"), run_name="cached_kernels")["outer"]
+    return lambda name="outer": runpy.run_path(str(tmp_path / "kernels.py"), run_name="cached_kernels")[name]
 
 
 @pytest.mark.parametrize("suffix", ["nbi", "nbc"])
@@ -39,14 +46,34 @@ def test_a_damaged_file_is_replaced(fresh_kernel, tmp_path, suffix, share):
     for file in files:
         os.truncate(file, int(share * file.stat().st_size))
     assert fresh_kernel()(2) == 5
-    healed = fresh_kernel()
-    assert healed(3) == 7
-    assert healed.stats.cache_hits
+    with event.install_recorder("numba:compile") as compilations:
+        assert fresh_kernel()(3) == 7
+    assert not compilations.buffer
 
 
-def test_a_full_disk(fresh_kernel, monkeypatch):
+@pytest.mark.parametrize("damaged", [False, True])
+def test_a_full_disk(fresh_kernel, tmp_path, monkeypatch, damaged):
+    if damaged:
+        fresh_kernel()(1)
+        os.truncate(next(tmp_path.rglob("*.nbi")), 10)
+
     def fail(*arguments):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr(os, "replace", fail)
     assert fresh_kernel()(1) == 3
+
+
+def test_no_folder_can_be_written(fresh_kernel, monkeypatch):
+    def fail(*arguments, **keywords):
+        raise PermissionError
+
+    monkeypatch.setattr(os, "makedirs", fail)
+    assert fresh_kernel()(1) == 3
+
+
+def test_a_kernel_that_fails_is_not_run_again(fresh_kernel):
+    calls = np.zeros(1)
+    with pytest.raises(MemoryError):
+        fresh_kernel("fail")(calls)
+    assert calls[0] == 1

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Vector
-from ..jit import jit
+from ..jit import jit_late
 
 
-@jit
+@jit_late
 def upper_pattern(starts: Any, columns: Any, new_starts: Any, new_columns: Any) -> int:
     """The entries on and above the diagonal, with the whole diagonal. Returns their number."""
     count = 0
@@ -22,7 +22,7 @@ def upper_pattern(starts: Any, columns: Any, new_starts: Any, new_columns: Any) 
     return count
 
 
-@jit
+@jit_late
 def gather_upper(
     starts: Any, columns: Any, values: Vector, own_starts: Any, own_columns: Any, out: Vector, sizes: Vector
 ) -> bool:
@@ -43,7 +43,7 @@ def gather_upper(
     return True
 
 
-@jit
+@jit_late
 def node_pattern(starts: Any, columns: Any, block: int, new_starts: Any, new_columns: Any) -> int:
     """The graph of the nodes, each of which has `block` unknowns in a row. Returns its number of entries."""
     seen, count = np.full(new_starts.size, -1), 0
@@ -58,7 +58,7 @@ def node_pattern(starts: Any, columns: Any, block: int, new_starts: Any, new_col
     return count
 
 
-@jit
+@jit_late
 def count_fill(starts: Any, columns: Any, order: Any, most_entries: float) -> tuple[float, float]:
     """The entries of the Cholesky factor of a whole symmetric pattern in this order, and its operations.
 

@@ -77,7 +77,8 @@ class Deflation:
 def _find_parts(starts: Any, columns: Any, values: Any, diagonal: Vector, roots: Any, held: Any) -> bool:
     """Union-find, in which a point's parent always precedes it."""
     for i in range(roots.size):
-        roots[i] = root = i
+        root = np.int64(i)
+        roots[i] = root
         total = 0.0
         for k in range(starts[i], starts[i + 1]):
             total += values[k]
@@ -87,7 +88,7 @@ def _find_parts(starts: Any, columns: Any, values: Any, diagonal: Vector, roots:
                 while roots[j] != j:
                     roots[j] = roots[roots[j]]
                     j = np.int64(roots[j])
-                root, later = min(root, int(j)), max(root, int(j))
+                root, later = (j, root) if j < root else (root, j)
                 roots[later] = root
         held[i] = not abs(total) < BALANCED * diagonal[i]
     for i in range(roots.size):

@@ -60,7 +60,7 @@ def share_coarse_points(starts: Any, columns: Any, coarse: Any, marks: Any) -> N
         for k in range(starts[i], starts[i + 1]):
             if coarse[columns[k]]:
                 marks[columns[k]] = i
-        added = -1
+        added = coarse.size  # none yet
         for k in range(starts[i], starts[i + 1]):
             j = columns[k]
             shared = coarse[j] != 0
@@ -70,10 +70,10 @@ def share_coarse_points(starts: Any, columns: Any, coarse: Any, marks: Any) -> N
                 m += np.uint64(1)
             if shared:
                 continue
-            if added >= 0:  # one point serves for two
+            if added < coarse.size:  # one point serves for two
                 coarse[added], coarse[i] = 0, 1
                 break
-            added = int(np.int64(j))
+            added = j
             coarse[j], marks[j] = 1, i
 
 

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Vector
-from ...linalg.jit import jit
+from ...linalg.jit import jit_late
 
 
-@jit
+@jit_late
 def gram_blocks(
     starts: Any, columns: Any, values: Vector, weights: Vector, block_starts: Any, block_columns: Any,
     gram: Vector,
@@ -29,7 +29,7 @@ def gram_blocks(
             row[columns[k]] = 0.0
 
 
-@jit
+@jit_late
 def invert_blocks(
     start: int, stop: int, leaders: Any, starts: Any, columns: Any, gram: Vector, shift: Vector,
     inverse: Vector,

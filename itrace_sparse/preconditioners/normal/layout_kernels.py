@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ...linalg.jit import jit
+from ...linalg.jit import jit_late
 
 
-@jit
+@jit_late
 def fingerprint_columns(starts: Any, columns: Any, row_keys: Any, fingerprints: Any, lengths: Any) -> None:
     """Sum a random key for each row that a column appears in: equal patterns give equal sums."""
     for i in range(starts.size - 1):
@@ -16,7 +16,7 @@ def fingerprint_columns(starts: Any, columns: Any, row_keys: Any, fingerprints: 
             lengths[columns[k]] += 1
 
 
-@jit
+@jit_late
 def find_inner_rows(starts: Any, columns: Any, rows: Any, fingerprints: Any, inner: Any) -> None:
     """Whether each of these rows lies within one block. A column with no fingerprint is a block by itself."""
     for i in rows:
@@ -27,7 +27,7 @@ def find_inner_rows(starts: Any, columns: Any, rows: Any, fingerprints: Any, inn
                 break
 
 
-@jit
+@jit_late
 def list_cells(
     starts: Any, columns: Any, rows: Any, block_of: Any, cell_starts: Any, cell_blocks: Any
 ) -> int:
@@ -44,7 +44,7 @@ def list_cells(
     return count
 
 
-@jit
+@jit_late
 def group(labels: Any, starts: Any, members: Any) -> None:
     """A counting sort. `starts` comes zeroed, with two entries more than there are labels."""
     for i in range(labels.size):
@@ -56,7 +56,7 @@ def group(labels: Any, starts: Any, members: Any) -> None:
         starts[labels[i] + 1] += 1
 
 
-@jit
+@jit_late
 def choose_independent(candidates: Any, starts: Any, rows: Any, owners: Any, chosen: Any) -> None:
     """Greedily choose blocks that share no row. `owners` comes as −1, and gets each row's chosen block."""
     for block in candidates:
@@ -68,7 +68,7 @@ def choose_independent(candidates: Any, starts: Any, rows: Any, owners: Any, cho
             owners[rows[k]] = block
 
 
-@jit
+@jit_late
 def list_links(
     row_starts: Any, cell_starts: Any, cell_blocks: Any, blocks: int, link_starts: Any, link_blocks: Any,
     cell_links: Any,
@@ -87,7 +87,7 @@ def list_links(
     return count
 
 
-@jit
+@jit_late
 def place_entries(
     starts: Any, columns: Any, rows: Any, block_of: Any, slot_of: Any, cell_starts: Any, cell_blocks: Any,
     width: int, own_width: int, places: Any,
@@ -103,7 +103,7 @@ def place_entries(
             places[k] = first + slot_of[columns[k]]
 
 
-@jit
+@jit_late
 def _meet(block: int, index: Any, seen: Any, found: Any, count: int) -> int:
     starts, members, owners, owner_starts, blocks = index
     for k in range(starts[block], starts[block + 1]):
@@ -117,7 +117,7 @@ def _meet(block: int, index: Any, seen: Any, found: Any, count: int) -> int:
     return count
 
 
-@jit
+@jit_late
 def list_couplings(cells: Any, links: Any, starts: Any, found: Any) -> int:
     """The reduced matrix's upper blocks, as far as there is room. Returns their number."""
     seen, count = np.full(starts.size, -1), 0

@@ -5,7 +5,6 @@ block rows is made by one thread, in a fixed order. The lengths of the tuples `w
 of the kept and the eliminated blocks: numba compiles for each, and so can unroll the innermost loops.
 """
 
-import math
 from typing import Any
 
 import numpy as np
@@ -14,22 +13,22 @@ from numba import types
 from numba.extending import intrinsic
 
 from ...arrays import Vector
-from ...linalg.jit import jit
+from ...linalg.jit import jit, jit_late
 
 _AHEAD, _CACHE_LINE = 8, 8  # items, and numbers
 
 
-@jit
+@jit_late
 def gather(
     start: int, stop: int, rows: Any, starts: Any, values: Vector, weights: Vector, places: Any, out: Vector
 ) -> None:
     for row in rows[start:stop]:
-        root = math.sqrt(weights[row]) if weights.size else 1.0
+        root = np.sqrt(weights[row]) if weights.size else 1.0
         for k in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
             out[places[k]] = root * values[k]
 
 
-@jit
+@jit_late
 def eliminate(
     start: int, stop: int, wide: Any, own: Any, row_starts: Any, cell_starts: Any, cell_links: Any,
     link_starts: Any, cells: Vector, parts: Vector, shifts: Vector, ridge: float, roots: Vector,
@@ -55,7 +54,7 @@ def eliminate(
             pivot = gram[p, p] + least
             for m in range(p):
                 pivot -= gram[p, m] * gram[p, m]
-            root[p, p] = 1 / math.sqrt(max(pivot, least))
+            root[p, p] = 1 / np.sqrt(max(pivot, least))
             for q in range(p):
                 total = 0.0
                 for m in range(q, p):
@@ -171,7 +170,7 @@ def reduce(
                     row[slot * b + c] = direct[slot, a * b + c] - through[slot, a * b + c]
 
 
-@jit
+@jit_late
 def forward_own(
     start: int, stop: int, own: Any, columns: Any, roots: Vector, rhs: Vector, halves: Vector
 ) -> None:
@@ -184,7 +183,7 @@ def forward_own(
             halves[block, p] = total
 
 
-@jit
+@jit_late
 def forward_kept(
     wide: Any, own: Any, index: Any, columns: Any, links: Vector, halves: Vector,
     rhs: Vector, reduced: Vector,
@@ -205,7 +204,7 @@ def forward_kept(
                     reduced[kept, a] -= total
 
 
-@jit
+@jit_late
 def backward_own(
     start: int, stop: int, wide: Any, own: Any, index: Any, columns: Any, links: Vector, roots: Vector,
     halves: Vector, kept: Vector, out: Vector,

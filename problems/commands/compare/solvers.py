@@ -15,6 +15,7 @@ import scipy.optimize
 
 import itrace_sparse as its
 from itrace_sparse.arrays import Vector
+from itrace_sparse.linalg.jit import compiling_at_once
 from itrace_sparse.run.options import complete
 
 from ..optimality import optimality
@@ -186,4 +187,5 @@ def warm_up(name: str, bounded: bool) -> None:
         "hess": scipy.optimize.rosen_hess,
     }
     bounds = scipy.optimize.Bounds(-1.0, 0.5) if bounded else None
-    run(name, SimpleNamespace(**functions, x0=np.zeros(3), bounds=bounds), Limits())
+    with compiling_at_once():
+        run(name, SimpleNamespace(**functions, x0=np.zeros(3), bounds=bounds), Limits())
