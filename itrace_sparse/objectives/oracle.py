@@ -6,13 +6,15 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from ..arrays import EPS, Vector, as_scalar, precision_of
 from ..linalg.operators import Adapter, Product, is_matrix
 from ..linalg.space import VectorSpace
+from ..linalg.stopwatch import Task, timed
 from ..state import Snapshot, State
 from ..status import EvaluationError, Status, Stop
-from .approximations import approximation_for
+from .approximations import Differences, approximation_for
 
 
 class Budget(NamedTuple):
@@ -20,6 +22,15 @@ class Budget(NamedTuple):
     products: float = math.inf
     deadline: float = math.inf  # on the clock of time.perf_counter
     values_option: str = "maxfev"
+
+
+class Derivatives(NamedTuple):
+    """What the user has supplied, as far as the summary's hints depend on it."""
+
+    source: str  # the function that could return a matrix
+    explicit: bool  # whether it has
+    sparse: bool
+    differenced: dict[Task, str]  # and the arguments that would replace the differences
 
 
 class Oracle:
@@ -48,6 +59,7 @@ class Oracle:
         self._adapter = Adapter(space, "the Hessian")
         self._hessian: Any = None
         self._product: Product | None = None
+        self._explicit = self._sparse = False  # the last Hessian
 
     @property
     def product_precision(self) -> float:
@@ -77,6 +89,10 @@ class Oracle:
     def describe(self, state: State, final: bool) -> dict[str, Any]:
         """The objective's entries in a result."""
         return {"fun": state.value, "jac": self.space.for_user(state.gradient)}
+
+    def derivatives(self) -> Derivatives:
+        differenced = {Task.PRODUCTS: "hess or hessp"} if isinstance(self.approximation, Differences) else {}
+        return Derivatives("hess", self._explicit, self._sparse, differenced)
 
     def sharpen(self, patience: float = math.inf) -> bool:
         """Turn to a dearer and better model, if there is one that `patience` wasted steps pay for."""
@@ -112,6 +128,7 @@ class Oracle:
         if time.perf_counter() > self._budget.deadline:
             self.space.interrupt(Stop(Status.MAX_TIME))
 
+    @timed(Task.FUN)
     def value(self, x: Vector) -> float:
         """f(x), or +inf where it is not finite or cannot be evaluated."""
         if self.nfev >= self._budget.values:
@@ -130,6 +147,7 @@ class Oracle:
         self.value_precision = max(self.value_precision, precision_of(output))
         return as_scalar(output, "The value of fun")
 
+    @timed(Task.JAC)
     def gradient(self, x: Vector) -> Vector:
         """The gradient at the point of the last value. It holds NaN where it cannot be evaluated."""
         self.njev += 1
@@ -174,16 +192,22 @@ class Oracle:
 
     def _linearise(self) -> Product:
         if self._product is None:
-            self._hessian = self._call(self._problem.hess, self._x, self._adapter.normalise)
-            if not self.space.everywhere(self._hessian is not None):
-                raise Stop(Status.BAD_HESSIAN, f"could not be evaluated: hess {self.failure or 'failed'}")
-            self._product = self._adapter.product(self._hessian)
+            self._product = self._call_hess()
         return self._product
+
+    @timed(Task.HESS)
+    def _call_hess(self) -> Product:
+        self._hessian = self._call(self._problem.hess, self._x, self._adapter.normalise)
+        if not self.space.everywhere(self._hessian is not None):
+            raise Stop(Status.BAD_HESSIAN, f"could not be evaluated: hess {self.failure or 'failed'}")
+        self._explicit, self._sparse = is_matrix(self._hessian), scipy.sparse.issparse(self._hessian)
+        return self._adapter.product(self._hessian)
 
     def product(self, u: Vector) -> Vector:
         """H u for a u on the face, valid until the next call to user code."""
         return self.space.box.on_face(self.whole_product(u))
 
+    @timed(Task.PRODUCTS)
     def whole_product(self, u: Vector) -> Vector:
         if self.nhev >= self._budget.products:
             raise Stop(Status.MAX_PRODUCTS)

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Vector
+from ..linalg.stopwatch import Task
 from ..state import Snapshot, State
-from .oracle import Budget, Oracle
+from .jacobians import SparseJacobian
+from .oracle import Budget, Derivatives, Oracle
 from .residuals import ResidualProblem
 
 _LOST = 1e-12  # of a column's square, beside the cost, in one step
@@ -105,6 +107,14 @@ class ResidualOracle(Oracle):
     def least_curvatures(self) -> Any:
         point = self._problem.current
         return point.column_squares if point.jacobian.has_cheap_columns else 0.0
+
+    def derivatives(self) -> Derivatives:
+        if (point := getattr(self._problem, "current", None)) is None:
+            return super().derivatives()
+        sparse = isinstance(point.jacobian, SparseJacobian)
+        remedy = "jac" if sparse else "jac, or jac_sparsity if the Jacobian is sparse"
+        differenced = {} if point.estimate is None else {Task.JAC: remedy}
+        return Derivatives("jac", point.jacobian.explicit, sparse, differenced)
 
     def counts(self) -> dict[str, int]:
         return {"nfev": self._problem.nfev, "njev": self._problem.njev, "nhev": self.nhev}

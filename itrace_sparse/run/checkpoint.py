@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..linalg.space import VectorSpace
+from ..linalg.stopwatch import Task, timed
 from ..state import Snapshot
 from .monitor import History
 
@@ -52,6 +53,7 @@ class Checkpoint:
             )
             self._unsaved = None
 
+    @timed(Task.CHECKPOINT)
     def _write(self, snapshot: Snapshot) -> None:
         started = time.perf_counter()
         arrays, numbers = {}, {}
@@ -87,6 +89,7 @@ class Checkpoint:
                 partial.unlink()
         _sync_folder(self._path.parent)
 
+    @timed(Task.CHECKPOINT)
     def read(self) -> Snapshot | None:
         space = self._space
         snapshot: Any = None

@@ -9,6 +9,7 @@ from scipy.optimize import OptimizeResult
 
 from ..arrays import Vector
 from ..linalg.box import Box
+from ..linalg.stopwatch import timing
 from ..methods.curvature import SaddleSearch
 from ..objectives.oracle import Budget
 from ..preconditioners.base import Reconsider
@@ -33,7 +34,7 @@ class Run:
     def __init__(self, parts: Parts, x0: Vector, options: Options, keep_iterates: bool = False) -> None:
         self._parts, self._options, self._space = parts, options, parts.oracle.space
         self._state = State(x=x0, value=math.nan, gradient=np.full(x0.size, math.nan), optimality=math.nan)
-        self._monitor = Monitor(parts.oracle, options["verbose"], options["callback"], keep_iterates)
+        self._monitor = Monitor(parts.oracle, options, keep_iterates)
         self._saddles = SaddleSearch() if options["second_order"] else None
         self._begun = False
         self._checkpoint: Checkpoint | None = None
@@ -51,7 +52,8 @@ class Run:
     def finish(self) -> OptimizeResult:
         try:
             try:
-                ending = self._run()
+                with timing(self._monitor.stopwatch):
+                    ending = self._run()
             except Stop as stop:  # its traceback would keep the basis alive
                 ending = Stop(stop.status, stop.detail)
             if self._checkpoint:
@@ -62,7 +64,7 @@ class Run:
         finally:
             self._space.team.close()
             self._parts.preconditioner.close()
-        self._monitor.close(str(ending))
+        self._monitor.close(ending, self._state, self._parts.preconditioner.name)
         return OptimizeResult(
             self._result(), success=ending.status in SUCCESSES, status=ending.status, message=str(ending)
         )

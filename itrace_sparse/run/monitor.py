@@ -1,4 +1,4 @@
-"""What a run shows of itself: its history, the iteration table and the callback."""
+"""What a run shows of itself: its history, the iteration table, the summary and the callback."""
 
 import contextlib
 import inspect
@@ -12,9 +12,12 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from ..arrays import Vector
+from ..linalg.stopwatch import Stopwatch, Task, timed
 from ..objectives.oracle import Oracle
 from ..state import State
 from ..status import Status, Stop
+from .options import Options
+from .summary import Summary
 
 COUNTS = ("nfev", "njev", "nhev", "subspace_size", "searches", "expansions", "contractions")
 _OF_STEPS = ("step_norm", "multiplier", "residual", "decrease", "ratio", "radius", "sigma", "sigma_unit")
@@ -79,12 +82,13 @@ class Table:
 
 
 class Monitor:
-    def __init__(
-        self, oracle: Oracle, verbose: Any, callback: Callable[..., Any] | None, keep_iterates: bool
-    ) -> None:
+    def __init__(self, oracle: Oracle, options: Options, keep_iterates: bool) -> None:
+        callback, self._options = options["callback"], options
         self.history, self.started = History(), time.perf_counter()
-        self._oracle, self._callback = oracle, callback
-        self._table = Table(oracle) if verbose and oracle.space.rank == 0 else None
+        self._oracle, self._callback = oracle, None if callback is None else timed(Task.CALLBACK)(callback)
+        self._table = Table(oracle) if options["verbose"] and oracle.space.rank == 0 else None
+        self.stopwatch = Stopwatch() if self._table else None
+        self._preconditioners: list[str] = []
         self._iterates: list[Vector] | None = [] if keep_iterates else None
         self._earlier_seconds = 0.0  # of the runs that this one resumes
         self._takes_result = callback is not None and _takes_result(callback)
@@ -98,8 +102,13 @@ class Monitor:
         self.history.rows.append(row | {"time": self._earlier_seconds + time.perf_counter() - self.started})
         if self._iterates is not None:
             self._iterates.append(self._oracle.space.for_user(state.x))
+        if self._table and step:
+            self._note(preconditioner)
         if self._table:
             self._table.row(state.iteration, self.history.rows[-1], preconditioner if step else "")
+
+    def _note(self, preconditioner: str) -> None:
+        self._preconditioners = [*(p for p in self._preconditioners if p != preconditioner), preconditioner]
 
     def call_back(self, state: State) -> None:
         with self._oracle.space.together():  # another rank may have a callback
@@ -111,9 +120,23 @@ class Monitor:
             except StopIteration:
                 raise Stop(Status.CALLBACK_STOP) from None
 
-    def close(self, message: str) -> None:
-        if self._table:
-            self._table.write(message)
+    def close(self, ending: Stop, state: State, preconditioner: str) -> None:
+        if not (self._table and self.stopwatch):
+            return
+        self._note(preconditioner)
+        options, oracle = self._options, self._oracle
+        may_choose = options["parameters"].scale_free and not oracle.space.distributed
+        summary = Summary(
+            ending,
+            state.iteration,
+            oracle.nhev,
+            self._preconditioners,
+            oracle.derivatives(),
+            iterative=options["method"] != "trace",
+            declined=may_choose and options["preconditioner"] is None,
+            seconds=self.stopwatch.seconds,
+        )
+        self._table.write(str(summary))
 
     def report(self, state: State, final: bool) -> OptimizeResult:
         """The current point, in arrays that the user may keep or change."""

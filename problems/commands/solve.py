@@ -20,6 +20,7 @@ from ..gallery.memory import peak_bytes
 from ..gallery.residuals import LeastSquares
 from ..readers.formats import READERS
 from . import plots
+from .compiling import announced
 
 _JSON_VERSION = 1
 _PASSED_ON = (
@@ -93,6 +94,11 @@ def _load(arguments: argparse.Namespace, comm: Any) -> tuple[Any, int | None]:
 def run(arguments: argparse.Namespace) -> int:
     figure = arguments.plot and plots.new_figure(arguments.plot)
     comm = _communicator(arguments.mpi)
+    with announced(not arguments.quiet and (comm is None or comm.rank == 0)):
+        return _solve(arguments, comm, figure)
+
+
+def _solve(arguments: argparse.Namespace, comm: Any, figure: Any) -> int:
     problem, grid = _load(arguments, comm)
     options = _options(arguments) | {"comm": comm}
     started = time.perf_counter()

@@ -24,7 +24,7 @@ def test_what_is_chosen_is_reported(name, grid, expected, capsys):
     result = its.solve(itrace_problems.load(name, grid), rtol=1e-6, verbose=True)
     assert (result.success, result.preconditioner) == (True, expected)
     assert result.nhev < 30
-    assert capsys.readouterr().out.splitlines()[-2].endswith(expected)
+    assert capsys.readouterr().out.split("\n\n")[0].splitlines()[-2].endswith(expected)
 
 
 def test_small_and_well_conditioned_problems_pay_nothing():

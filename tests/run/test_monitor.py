@@ -48,7 +48,7 @@ def test_silent_unless_asked(capsys):
     result = its.solve(rosenbrock())
     assert capsys.readouterr() == ("", "")
     its.solve(rosenbrock(), verbose=True)
-    assert len(capsys.readouterr().out.splitlines()) == result.nit + 3
+    assert len(capsys.readouterr().out.split("\n\n")[0].splitlines()) == result.nit + 3
 
 
 def test_live_progress_on_a_terminal(monkeypatch):
@@ -82,7 +82,7 @@ def test_a_stream_that_can_only_write(monkeypatch):
     written = []
     monkeypatch.setattr(sys, "stdout", SimpleNamespace(write=written.append))
     result = its.solve(rosenbrock(), verbose=True)
-    assert "".join(written).count("\n") == result.nit + 3
+    assert len("".join(written).split("\n\n")[0].splitlines()) == result.nit + 3
 
 
 def test_a_message_that_the_stream_cannot_encode(monkeypatch):

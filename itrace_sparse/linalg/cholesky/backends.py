@@ -14,6 +14,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from ...arrays import Vector
+from ..stopwatch import Task, timed
 
 _SYMMETRIC = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 _OPTIONS_LOCK = threading.Lock()
@@ -150,6 +151,7 @@ class SuperLU:
     def work(size: int, entries: float, operations: float) -> tuple[float, float]:
         return 1000 * size + 80 * entries + operations / 7, 60 * size + 3 * entries
 
+    @timed(Task.SCIPY_FACTORS)
     def factor(self, values: Vector) -> bool:
         places, self._factors = self._places, None
         indices, starts = places.indices.astype(np.int32), places.indptr.astype(np.int32)

@@ -13,6 +13,7 @@ import scipy.sparse
 from ...arrays import Vector, positive
 from ...linalg.metric import InnerProduct
 from ...linalg.sparse import Rows
+from ...linalg.stopwatch import Task, timed
 from ...objectives.jacobians import NONE, SparseJacobian
 from ...objectives.residuals import Point, ResidualProblem
 from ..amg import Hierarchy
@@ -54,11 +55,13 @@ class NormalPreconditioner(Preconditioner):
         self._starting = self._factored = False
         self.name = "none"
 
+    @timed(Task.SET_UP)
     def _layout_of(self, point: Point) -> Layout:
         if self._layout is None or self._layout.pattern is not point.jacobian.pattern:
             self._layout, self._elimination = Layout(point.jacobian.pattern), None
         return self._layout
 
+    @timed(Task.SET_UP)
     def _elimination_of(self, point: Point) -> Elimination:
         layout = self._layout_of(point)
         if self._elimination is None:

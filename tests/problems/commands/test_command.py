@@ -1,8 +1,10 @@
 import json
 
+import numba
 import pytest
 
 import itrace_problems
+import itrace_sparse
 from itrace_problems.cli import main
 from itrace_problems.commands.race.plain import Plain
 from itrace_problems.commands.scipy_peers import run_scipy
@@ -29,6 +31,25 @@ def test_reference_optima_as_json(capsys, name, optimum, flags):
 def test_every_problem_is_solved_and_drawn(tmp_path, name):
     assert main(["solve", name, "--grid", "12", "--quiet", "--plot", str(tmp_path / "plot.png")]) == 0
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(("flags", "notices"), [([], 1), (["--json"], 1), (["--quiet"], 0)])
+def test_compilation_is_announced_once(capsys, monkeypatch, flags, notices):
+    arguments, solve = ["solve", "torsion", "--grid", "4", *flags], itrace_sparse.solve
+    main(arguments)
+    capsys.readouterr()
+    main(arguments)
+    assert "itrace-sparse: compiling" not in capsys.readouterr().err
+
+    def compile_and_solve(*problem, **options):
+        kernel = numba.njit(lambda x: x)
+        assert kernel(1) == kernel(1.0)
+        return solve(*problem, **options)
+
+    monkeypatch.setattr("itrace_sparse.solve", compile_and_solve)
+    assert main(arguments) == 0
+    output = capsys.readouterr()
+    assert [text.count("itrace-sparse: compiling") for text in output] == [0, notices]
 
 
 def test_failure_shows_in_the_exit_code(capsys):
