@@ -1,4 +1,4 @@
-"""The one place where numba is configured, through its public interface alone.
+"""The one place where numba is configured.
 
 A kernel may call only kernels of its own file: numba's cache does not notice edits in other files.
 """
@@ -43,7 +43,9 @@ class _Runner:
         self.run: Kernel = self._run_early
 
     def _dispatcher(self, cache: bool) -> Any:
-        return numba.njit(cache=cache, nogil=True, no_cfunc_wrapper=True, **self._options)(self._function)
+        # Without a cache it is the last resort, and so asks for nothing that numba has not documented.
+        lean: dict[str, Any] = {"no_cfunc_wrapper": True} if cache else {}
+        return numba.njit(cache=cache, nogil=True, **lean, **self._options)(self._function)
 
     @functools.cached_property
     def compiled(self) -> Any:
@@ -102,7 +104,7 @@ def _plain(result: Any) -> Any:
 
 
 def _kernel(function: Kernel, late: bool = False, fastmath: Any = False) -> Kernel:
-    options = {"error_model": "numpy", "fastmath": fastmath}
+    options: Any = {"error_model": "numpy", "fastmath": fastmath}
     runner = _Runner(function, late, options)
 
     @functools.wraps(function)
