@@ -125,7 +125,6 @@ def solve_regularized(
     return _solve(pivots, off_diagonal, -1.0, gradient, t), _dot(gradient, t)
 
 
-@jit_late
 def solve_secular(
     diagonal: Vector, off_diagonal: Vector, gradient: Vector, radius: float, weight: float, guess: float,
     t: Vector,
@@ -136,10 +135,24 @@ def solve_secular(
     for which the radius is λ / weight.
     """
     pivots = np.empty(t.size)
+    multiplier, norm, reached = _iterate(diagonal, off_diagonal, gradient, radius, weight, guess, t, pivots)
+    if not reached:  # seldom, and so compiled apart
+        length = radius if weight == 0 else multiplier / float(weight)
+        _reach_boundary(pivots, off_diagonal, gradient, t, length)
+        norm = _norm(t)
+    return multiplier, norm, _dot(gradient, t)
+
+
+@jit_late
+def _iterate(
+    diagonal: Vector, off_diagonal: Vector, gradient: Vector, radius: float, weight: float, guess: float,
+    t: Vector, pivots: Vector,
+) -> tuple[float, float, bool]:  # fmt: skip
+    """λ, ‖t‖, and whether t is as long as it should be."""
     if weight == 0 and factor(diagonal, off_diagonal, 0.0, pivots):
         norm = _solve(pivots, off_diagonal, -1.0, gradient, t)
         if norm <= radius:
-            return 0.0, norm, _dot(gradient, t)
+            return 0.0, norm, True
 
     lowest, scale = spectrum_bounds(diagonal, off_diagonal)
     margin = _norm(gradient) / radius if weight == 0 else np.sqrt(weight) * np.sqrt(_norm(gradient))
@@ -158,9 +171,9 @@ def solve_secular(
             target = radius if weight == 0 else multiplier / weight
             previous, mismatch = mismatch, abs(norm / target - 1)
             if mismatch <= _RADIUS_TOLERANCE:
-                return multiplier, norm, _dot(gradient, t)
+                return multiplier, norm, True
             if weight > 0 and abs(weight * norm - multiplier) <= resolution:
-                return weight * norm, norm, _dot(gradient, t)
+                return weight * norm, norm, True
             if norm > target:
                 low, overshot = multiplier, True
             else:
@@ -190,8 +203,7 @@ def solve_secular(
     factor(diagonal, off_diagonal, high, pivots)
     norm = _solve(pivots, off_diagonal, -1.0, gradient, t)
     if weight == 0 and not overshot and high <= 16 * EPS * scale:
-        return 0.0, norm, _dot(gradient, t)  # T is singular, not indefinite: its null space offers nothing
+        return 0.0, norm, True  # T is singular, not indefinite: its null space offers nothing
     if weight > 0 and high - weight * norm <= 2 * resolution:
-        return weight * norm, norm, _dot(gradient, t)
-    _reach_boundary(pivots, off_diagonal, gradient, t, radius if weight == 0 else high / weight)
-    return high, _norm(t), _dot(gradient, t)
+        return weight * norm, norm, True
+    return high, norm, False

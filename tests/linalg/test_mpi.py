@@ -33,3 +33,8 @@ def test_the_command_under_mpiexec(tmp_path):
     summary = json.loads(mpiexec(2, "-m", "itrace_problems", *arguments))
     assert (summary["variables"], summary["fun"]) == (128**2, pytest.approx(-5.5341705296, abs=1e-10))
     assert (tmp_path / "plot.png").exists()
+
+
+def test_one_rank_prints_the_summary():
+    output = mpiexec(2, "-m", "itrace_problems", "solve", "combustion", "--grid", 16)
+    assert output.count("Status:") == output.count("Time:") == 1
