@@ -7,6 +7,7 @@ import numpy as np
 
 from ..arrays import Vector
 from ..linalg.space import VectorSpace
+from ..linalg.stopwatch import Task, timed
 from ..state import State
 
 _MULTIPLIER_WINDOW = 10.0
@@ -109,6 +110,7 @@ class Preconditioner(ABC):
         """The solve has ended."""
         return
 
+    @timed(Task.SET_UP)
     def rebuild(self, x: Vector, multiplier: float) -> None:
         with self.space.together():
             self._build(x, multiplier)
@@ -133,6 +135,7 @@ class Preconditioner(ABC):
         self.rebuild(x, saved["multiplier"])
         self.surplus = saved["surplus"]
 
+    @timed(Task.APPLYING)
     def apply(self, residual: Vector, out: Vector) -> None:
         self._applications += 1
         self.surplus += self._applications > self.expected_applications

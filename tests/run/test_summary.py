@@ -3,6 +3,7 @@
 import contextlib
 import re
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -99,6 +100,20 @@ def test_each_function_has_its_line(clock, capsys):
         "hess": 3 * len(hessians),
         "callback": 5 * result.nit,
         "compiling or loading kernels": 4 * result.nfev,
+    }
+
+
+def test_the_preconditioner_has_its_lines(clock, capsys):
+    calls = []
+    identity = SimpleNamespace(
+        shape=(2, 2),
+        matvec=clock.slow(lambda r: calls.append("apply") or r),
+        update=clock.slow(lambda x, multiplier: calls.append("update")),
+    )
+    its.solve(rosenbrock(), preconditioner=identity, verbose=True)
+    assert times(capsys) == {
+        "preconditioner set-up": calls.count("update"),
+        "applying the preconditioner": calls.count("apply"),
     }
 
 

@@ -5,6 +5,7 @@ from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from ...arrays import Vector
 from ...extras import require
@@ -77,10 +78,9 @@ def _assemble(team: Team, kernel: Kernel, matrix: Rows, *arguments: Any, with_va
 
 
 def transpose(matrix: Rows, width: int) -> Rows:
-    starts = np.zeros(width + 2, np.uint32)
-    columns, values = np.empty_like(matrix.columns), np.empty_like(matrix.values)
-    kernels.transpose(*matrix, starts, columns, values)
-    return Rows(starts[:-1], columns, values)
+    """A pattern without values gets arbitrary ones."""
+    values = matrix.values if len(matrix.values) else np.empty(len(matrix.columns), np.bool_)
+    return narrow(scipy.sparse.csr_array((values, *signed(matrix)[::-1]), (matrix.size, width)).tocsc())
 
 
 def signed(pattern: Rows) -> tuple[Any, Any]:
@@ -127,8 +127,11 @@ def interpolation(matrix: Rows, survey: Survey, aggregate: bool, team: Team) -> 
     core.rs_cf_splitting(size, *signed(pattern), *signed(influences), np.zeros_like(labels), labels)
     kernels.share_coarse_points(pattern.starts, pattern.columns, labels, np.full(size, -1, np.int32))
     numbers = np.cumsum(labels, dtype=np.int32)
-    weights = _assemble(team, kernels.interpolate_classically, matrix, strong, numbers * labels - 1)
-    return weights, int(numbers[-1])
+
+    def interpolate(*arguments: Any) -> int:  # each thread has slots of its own
+        return kernels.interpolate_classically(*arguments, np.zeros(size, np.int32))
+
+    return _assemble(team, interpolate, matrix, strong, numbers * labels - 1), int(numbers[-1])
 
 
 def elimination(matrix: Rows, survey: Survey, team: Team) -> tuple[Rows, Any] | None:

@@ -80,10 +80,12 @@ def share_coarse_points(starts: Any, columns: Any, coarse: Any, marks: Any) -> N
 @jit
 def interpolate_classically(
     start: int, stop: int, lengths: Any, targets: Any, weights: Vector,
-    starts: Any, columns: Any, values: Any, strong: Any, coarse_index: Any,
+    starts: Any, columns: Any, values: Any, strong: Any, coarse_index: Any, slots: Any,
 ) -> int:  # fmt: skip
-    """Ruge and Stüben's interpolation. `coarse_index` is negative at fine points."""
-    slots = np.zeros(coarse_index.size, np.int32)  # one past where a point's weight was last put
+    """Ruge and Stüben's interpolation. `coarse_index` is negative at fine points.
+
+    `slots` comes zeroed, and holds the place after that where a point's weight was last put.
+    """
     count = 0
     for i in range(start, stop):
         first = count
@@ -251,22 +253,3 @@ def interpolate_exactly(
                     count += 1
         lengths[i - start] = count - first
     return count
-
-
-@jit
-def transpose(
-    starts: Any, columns: Any, values: Any, new_starts: Any, new_columns: Any, new_values: Any
-) -> None:
-    """`new_starts` comes zeroed, with two entries more than there are columns. `values` may be empty."""
-    for k in range(columns.size):
-        new_starts[columns[k] + np.uint64(2)] += 1
-    for j in range(2, new_starts.size):
-        new_starts[j] += new_starts[j - 1]
-    for i in range(starts.size - 1):
-        for k in range(starts[i], starts[i + 1]):
-            j = columns[k] + np.uint64(1)
-            place = new_starts[j]
-            new_starts[j] = place + 1
-            new_columns[place] = i
-            if values.size:
-                new_values[place] = values[k]
