@@ -15,6 +15,7 @@ from .coarsening import transpose
 BALANCED = 1e-13
 # What a deflated cycle keeps of the constants, so that it stays definite.
 _TRACE = 1e-12
+_FEW_LEADERS = 100
 
 
 class Floating:
@@ -34,6 +35,8 @@ class Floating:
 
     @classmethod
     def find(cls, matrix: Rows, team: Team) -> "Floating | None":
+        if _is_plainly_held(matrix):
+            return None
         roots, diagonal = np.empty(matrix.size, np.int32), np.zeros(matrix.size)
         found = _find_parts(*matrix, diagonal, roots, np.zeros(matrix.size, np.bool_))
         return cls(roots, diagonal, team) if found else None
@@ -71,6 +74,18 @@ class Deflation:
         loads = floating.sums(rhs)
         inner(rhs - weights * floating.spread(self._inverse_mass * loads), out)
         out += floating.spread(self._compliance * loads - self._inverse_mass * floating.sums(weights * out))
+
+
+def _is_plainly_held(matrix: Rows) -> bool:
+    """A part's first point has no link to an earlier one. Most grids have few such, all on a held edge."""
+    starts, columns, values = matrix
+    firsts = starts[:-1]
+    if not (firsts < starts[1:]).all():
+        return False
+    leaders = np.flatnonzero((columns[firsts] >= np.arange(matrix.size)) | (values[firsts] == 0))
+    rows = (values[starts[i] : starts[i + 1]] for i in leaders)
+    with np.errstate(all="ignore"):
+        return leaders.size <= _FEW_LEADERS and all(abs(r.sum()) > 2 * BALANCED * abs(r).sum() for r in rows)
 
 
 @jit
