@@ -5,6 +5,7 @@ A kernel may call only kernels of its own file: numba's cache does not notice ed
 
 import contextlib
 import functools
+import inspect
 import math
 import threading
 import time
@@ -24,6 +25,7 @@ Kernel: TypeAlias = Callable[..., Any]
 # A kernel is interpreted for at most about as long as the simplest takes to compile.
 _INTERPRETED_SECONDS = 0.1
 _SECONDS_PER_ENTRY = 2e-7  # of its arguments, roughly
+_ALLOCATORS = {"empty", "empty_like", "full", "ones", "zeros"}
 
 
 class _Thread(threading.local):
@@ -43,8 +45,9 @@ class _Runner:
         self.run: Kernel = self._run_early
 
     def _dispatcher(self, cache: bool) -> Any:
-        # Without a cache it is the last resort, and so asks for nothing that numba has not documented.
-        lean: dict[str, Any] = {"no_cfunc_wrapper": True} if cache else {}
+        # Compiling without an entry from C, and without counting references, saves a third of the time.
+        # The last resort has no cache, and asks for nothing that numba has not documented.
+        lean: dict[str, Any] = {"no_cfunc_wrapper": True, "_nrt": _allocates(self._function)} if cache else {}
         return numba.njit(cache=cache, nogil=True, **lean, **self._options)(self._function)
 
     @functools.cached_property
@@ -90,6 +93,14 @@ class _Runner:
         except Exception:  # a damaged pickle can raise anything
             self.run = self.compiled = self._dispatcher(cache=False)
         return self.run(*arguments)
+
+
+def _allocates(function: Kernel) -> bool:
+    """Whether it names an allocator, or calls a kernel that does."""
+    scope = inspect.getclosurevars(function)
+    named = (*scope.globals.values(), *scope.nonlocals.values())
+    called = (kernel.__wrapped__ for kernel in named if hasattr(kernel, "__wrapped__"))
+    return not _ALLOCATORS.isdisjoint(function.__code__.co_names) or any(map(_allocates, called))
 
 
 def _entries(argument: Any) -> int:

@@ -19,7 +19,9 @@ def planar_edges(
     starts: Any, offsets: Any, residuals: Vector, entries: Vector,
 ) -> None:  # fmt: skip
     """`rotations` holds the cosine and the sine of each measured angle."""
-    cosines, sines = np.cos(states[:, 2]), np.sin(states[:, 2])
+    cosines, sines = np.empty(len(states)), np.empty(len(states))
+    for i in range(len(states)):
+        cosines[i], sines[i] = np.cos(states[i, 2]), np.sin(states[i, 2])
     for n in range(len(edges)):
         i, j, cz, sz = edges[n, 0], edges[n, 1], rotations[n, 0], rotations[n, 1]
         c, s = cosines[i] * cz - sines[i] * sz, sines[i] * cz + cosines[i] * sz

@@ -9,6 +9,7 @@ from numba.core.event import install_timer
 from scipy.sparse.linalg import aslinearoperator
 
 import itrace_sparse as its
+from itrace_sparse.linalg.jit import compiling_at_once
 
 from ...gallery import catalogue as gallery
 from ...gallery.memory import peak_bytes
@@ -132,5 +133,6 @@ def time_minimiser(request: dict[str, Any]) -> dict[str, Any]:
 
 if __name__ == "__main__":
     request = json.loads(sys.argv[1])
-    outcome = time_fitter(request) if request["problem"] in FITS else time_minimiser(request)
+    with compiling_at_once():
+        outcome = time_fitter(request) if request["problem"] in FITS else time_minimiser(request)
     print(json.dumps(outcome | {"peak_bytes": peak_bytes()}))
