@@ -29,6 +29,26 @@ class Estimate(NamedTuple):
     steps: Vector  # zero for a column that none could resolve
     errors: Vector  # in each column's norm
     turning: Any = np.False_  # the columns that are small because the cost is at the bottom of a valley
+    curvatures: Any = 0.0  # that the residuals' own can add to the cost's, where central differences show it
+
+
+class _Attempt(NamedTuple):
+    """A longer step has less noise, but may span what its few samples cannot show, such as a period."""
+
+    steps: Vector
+    slopes: Vector  # the columns' norms
+    errors: Vector
+
+    def outgrows(self, last: "_Attempt") -> Any:
+        """The columns in which a forward difference has taken curvature for slope."""
+        return (self.steps > last.steps) & (self.slopes / _NEAR_ENOUGH > np.maximum(last.slopes, last.errors))
+
+    @np.errstate(all="ignore")
+    def contradicts(self, last: "_Attempt") -> Any:
+        """The columns that a shorter step had resolved, and that now differ by more than its error."""
+        margin = _NEAR_ENOUGH * last.errors
+        changed = np.abs(self.slopes - last.slopes) > margin
+        return (self.steps > last.steps) & (margin < _LOST * last.slopes) & changed
 
 
 class DifferenceJacobian:
@@ -92,7 +112,7 @@ class DifferenceJacobian:
             steps = np.where(earlier > 0, earlier, steps)
         jacobian, bends = self._stencil.empty((residuals.size, x.size)), np.zeros(x.size)
         wanted, ceiling = np.ones(x.size, bool), np.full(x.size, np.inf)
-        turning, steepest, before = np.zeros(x.size, bool), np.full(x.size, np.inf), steps
+        turning, last = np.zeros(x.size, bool), None
         if isinstance(box := self._box, Box) and not self.exact:
             ceiling = np.maximum(box.upper - x, x - box.lower) / (2 if scheme == "3-point" else 1)
             steps = np.minimum(steps, ceiling)
@@ -103,17 +123,19 @@ class DifferenceJacobian:
                 self._stencil.fill(jacobian, bends, kind, residuals_at, x, residuals, moves, columns)
             if self.exact:
                 return Estimate(jacobian, steps, np.zeros(x.size))
-            best, errors, slopes = self._review(scheme, jacobian, bends, x, residuals, steps, precision)
-            # A slope that grows with its step is curvature. It is kept only where it shows a way down.
-            if scheme == "2-point" and (grown := (slopes / _NEAR_ENOUGH > steepest) & (steps > before)).any():
-                with np.errstate(all="ignore"):
-                    rises = (residuals @ jacobian) * sum(moves * columns for _, moves, columns in plan) > 0
-                turning |= grown & rises
-                ceiling = np.where(grown & rises, before, ceiling)
-            steepest, before = np.maximum(slopes, errors), steps
-            ceiling = np.where(best < steps / _NEAR_ENOUGH, steps / _NEAR_ENOUGH, ceiling)
+            best, errors, slopes, bent = self._review(scheme, jacobian, bends, x, residuals, steps, precision)
+            attempt, too_long = _Attempt(steps, slopes, errors), np.zeros(x.size, bool)
+            if last is not None:
+                too_long = attempt.contradicts(last) if scheme == "3-point" else attempt.outgrows(last)
+                if scheme == "2-point" and too_long.any():  # curvature is kept only where it shows a way down
+                    with np.errstate(all="ignore"):
+                        too_long &= (residuals @ jacobian) * sum(move * taken for _, move, taken in plan) > 0
+                    turning |= too_long
+                ceiling = np.where(too_long, last.steps, ceiling)
+            last = attempt
+            ceiling = np.minimum(ceiling, np.where(best < steps / _NEAR_ENOUGH, steps / _NEAR_ENOUGH, np.inf))
             best = np.minimum(best, ceiling)
-            wanted = ((best > _NEAR_ENOUGH * steps) | (best < steps / _NEAR_ENOUGH)) & (best > 0)
+            wanted = ((best > _NEAR_ENOUGH * steps) | (best < steps / _NEAR_ENOUGH) | too_long) & (best > 0)
             if not (adapts and attempts_left and wanted.any()):
                 break
             steps = np.where(wanted, best, steps)
@@ -123,7 +145,7 @@ class DifferenceJacobian:
                 jacobian.data[lost[jacobian.indices]] = 0.0
             else:
                 jacobian[:, lost] = 0.0
-        return Estimate(jacobian, np.where(lost | (slopes == 0), 0.0, steps), errors, turning)
+        return Estimate(jacobian, np.where(lost | (slopes == 0), 0.0, steps), errors, turning, bent)
 
     def _plan(self, scheme: str, x: Vector, moves: Vector, wanted: Any) -> list[tuple[str, Vector, Any]]:
         """The scheme and the moves for each set of columns, which all stay inside the box."""
@@ -150,8 +172,8 @@ class DifferenceJacobian:
     def _review(
         self, scheme: str, jacobian: Any, bends: Vector, x: Vector, residuals: Vector, steps: Vector,
         precision: float,
-    ) -> tuple[Vector, Vector, Vector]:  # fmt: skip
-        """The steps that balance noise against truncation, the present errors, and the columns' norms."""
+    ) -> tuple[Vector, Vector, Vector, Vector]:  # fmt: skip
+        """The steps that balance noise against truncation, the errors, the columns' norms, and curvatures."""
         magnitudes = self._magnitudes(jacobian, x, residuals)
         sizes, noise = self._stencil.spread(residuals), precision * magnitudes
         if self._measured:  # which may show that some of those terms are exact
@@ -162,13 +184,15 @@ class DifferenceJacobian:
         # Where a column vanishes, the residuals' curvature is what its errors are measured against.
         strengths = np.maximum(slopes, np.sqrt(curvatures * sizes))
         lengths = np.fmin(strengths / curvatures, magnitudes / strengths)  # over which the column changes
+        usual = np.maximum(np.abs(x), 1.0)
         if scheme == "3-point":
             best = np.cbrt(3 * noise / strengths) * np.cbrt(lengths) ** 2
             truncation = np.square(steps / lengths) / 6
         else:  # with no sight of the curvature, only steps that drown in rounding are changed
             drowned = steps * slopes < precision**-0.35 * noise
-            best, truncation = np.where(drowned, precision**-0.5 * noise / slopes, steps), precision**0.5
-        usual = np.maximum(np.abs(x), 1.0)
+            # Half the digits, unless the variable's own size forbids that. A quarter are worth any step.
+            gain = np.clip(np.sqrt(usual * slopes / noise), precision**-0.25, precision**-0.5)
+            best, truncation = np.where(drowned, np.fmax(gain * noise / slopes, steps), steps), precision**0.5
         blind = steps * strengths <= noise
         best = np.where(blind, np.maximum(_LARGEST_CHANGE * steps, precision**0.5 * usual), best)
         # A column may be truly zero. But a verdict on a variable that was never seen is worth any step.
@@ -177,4 +201,5 @@ class DifferenceJacobian:
         shortest = np.fmin(steps, magnitudes / slopes) / _LARGEST_CHANGE
         best = np.clip(np.nan_to_num(best, nan=0.0), shortest, np.maximum(steps, longest))
         errors = np.nan_to_num(noise / steps + slopes * truncation)
-        return np.where(np.isfinite(slopes), best, steps / _LARGEST_CHANGE), errors, slopes
+        best = np.where(np.isfinite(slopes), best, steps / _LARGEST_CHANGE)
+        return best, errors, slopes, curvatures * sizes

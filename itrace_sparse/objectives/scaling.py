@@ -69,6 +69,8 @@ class FitScaling(Scaling):
             if self._last is not None:
                 with np.errstate(all="ignore"):  # a column can vanish while the cost stays curved
                     secant = np.abs((gradient - self._last[1]) / (point.x - self._last[0]))
+                    if point.estimate is not None:  # whose noise can hide that
+                        secant = np.fmax(secant, point.estimate.curvatures)
                     new = np.clip(self._peaks, squares, np.fmax(self._memory * squares, secant))
             self._columns.reweight(new := np.where(squares > 1e-280, new, old))
             self._peaks = np.maximum(self._peaks, new) if self._memory == 1 else new

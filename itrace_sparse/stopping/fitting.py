@@ -14,6 +14,7 @@ from ..state import State
 from ..status import Status, Stop
 from ..subspaces.base import Solution, Subspace
 from ..subspaces.singular import SingularSubspace
+from .certificate import variables_offer_less
 from .horizon import VALLEY, Leap
 from .verdicts import Stopping, Verdict
 
@@ -21,6 +22,7 @@ from .verdicts import Stopping, Verdict
 # So such a fit aims at fewer digits of the cost: these, if steps gain under a tenth of the last, and if not.
 _AIM_WHEN_FAST, _AIM_WHEN_SLOW = 1e-10, 4e-7
 _HEAVY_DAMPING, _LIGHT_DAMPING, _FEW_STEPS = 1e-3, 1e-6, 10
+_STILL_OFFERED = 10.0  # times the decrease that ends a run, by any one variable
 _MUCH, _FAR_MOVE = 1e-3, 10.0  # of the cost, and of the residuals' norm
 
 
@@ -48,10 +50,22 @@ class FitStopping(Stopping):
 
     def at_point(self, state: State) -> Verdict:
         if state.last_decrease < self._ftol * state.value:
-            return Stop(Status.SUCCESS, "the last step changed the cost by less than ftol")
+            return self._after_small_step(state, "the last step changed the cost by less than ftol")
         if self._xtol and state.last_length < self._xtol * (self._xtol + self._space.norm(state.x)):
-            return Stop(Status.SUCCESS, "the last step changed x by less than xtol")
+            return self._after_small_step(state, "the last step changed x by less than xtol")
         return super().at_point(state)
+
+    def _after_small_step(self, state: State, reason: str) -> Verdict:
+        """A poor model or scaling makes steps small too. Then single variables still have much to offer."""
+        if state.value and self._oracle.sharpen_gradient():
+            return self._start_over(state)
+        bound = max(
+            _STILL_OFFERED * max(state.last_decrease, self._ftol * state.value), self._negligible(state)
+        )
+        if variables_offer_less(bound, self._oracle, state):
+            return Stop(Status.SUCCESS, reason)
+        state.last_decrease = state.last_length = math.inf
+        return self._sharpen(state)
 
     def _aim(self, state: State, scale: float) -> float:
         if self._space.dimension <= LARGE_FIT:

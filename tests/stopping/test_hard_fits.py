@@ -105,3 +105,40 @@ def test_missing_data_are_named_by_index():
 def test_residuals_of_any_shape_are_raveled(jac):
     result = its.least_squares(lambda b: np.asfortranarray(decay(b).reshape(5, 8)), START, jac)
     assert_allclose(result.fun, its.least_squares(decay, START).fun, atol=1e-6)
+
+
+@pytest.mark.parametrize("offset", [1e4, 1e6, 5e6, 1e9])
+def test_differences_in_an_angle_span_no_period_beside_distant_coordinates(offset):
+    rng = np.random.default_rng(0)
+    truth = np.cumsum(rng.normal(size=(12, 3)) * [1, 1, 0.3], axis=0)
+    i, j = np.r_[:11, 0, 3], np.r_[1:12, 7, 10]
+
+    def relative(poses):
+        dx, dy, turn = (poses[j] - poses[i]).T
+        cos, sin = np.cos(poses[i, 2]), np.sin(poses[i, 2])
+        return np.column_stack([cos * dx + sin * dy, cos * dy - sin * dx, turn])
+
+    measured = relative(truth) + 0.02 * rng.normal(size=(i.size, 3))
+
+    def residuals(free, origin):
+        error = relative(np.vstack([truth[0] + origin, free.reshape(-1, 3)])) - measured
+        error[:, 2] = (error[:, 2] + np.pi) % (2 * np.pi) - np.pi
+        return 50 * error.ravel()
+
+    start, origin = truth[1:] + 0.2 * rng.normal(size=(11, 3)), np.array([offset / 10, offset, 0])
+    least = scipy.optimize.least_squares(residuals, start.ravel(), args=(0,), ftol=1e-14).cost
+    result = its.least_squares(residuals, start + origin, args=(origin,), maxiter=30)
+    assert result.success and result.cost == pytest.approx(least, rel=1e-4)
+
+
+@pytest.mark.parametrize("tolerance", ["ftol", "xtol"])
+def test_a_step_that_only_damping_keeps_small_meets_no_tolerance(tolerance):
+    start, pattern = np.linspace(-5, 30, 50), scipy.sparse.eye_array(50)
+    result = its.least_squares(lambda x: (x - 1) ** 2 + 1, start, jac_sparsity=pattern, **{tolerance: 1e-10})
+    assert result.success and result.cost == pytest.approx(25, rel=1e-6)
+    times = np.linspace(0, 4, 40)
+    result = its.least_squares(
+        lambda p: p[0] * np.exp(-p[1] * times) + p[2] - 2 * np.exp(-1.3 * times) - 0.5,
+        [1.0, 1.0, 0.0], x_scale=[1e-7, 1, 1e7], **{tolerance: 1e-10},
+    )  # fmt: skip
+    assert result.success and result.cost < 1e-12
