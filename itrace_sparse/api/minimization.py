@@ -11,6 +11,7 @@ from scipy.optimize import OptimizeResult, OptimizeWarning
 from ..objectives.problem import FunctionProblem, Problem, SplitProblem
 from ..objectives.reduced import ReducedProblem
 from ..run.driver import Run
+from ..run.monitor import takes_result
 from ..run.options import DEFAULTS, KeywordOptions, Options, complete, describe_unknown, takes_options
 from .assembly import minimisation_parts, space_and_start
 from .bounds import Form
@@ -47,7 +48,7 @@ def solve(problem: Problem, x0: ArrayLike | None = None, **options: Unpack[Optio
 
 @takes_options
 def minimize(
-    fun: Callable[..., Any], x0: ArrayLike, args: Any = (), method: str | None = "itrace",
+    fun: Callable[..., Any], x0: ArrayLike, args: Any = (), method: Any = "itrace",
     jac: Callable[..., Any] | bool | None = None, hess: Any = None, hessp: Callable[..., Any] | None = None,
     bounds: Any = None, constraints: Any = (), tol: float | None = None,
     callback: Callable[..., Any] | None = None, options: Mapping[str, Any] | None = None, *,
@@ -91,7 +92,10 @@ def minimize(
     >>> minimize(rosen, [-1.2, 1.0], jac=rosen_der, hessp=rosen_hess_prod).x.round(8)
     array([1., 1.])
     """
-    if method is None or (isinstance(method, str) and method.lower() in _SCIPY_METHODS):
+    name = method.lower() if isinstance(method, str) else method
+    if name == "trust-constr" and callable(callback) and not takes_result(callback):
+        callback = _with_state(callback)
+    if name in (None, itrace, *_SCIPY_METHODS):
         method = "itrace"
     given = {"method": method, "bounds": bounds, "constraints": constraints, "callback": callback}
     given |= {"gtol": tol if gtol is None else gtol, "verbose": verbose, **keywords}
@@ -125,12 +129,24 @@ def itrace(
     )  # fmt: skip
 
 
+def _with_state(callback: Callable[..., Any]) -> Callable[..., None]:
+    """trust-constr's form, which stops the run by returning true."""
+
+    def wrapper(intermediate_result: OptimizeResult) -> None:
+        if callback(intermediate_result.x, intermediate_result):
+            raise StopIteration
+
+    return wrapper
+
+
 def _as_in_scipy(
     problem: FunctionProblem, x0: Any, given: dict[str, Any], /, *, disp: bool = False,
     return_all: bool = False, initial_trust_radius: float | None = None, workers: Any = None, caller: int = 3,
     **options: Any,
 ) -> OptimizeResult:  # fmt: skip
     """Solve with a dict of scipy's options on top of those given. `caller` is the stack level of warnings."""
+    if "maxfun" in options:
+        options.setdefault("maxfev", options.pop("maxfun"))
     for name in sorted(options.keys() - {*DEFAULTS, "constraints"}):
         del options[name]
         warnings.warn(f"Unknown solver options: {name}. {describe_unknown(name)}", OptimizeWarning, caller)

@@ -91,7 +91,7 @@ class Monitor:
         self._preconditioners: list[str] = []
         self._iterates: list[Vector] | None = [] if keep_iterates else None
         self._earlier_seconds = 0.0  # of the runs that this one resumes
-        self._takes_result = callback is not None and _takes_result(callback)
+        self._takes_result = callback is not None and takes_result(callback)
 
     def restore(self, columns: dict[str, Any]) -> None:
         self.history.restore(columns)
@@ -148,7 +148,7 @@ class Monitor:
         return result
 
 
-def _takes_result(callback: Callable[..., Any]) -> bool:
+def takes_result(callback: Callable[..., Any]) -> bool:
     try:
         return set(inspect.signature(callback).parameters) == {"intermediate_result"}
     except (TypeError, ValueError, NameError):  # a builtin, or annotations that do not resolve

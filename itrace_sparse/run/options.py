@@ -107,6 +107,7 @@ _CHOICES = {
 }
 _ADVICE = {
     "tol": "Did you mean 'gtol' or 'rtol'?",
+    "ftol": "Only least squares has it. Without gtol or rtol, a run goes on until no step lowers f.",
     "disp": "Did you mean 'verbose'?",
     "options": "Pass each option as a keyword, or unpack them with **options.",
 }

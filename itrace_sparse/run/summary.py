@@ -26,10 +26,11 @@ class Summary:
     def __str__(self) -> str:
         total = sum(self.seconds.values())
         steps = f"{self.iterations:,} iteration{'s' * (self.iterations != 1)}"
+        products = f"{self.products:,} product{'s' * (self.products != 1)}"
         lines = [
             str(self.ending),
             "",
-            f"Status:         {self.ending.status.name}, after {steps} and {self.products:,} products",
+            f"Status:         {self.ending.status.name}, after {steps} and {products}",
             f"Preconditioner: {', then '.join(self.preconditioners)}",
             f"Time:           {total:.3f} s",
         ]

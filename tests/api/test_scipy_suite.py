@@ -58,3 +58,15 @@ def test_minimize_takes_scipys_arguments_in_their_order():
     with pytest.warns(scipy.optimize.OptimizeWarning, match="maxcor") as caught:
         assert its.minimize(rosen, [-1.2, 1], jac=rosen_der, options={"maxiter": 2, "maxcor": 5}).nit == 2
     assert caught[0].filename == __file__
+
+
+def test_what_single_methods_of_scipy_take():
+    def stop_at_three(x, state):
+        assert state.fun == rosen(x)
+        return state.nit == 3
+
+    result = its.minimize(rosen, [-1.2, 1], jac=rosen_der, method="trust-constr", callback=stop_at_three)
+    assert (result.status, result.nit) == (its.Status.CALLBACK_STOP, 3)
+    result = its.minimize(rosen, [-1.2, 1], jac=rosen_der, method="L-BFGS-B", options={"maxfun": 5})
+    assert not result.success and result.nfev <= 5
+    assert its.minimize(rosen, [-1.2, 1], jac=rosen_der, method=its.itrace).success
