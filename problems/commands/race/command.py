@@ -18,6 +18,7 @@ from ...readers.formats import READERS
 from . import ceres
 from .entrant import BOUNDED_MINIMISERS, MINIMISERS, NEWTON, ON_PETSC, TAO_BOUNDED, TAO_FREE
 from .fits import FITS
+from .process import run_to_the_end
 
 _WITH_GAMG = TAO_FREE[2:]
 _USUAL = (
@@ -146,9 +147,7 @@ def _run_once(entrant: str, request: dict[str, Any], arguments: argparse.Namespa
         launcher = shutil.which("mpiexec.gforker", path=Path(sys.executable).parent) or "mpiexec"
         command = [launcher, "-n", count, *command]
     try:
-        done = subprocess.run(
-            command, env=environment, capture_output=True, text=True, timeout=arguments.timeout
-        )
+        done = run_to_the_end(command, environment, arguments.timeout)
     except subprocess.TimeoutExpired:
         return {"failure": "timed out"}
     if done.returncode:

@@ -1,4 +1,6 @@
 import json
+import os
+import select
 import subprocess
 from types import SimpleNamespace
 
@@ -11,6 +13,7 @@ from itrace_problems.cli import main
 from itrace_problems.commands.race import entrant, newton
 from itrace_problems.commands.race.meshed import Meshed
 from itrace_problems.commands.race.plain import Plain
+from itrace_problems.commands.race.process import run_to_the_end
 
 
 def race(solver, problem, grid):
@@ -74,12 +77,12 @@ def test_the_plain_entrants_ask_for_no_preconditioner(solver, monkeypatch):
 def test_a_thread_count_binds_blas_too(monkeypatch):
     seen = {}
 
-    def launch(command, env, **_):
+    def launch(command, env, timeout):
         seen.update(env)
         return SimpleNamespace(returncode=0, stdout=json.dumps({"seconds": 1.0}))
 
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "8")
-    monkeypatch.setattr(subprocess, "run", launch)
+    monkeypatch.setattr("itrace_problems.commands.race.command.run_to_the_end", launch)
     assert main(["race", "poisson", "--solvers", "newton+pyamg@1", "--json"]) == 0
     assert seen["OPENBLAS_NUM_THREADS"] == seen["MKL_NUM_THREADS"] == seen["OMP_NUM_THREADS"] == "1"
 
@@ -90,3 +93,13 @@ def test_a_thread_count_binds_blas_too(monkeypatch):
 def test_what_a_mesh_cannot_race(solver, cause, capsys):
     assert main(["race", "cantilever", "--solvers", solver]) == 2
     assert cause in capsys.readouterr().err
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs process groups")
+def test_a_timeout_ends_what_the_entrant_started(tmp_path):
+    os.mkfifo(path := tmp_path / "held")
+    with open(os.open(path, os.O_RDONLY | os.O_NONBLOCK), "rb", buffering=0) as held:
+        with pytest.raises(subprocess.TimeoutExpired):
+            run_to_the_end(["sh", "-c", f"(echo up; sleep 100) > '{path}' & wait"], dict(os.environ), 1)
+        assert held.read(3) == b"up\n"
+        assert select.select([held], [], [], 20)[0] and held.read() == b""  # its last writer is gone
