@@ -18,7 +18,7 @@ ASV := PATH="$(CURDIR)/$(BIN):$$PATH" asv
 COMMITS ?= HEAD^!
 BASE ?= HEAD~1
 
-.PHONY: demo docs docs-pictures test test-versions lint peers test-integration bench bench-compare bench-publish bench-quick
+.PHONY: demo docs docs-pictures test test-mpi test-versions lint peers test-integration bench bench-compare bench-publish bench-quick
 
 .venv/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -56,9 +56,13 @@ docs: .venv/.installed
 docs-pictures: .venv/.installed
 	$(BIN)/python tests/support/snippets.py
 
-# MPI ranks spin while they wait, and crawl if other tests take their cores.
+# The workers fill the cores, so BLAS's threads would only spin.
 test: .venv/.installed
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal --ignore $(MPI_TESTS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal \
+		--ignore $(MPI_TESTS)
+
+# MPI ranks spin while they wait, and crawl if other tests take their cores.
+test-mpi: .venv/.installed
 	$(BIN)/python -m pytest $(MPI_TESTS)
 
 # Each numba release would overwrite the cache that another keeps beside the source.

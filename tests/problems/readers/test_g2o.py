@@ -132,7 +132,7 @@ def test_quaternions_are_normalised(read, scale):
 @pytest.mark.parametrize(
     "save",
     [
-        lambda text: gzip.compress(text.encode()),
+        lambda text: gzip.compress(text.encode(), mtime=0),
         lambda text: bz2.compress(text.encode()),
         lambda text: lzma.compress(text.encode()),
         lambda text: text.replace("\n", "\r\n").encode("utf-16"),
@@ -181,7 +181,7 @@ def test_a_fault_names_its_line(read, added, cause):
         (f"EDGE_SE3:QUAT 0 1 0 0 0 0 0 0 0 {UNIT_3D}\n", "line 1: the quaternion is zero"),
         (f"VERTEX_SE2 0 0 0 0\nVERTEX_SE2 1 0 0 0\nEDGE_SE2 0 1 {LEFT}\nFIX 0 1\n", "line 4: every pose"),
         (SQUARE.replace("\n", ".5e+03\n")[:-5], "line 4: .*cut short"),
-        (gzip.compress(SQUARE.encode())[:-9], "cut short"),
+        (gzip.compress(SQUARE.encode(), mtime=0)[:-9], "cut short"),
     ],
 )
 def test_files_that_hold_no_problem(read, content, cause):
