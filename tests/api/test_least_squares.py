@@ -8,7 +8,7 @@ import scipy.sparse
 from fits import FORMS, START, decay, decay_jacobian, valley
 from helpers import laplacian
 from numpy.testing import assert_allclose, assert_array_equal
-from routes import one_door, routes
+from routes import fit_routes, routes
 from scipy.sparse.linalg import aslinearoperator
 
 import itrace_problems
@@ -126,7 +126,7 @@ def test_second_order_term_mends_a_large_residual(term):
     assert full.nit <= 8 < plain.nit
 
 
-@one_door
+@fit_routes
 def test_one_unknown(route):
     result = route.fit(
         lambda x: [x[0] - 30, x[0] ** 2 - 900], 1.0, lambda x: scipy.sparse.csr_array([[1], [2 * x[0]]])

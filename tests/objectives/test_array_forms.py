@@ -55,9 +55,9 @@ def test_shared_buffers(route, habit):
             x[:] = np.nan
             return operator(3, wrap(matrix.dot)) if route.uses_products else matrix
 
-        options = (
-            {"preconditioner": wrap(lambda r: r * [1, 2, 3])} if "preconditioner" in route.options(3) else {}
-        )
+        options = {}
+        if callable(route.options(3).get("preconditioner")):
+            options["preconditioner"] = wrap(lambda r: r * [1, 2, 3])
         if "metric" in route.options(3):
             options["metric"] = its.Metric(wrap(lambda v: v * [1, 2, 4]), wrap(lambda r: r / [1, 2, 4]))
         case, points = problem(wrap(clean.fun), wrap(clean.jac), hess, clean.x0), []

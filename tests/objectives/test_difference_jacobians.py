@@ -5,7 +5,7 @@ import pytest
 from fits import START, TIMES, broyden, broyden_jacobian, decay
 from helpers import laplacian
 from numpy.testing import assert_allclose
-from routes import one_door
+from routes import fit_routes
 
 import itrace_sparse as its
 
@@ -18,7 +18,7 @@ def test_columns_are_grouped_for_differences(scheme, calls):
     assert abs(result.jac - broyden_jacobian(x0)).max() < 1e-6
 
 
-@one_door
+@fit_routes
 def test_single_precision_residuals(route):
     result = route.fit(lambda b: decay(b).astype(np.float32)[:, np.newaxis], [1, 1, -1], "2-point")
     assert result.success

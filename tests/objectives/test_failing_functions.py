@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import operator, problem, rosenbrock, square
 from numpy.testing import assert_allclose, assert_array_equal
-from routes import every_route
+from routes import every_route, routes
 
 import itrace_sparse as its
 
@@ -82,7 +82,15 @@ def test_product_that_turns_nan(route):
     assert "not finite" in result.message
 
 
-@every_route
+@routes(lambda route: route.builds_on_matrix)
+def test_matrix_that_is_not_symmetric(route):
+    case = square([1.0, 2.0])
+    case.hess = lambda x: np.array([[1.0, 10], [-10, 1]])
+    with pytest.raises(ValueError, match="not symmetric"):
+        route(case)
+
+
+@routes(lambda route: not route.builds_on_matrix)
 def test_product_that_is_not_symmetric(route):
     case = square([1.0, 2.0])
     case.hess = lambda x: np.array([[1.0, 10], [-10, 1]])

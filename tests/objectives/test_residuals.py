@@ -10,7 +10,7 @@ import scipy.optimize
 import scipy.sparse
 from fits import FORMS, START, broyden, broyden_jacobian, decay, decay_jacobian
 from numpy.testing import assert_allclose, assert_array_equal
-from routes import one_door, routes
+from routes import fit_routes, routes
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import itrace_problems
@@ -37,7 +37,7 @@ def test_sparse_products_match_scipy(threads):
     assert_allclose(jacobian.column_squares(None), (matrix * matrix).sum(axis=0))
 
 
-@one_door
+@fit_routes
 @pytest.mark.parametrize("failure", [np.nan, its.EvaluationError])
 @pytest.mark.parametrize("exact", [True, False])
 def test_trial_outside_the_domain(route, failure, exact):
@@ -54,7 +54,7 @@ def test_trial_outside_the_domain(route, failure, exact):
     assert_allclose(result.x, 1)
 
 
-@one_door
+@fit_routes
 def test_failures(route):
     assert "fun" in route.fit(lambda x: [np.nan], [1.0], lambda x: [0.0]).message
     assert "jac" in route.fit(lambda x: x, [1.0], lambda x: [np.nan]).message
@@ -95,7 +95,7 @@ def test_an_operator_that_follows_the_last_evaluation(route):
     assert_allclose(route.fit(fun, x0, lambda x: following, **options).x, expected.x, rtol=1e-8)
 
 
-@one_door
+@fit_routes
 @pytest.mark.parametrize("form", [*FORMS[:2], None])
 def test_shared_buffers(route, form):
     residuals, matrix = np.empty(40), form and form(np.ones((40, 3)))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from fits import DATA, FORMS, START, TIMES, decay, decay_jacobian, valley, valley_jacobian
 from numpy.testing import assert_allclose
-from routes import one_door
+from routes import fit_routes
 from scipy.sparse.linalg import aslinearoperator
 
 import itrace_sparse as its
@@ -27,7 +27,7 @@ def test_ftol_is_not_fooled_by_a_small_radius():
     )
 
 
-@one_door
+@fit_routes
 @pytest.mark.parametrize("form", [*FORMS[:2], None])
 def test_degenerate_fit(route, form):
     matrix = np.column_stack([TIMES, TIMES, 0 * TIMES, TIMES**0])
@@ -39,7 +39,7 @@ def test_degenerate_fit(route, form):
     assert result.x[2] == 7
 
 
-@one_door
+@fit_routes
 @pytest.mark.parametrize("exact", [True, False])
 def test_scales(route, exact):
     def fit(fun, jac, x0):

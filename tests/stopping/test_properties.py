@@ -82,7 +82,7 @@ def test_second_order_finds_one_hidden_negative_eigenvalue(route, size):
     result = route(case, second_order=True)
     assert result.success
     assert result.fun == pytest.approx(-(0.05**2) / 4)
-    if route.subspace != "preconditioned":
+    if not route.steps_in_preconditioners_norm:
         roots = np.sqrt(route.options(size).get("metric", np.ones(size)))
         assert result.min_curvature == pytest.approx(
             np.linalg.eigvalsh(case.hess(result.x) / np.outer(roots, roots))[0], rel=1e-5
