@@ -31,7 +31,8 @@ def test_difference_steps_find_the_scale():
             its.least_squares(lambda p, s=size: p[0] * TIMES + p[1] - s * (TIMES + 1), [0, 0]).x, size
         )
     single = its.least_squares(lambda p: decay(p.astype(np.float32)), START)
-    assert single.cost == pytest.approx(its.least_squares(decay, START).cost, rel=1e-3) or not single.success
+    assert single.success
+    assert single.cost == pytest.approx(its.least_squares(decay, START).cost, rel=1e-3)
 
 
 @pytest.mark.parametrize(("start", "floor"), [(2.0, 5.0), (-30.0, 1e3), (0.5, 0.3)])
@@ -41,6 +42,7 @@ def test_curvature_is_not_taken_for_slope_where_a_residual_turns(start, floor):
     assert_allclose(result.jac, [2 * result.x], atol=1e-6 * abs(start))
 
 
-def test_a_residual_that_turns_on_a_hilltop_is_no_success():
+def test_a_residual_that_turns_on_a_hilltop_is_left_behind():
     result = its.least_squares(lambda x: x**2 - 1, 1e-17)
-    assert not result.success or result.cost < 1e-12
+    assert result.success
+    assert result.cost < 1e-12

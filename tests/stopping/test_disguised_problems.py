@@ -20,13 +20,24 @@ def test_no_false_success_and_few_failures(way):
 
 
 @pytest.mark.parametrize(
-    "options", [{"preconditioner": None}, {"method": "arc"}, {"method": "trace"}], ids=str
+    ("way", "options", "floor"),
+    [
+        ("fit", {"preconditioner": None}, 30),
+        ("fit", {"method": "arc"}, 30),
+        ("fit", {"method": "trace"}, 31),
+        ("minimise", {"preconditioner": None}, 28),
+        ("minimise", {"method": "arc"}, 31),
+        ("minimise", {"method": "trace"}, 27),
+    ],
+    ids=str,
 )
-@pytest.mark.parametrize("way", ["fit", "minimise"])
-def test_no_false_success_on_the_other_routes(way, options):
+def test_no_false_success_on_the_other_routes(way, options, floor):
+    successes = 0
     for case in map(Disguise.draw, range(2000, 2000 + 4 * len(KNOWN))):
         result = case.solve(way, maxiter=150, **options)
         assert not result.success or case.is_right(result.x), case
+        successes += result.success
+    assert successes >= floor
 
 
 @pytest.mark.parametrize("size", [2, 60])
@@ -45,7 +56,7 @@ def test_variables_twelve_orders_apart(size, exact):
 
 @pytest.mark.parametrize("exact", [True, False])
 def test_poor_starts_on_nist(public_data, exact):
-    rng = np.random.default_rng(0)
+    rng, successes = np.random.default_rng(0), 0
     for name in ("BoxBOD", "Eckerle4", "MGH09", "MGH10", "Misra1a", "Nelson", "Rat43", "Thurber"):
         case = itrace_problems.read_nist(public_data / "nist" / f"{name}.dat")
         for start in case.certified * np.exp(rng.normal(size=(3, case.certified.size))):
@@ -58,3 +69,5 @@ def test_poor_starts_on_nist(public_data, exact):
                         case.residuals, result.x, case.jacobian, x_scale="jac"
                     )
                 assert again.cost > 0.999 * result.cost, name
+                successes += 1
+    assert successes >= 22  # of 24

@@ -73,7 +73,8 @@ def test_a_vanishing_amplitude_is_no_false_success(rate, form, options):
         maxiter=500,
         **options,
     )
-    assert not result.success or result.cost < 1e-10
+    assert result.success
+    assert result.cost < 1e-10
 
 
 @pytest.mark.parametrize("exact", [True, False])

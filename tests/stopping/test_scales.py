@@ -77,24 +77,34 @@ def quartic_bowl(x0):
     )
 
 
+BADLY_SCALED = [
+    (rosenbrock(), [1e6, 1e-6]),
+    (rosenbrock(), [1e4, 1e-4]),
+    (square([2.0, -1], centre=1), [1e-5, 1]),
+    (quartic_bowl([1, 1000]), [1e9, 1e-6]),
+    (quartic_bowl(1e15), [1]),
+    (square(np.full(200, 2.0), centre=1), [3e6, *np.linspace(1, 2, 199)]),
+]
+
+
+def least_successes(route, hess):
+    """Of the six. A given norm that suits none of them keeps the solver from finding their scales."""
+    if hess == "exact":
+        return 6 if route.builds_on_matrix or (route.uses_products and route.subspace == "plain") else 4
+    return (3 if hess is scipy.optimize.SR1 else 2) + (route.subspace == "plain" or route.builds_on_matrix)
+
+
 @one_door
 @pytest.mark.parametrize("hess", ["exact", scipy.optimize.BFGS, scipy.optimize.SR1])
-@pytest.mark.parametrize(
-    ("case", "scales"),
-    [
-        (rosenbrock(), [1e6, 1e-6]),
-        (rosenbrock(), [1e4, 1e-4]),
-        (square([2.0, -1], centre=1), [1e-5, 1]),
-        (quartic_bowl([1, 1000]), [1e9, 1e-6]),
-        (quartic_bowl(1e15), [1]),
-        (square(np.full(200, 2.0), centre=1), [3e6, *np.linspace(1, 2, 199)]),
-    ],
-)
-def test_bad_scaling_may_fail_but_is_never_a_false_success(route, hess, case, scales):
-    case = rescaled(case, scales)
-    case.hess = case.hess if hess == "exact" else hess()
-    result = route(case, maxiter=200)
-    assert not result.success or np.allclose(result.x / scales, 1, atol=1e-4)
+def test_bad_scaling_may_fail_but_is_never_a_false_success(route, hess):
+    successes = 0
+    for plain, scales in BADLY_SCALED:
+        case = rescaled(plain, scales)
+        case.hess = case.hess if hess == "exact" else hess()
+        result = route(case, maxiter=200)
+        assert not result.success or np.allclose(result.x / scales, 1, atol=1e-4), scales
+        successes += result.success
+    assert successes >= least_successes(route, hess)
 
 
 @one_door
