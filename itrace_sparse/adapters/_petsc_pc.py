@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Vector
-from ..preconditioners.base import Reconsider
+from ..preconditioners.given import SelfMending
 from ..status import Status, Stop
 from ._petsc_objects import OPTIONS_PREFIX, copy_as_aij, decouple, positive, several_ranks
 from ._shared import anywhere, is_elsewhere, load, together
@@ -61,7 +61,7 @@ class PlainPC:
         return self._image.array_r.copy()
 
 
-class ShiftedPC(PlainPC):
+class ShiftedPC(PlainPC, SelfMending):
     """A PC on a private copy of P + λM + diag(Σ), without the unknowns that are fixed or have Σ = ∞."""
 
     def __init__(
@@ -104,7 +104,8 @@ class ShiftedPC(PlainPC):
         # Few PCs can tell that a matrix is indefinite, so it shows only here.
         self._raised = max(_RAISE_GROWTH * self._raised, _LEAST_RAISE)
         self._set_up(afresh=True)
-        raise Reconsider(new_norm=True)
+        self.mended = True
+        return self.matvec(residual)
 
     def _set_up(self, afresh: bool) -> None:
         """On the same Mat a PC keeps its analysis, which for GAMG is the interpolation."""

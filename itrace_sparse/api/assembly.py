@@ -1,53 +1,63 @@
 """From a problem and its completed options to the parts of a run."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Vector, as_start
-from ..linalg.box import Box
 from ..linalg.distributed import DistributedSpace
-from ..linalg.metric import InnerProduct, Weights, inner_product, on_face
+from ..linalg.domain import Box, Domain
+from ..linalg.metric import InnerProduct, Weights, inner_product
 from ..linalg.space import VectorSpace
 from ..linalg.threads import Team
 from ..methods.arc import CubicRegularization
 from ..methods.base import Method
-from ..methods.bounded import BentSteps
-from ..methods.damped_rules import DampedRules
+from ..methods.bounded import BoxStep
 from ..methods.default_rules import DefaultRules
-from ..methods.itrace import ITrace
+from ..methods.itrace import ITrace, Trace
+from ..methods.levenberg_marquardt import LevenbergMarquardt
 from ..methods.paper_rules import PaperRules
 from ..methods.parameters import with_wide_defaults
-from ..objectives.approximations import QuasiNewton
+from ..methods.scales import Scales
+from ..methods.strategy import Strategy
+from ..models.base import Model
+from ..models.choice import model_for
+from ..models.gauss_newton import GaussNewton
+from ..models.quasi_newton import QuasiNewton
 from ..objectives.jacobians import DenseJacobian, Jacobian
 from ..objectives.oracle import Oracle
-from ..objectives.reduced_oracle import oracle_for
 from ..objectives.residual_oracle import ResidualOracle
 from ..objectives.residuals import ResidualProblem
 from ..objectives.scaling import FitScaling, Scaling
-from ..preconditioners.automatic import Automatic
-from ..preconditioners.base import Choice
-from ..preconditioners.choice import MetricInverse, preconditioner_for
+from ..preconditioners.base import Preconditioner
+from ..preconditioners.chooser import Automatic, Chooser
 from ..preconditioners.descriptions import AMG, Cholesky
-from ..preconditioners.normal import NormalPreconditioner
+from ..preconditioners.given import MetricInverse, preconditioner_for
+from ..preconditioners.hessian_menu import HessianMenu
+from ..preconditioners.normal import KINDS, NormalFactor, NormalMenu
 from ..run.options import FROM_PROBLEM, Options
 from ..run.parts import Parts
-from ..stopping.fitting import FitStopping
-from ..stopping.verdicts import Stopping
+from ..stopping.certificate import Accuracy
 from ..subspaces.base import Subspace
 from ..subspaces.exact import LARGEST_EXACT, USE_ITRACE, ExactSubspace
 from ..subspaces.lanczos import Lanczos
 from ..subspaces.shifted import ShiftedSubspace
 from ..subspaces.singular import SingularSubspace
-from .bounds import Form, region_for
+from .bounds import Form, domain_for
 
 # Up to these numbers of columns and of entries, the Jacobian's singular values are the fastest way.
 _SMALL_DENSE, _SMALL_SPARSE, _SMALL_ENTRIES = 300, 60, 20_000_000
 _FIRST_DAMPING = 1e-4
+_ACCURACY = Accuracy(1e-10)
+# Gauss-Newton converges only linearly where residuals stay large, and a bundle's distant points never stop.
+_FIT_ACCURACY = Accuracy(1e-6, stragglers=0.01)
 
 
-def space_and_start(x0: Any, options: Options, form: Form, problem: Any = None) -> tuple[VectorSpace, Vector]:
+def space_and_start(
+    x0: Any, options: Options, form: Form, problem: Any = None
+) -> tuple[VectorSpace, Domain, Vector]:
     space: VectorSpace
     if options["comm"] is None:
         x = as_start(x0)
@@ -59,8 +69,8 @@ def space_and_start(x0: Any, options: Options, form: Form, problem: Any = None) 
     space.shape = x.shape
     with space.together():
         bounds = _or_attribute(options["bounds"], problem, "bounds")
-    space.box = region_for(bounds, form, x.shape, space)
-    return space, space.box.clip(x.ravel())
+    domain = domain_for(bounds, form, x.shape, space)
+    return space, domain, domain.clip(x.ravel())
 
 
 def _size(x0: Any) -> int:
@@ -70,7 +80,7 @@ def _size(x0: Any) -> int:
         return 1
 
 
-def minimisation_parts(problem: Any, space: VectorSpace, options: Options) -> Parts:
+def minimisation_parts(problem: Any, space: VectorSpace, domain: Domain, options: Options) -> Parts:
     given_metric = _or_attribute(options["metric"], problem, "metric")
     wish, has_metric = options["preconditioner"], given_metric is not None
     if _is(wish, FROM_PROBLEM) and (wish := getattr(problem, "preconditioner", None)) is None:
@@ -78,78 +88,94 @@ def minimisation_parts(problem: Any, space: VectorSpace, options: Options) -> Pa
     if not (chooses := options["method"] != "trace" and options["parameters"].scale_free):
         wish = None if _is(wish, "auto") else wish
     with space.together():
-        oracle, metric = oracle_for(problem, space, chooses), inner_product(given_metric, space)
-        choice = (
-            Automatic(oracle, metric, has_metric, options["max_memory"])
+        model = model_for(problem, Oracle(problem, space, domain), may_economise=chooses)
+        metric = inner_product(given_metric, space)
+        solvers = (
+            Automatic(HessianMenu(model, metric, has_metric, options["max_memory"]))
             if _is(wish, "auto")
-            else Choice(preconditioner_for(wish, oracle, metric))
+            else Chooser(preconditioner_for(wish, model, metric))
         )
-    if options["second_order"] and isinstance(oracle.approximation, QuasiNewton):
+    if options["second_order"] and isinstance(model, QuasiNewton):
         raise ValueError("second_order needs true curvature, not a quasi-Newton one. Use hess='2-point'.")
 
-    def method() -> Method:
-        if options["method"] == "trace":
-            return _method(ExactSubspace(oracle, metric), space, options)
-        return _method(_iterative_subspace(oracle, metric, has_metric, choice, options), space, options)
+    def strategy(caution: float) -> Strategy:
+        subspace = (
+            ExactSubspace(model, metric)
+            if options["method"] == "trace"
+            else _iterative_subspace(model, metric, has_metric, solvers, options)
+        )
+        method = _method(subspace, model, solvers, options, caution)
+        return _in_domain(method, model, solvers, metric if has_metric else None)
 
-    def bent_steps(method: Method, box: Box) -> BentSteps:
-        return BentSteps(oracle, box, method, choice, metric if has_metric else None)
-
-    stopping = Stopping(oracle, choice, options)
-    return Parts("minimisation", has_metric, oracle, Scaling(metric), choice, stopping, method, bent_steps)
+    given = not (wish is None or _is(wish, "auto"))
+    identity = {"kind": "minimisation", "has_metric": has_metric, "has_preconditioner": given}
+    return Parts(model, Scaling(metric, domain), solvers, strategy, _ACCURACY, options, identity)
 
 
 def fitting_parts(
-    problem: ResidualProblem, options: Options, x_scale: Any, limits: Mapping[str, Any]
-) -> Parts:
-    oracle = ResidualOracle(problem, limits["max_nfev"])
-    given = _or_attribute(options["metric"], None, "metric")
-    with problem.space.together():
-        scaling, wish = FitScaling(problem, given, x_scale), options["preconditioner"]
-    if isinstance(wish, AMG | Cholesky) and wish.matrix is None:
-        wish = "amg" if isinstance(wish, AMG) else "direct"
-    metric, automatic = scaling.metric, _is(wish, FROM_PROBLEM) or _is(wish, "auto")
-    normal = None
-    if isinstance(wish, str):
-        normal = NormalPreconditioner(problem, metric, "auto" if automatic else wish, options["max_memory"])
-    with problem.space.together():
-        choice = Choice(normal or preconditioner_for(wish, oracle, metric))
+    problem: ResidualProblem, curvature: Any, x0: Vector, options: Options, x_scale: Any,
+    limits: Mapping[str, Any],
+) -> Parts:  # fmt: skip
+    model = GaussNewton(ResidualOracle(problem, limits["max_nfev"]), problem, curvature, x0)
+    given, wish = _or_attribute(options["metric"], None, "metric"), options["preconditioner"]
+    automatic, exact = _is(wish, FROM_PROBLEM) or _is(wish, "auto"), options["method"] == "trace"
     # The tight defaults are for I-TRACE on a true Hessian.
-    options = options | {"parameters": with_wide_defaults(options["parameters"])}
-    gauss_newton, exact = problem.curvature is None, options["method"] == "trace"
+    parameters = with_wide_defaults(options["parameters"])
+    options = options | {"parameters": parameters}
 
-    def usable() -> Choice:
-        return Choice(None) if automatic and not problem.current.jacobian.explicit else choice
+    def by_singular_values() -> bool:
+        possible = curvature is None and isinstance(metric, Weights)
+        return (exact or automatic) and possible and _is_small(model.point.jacobian, exact)
 
-    def bent_steps(method: Method, box: Box) -> BentSteps:
-        return BentSteps(oracle, box, method, usable(), metric)
+    with problem.space.together():
+        scaling = FitScaling(problem, given, x_scale)
+        metric = scaling.metric
+        menu = NormalMenu(model, metric, options["max_memory"] if automatic else math.inf, by_singular_values)
+        solvers = Automatic(menu) if automatic else Chooser(_normal_solver(wish, menu, model, metric))
 
-    def method() -> Method:
-        jacobian = problem.current.jacobian
-        if (
-            (exact or automatic)
-            and gauss_newton
-            and isinstance(metric, Weights)
-            and _is_small(jacobian, exact)
-        ):
-            return _method(SingularSubspace(problem, metric), problem.space, options)
+    def method(caution: float) -> Method:
+        if by_singular_values():
+            assert isinstance(metric, Weights)
+            return _method(SingularSubspace(model, metric), model, solvers, options, caution)
         if exact:
             raise ValueError(
                 f"method='trace' needs a Jacobian matrix of at most {LARGEST_EXACT} columns, "
                 f"diagonal scaling and no residual_hessian. {USE_ITRACE}"
             )
-        subspace, parameters = (
-            _iterative_subspace(oracle, metric, True, usable(), options),
-            options["parameters"],
+        subspace, factors = _iterative_subspace(model, metric, True, solvers, options), solvers.current
+        own_radius = (
+            parameters.initial_radius or parameters.initial_cap < math.inf or not parameters.scale_free
         )
-        chosen = parameters.initial_radius or not parameters.scale_free or options["method"] == "arc"
-        if normal is None or chosen or not scaling.by_columns or not normal.is_exact:
-            return _method(subspace, problem.space, options)
+        if (
+            not isinstance(factors, NormalFactor)
+            or own_radius
+            or options["method"] == "arc"
+            or not scaling.by_columns
+        ):
+            return _method(subspace, model, solvers, options, caution)
         # An undamped step flings away points seen from one direction. A pose graph needs its softest modes.
-        return ITrace(DampedRules(parameters, subspace, problem.space, _FIRST_DAMPING * normal.eliminates))
+        rules = DefaultRules(parameters, subspace, model.space, Scales())
+        return LevenbergMarquardt(rules, model, solvers, _FIRST_DAMPING * factors.eliminates)
 
-    stopping = FitStopping(oracle, {**options, **limits})
-    return Parts("least squares", given is not None, oracle, scaling, choice, stopping, method, bent_steps)
+    def strategy(caution: float) -> Strategy:
+        return _in_domain(method(caution), model, solvers, metric)
+
+    identity = {
+        "kind": "least squares",
+        "has_metric": given is not None,
+        "has_preconditioner": wish is not None,
+    }
+    return Parts(model, scaling, solvers, strategy, _FIT_ACCURACY, {**options, **limits}, identity)
+
+
+def _normal_solver(wish: Any, menu: NormalMenu, model: Model, metric: InnerProduct) -> Preconditioner | None:
+    if isinstance(wish, AMG | Cholesky) and wish.matrix is None:
+        return menu.make(wish if isinstance(wish, AMG) else "direct")
+    if isinstance(wish, str) and wish not in KINDS:
+        raise ValueError(
+            f"preconditioner must be one of {('auto', *KINDS)}, AMG, Cholesky or an operator, not {wish!r}."
+        )
+    return menu.make(wish) if isinstance(wish, str) else preconditioner_for(wish, model, metric)
 
 
 def _is_small(jacobian: Jacobian, exact: bool) -> bool:
@@ -159,30 +185,31 @@ def _is_small(jacobian: Jacobian, exact: bool) -> bool:
     return jacobian.explicit and few and rows * columns <= (1 + 4 * exact) * _SMALL_ENTRIES
 
 
-def _method(subspace: Subspace, space: VectorSpace, options: Options) -> Method:
-    arc, parameters = options["method"] == "arc", options["parameters"]
-    parameters = with_wide_defaults(parameters) if arc else parameters
-    rules = (DefaultRules if parameters.scale_free else PaperRules)(parameters, subspace, space)
-    return CubicRegularization(rules) if arc else ITrace(rules)
+def _method(subspace: Subspace, model: Model, solvers: Chooser, options: Options, caution: float) -> Method:
+    name, parameters = options["method"], options["parameters"]
+    parameters = with_wide_defaults(parameters) if name == "arc" else parameters
+    rules = DefaultRules if parameters.scale_free else PaperRules
+    method = {"itrace": ITrace, "trace": Trace, "arc": CubicRegularization}[name]
+    return method(rules(parameters, subspace, model.space, Scales(radius=caution)), model, solvers)
+
+
+def _in_domain(method: Method, model: Model, solvers: Chooser, metric: InnerProduct | None) -> Strategy:
+    domain = model.oracle.domain
+    return BoxStep(method, model, domain, solvers, metric) if isinstance(domain, Box) else method
 
 
 def _iterative_subspace(
-    oracle: Oracle, metric: InnerProduct, has_metric: bool, choice: Choice,
-    options: Options,
-) -> Subspace:  # fmt: skip
-    metric = on_face(metric)
-    preconditioner = None if has_metric and not (choice.current and choice.current.active) else choice.current
+    model: Model, metric: InnerProduct, has_metric: bool, solvers: Chooser, options: Options
+) -> Subspace:
+    preconditioner = solvers.current if solvers.current and solvers.current.active else None
     if has_metric and preconditioner is not None:
-        return ShiftedSubspace(
-            oracle, metric, preconditioner, max_memory=options["max_memory"], review=choice.review
-        )
+        return ShiftedSubspace(model, metric, preconditioner, max_memory=options["max_memory"])
     return Lanczos(
-        oracle,
+        model,
         preconditioner or (None if metric.euclidean else MetricInverse(metric)),
         tested_in_step_norm=preconditioner is None,
         reorthogonalize=options["reorthogonalize"],
         max_memory=options["max_memory"],
-        review=choice.review,
     )
 
 

@@ -8,7 +8,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from ..arrays import Vector, real_array
-from ..linalg.box import Box, Region
+from ..linalg.domain import Box, Domain
 from ..linalg.space import VectorSpace
 
 # What a plain sequence means: a pair for each unknown, (lower, upper), or the latter if it holds two arrays.
@@ -17,13 +17,13 @@ Form: TypeAlias = Literal["pairs", "sides", "either"]
 _ADVICE = "Pass scipy.optimize.Bounds(lower, upper), each side a number or an array shaped like x0."
 
 
-def region_for(bounds: Any, form: Form, shape: tuple[int, ...], space: VectorSpace) -> Region:
+def domain_for(bounds: Any, form: Form, shape: tuple[int, ...], space: VectorSpace) -> Domain:
     sides = None
     with space.together():
         if bounds is not None:
             sides = _checked_sides(bounds, form, shape, space)
     if space.everywhere(sides is None or not np.isfinite(sides).any()):
-        return Region()
+        return Domain()
     lower, upper = sides or (np.full(space.size, -math.inf), np.full(space.size, math.inf))
     return Box(lower, upper, space)
 

@@ -10,12 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Vector, as_start
-from ..linalg.box import Box
+from ..linalg.domain import Box
 from ..linalg.space import VectorSpace
 from ..linalg.threads import Team
+from ..models.choice import model_for
+from ..models.exact import Exact
 from ..objectives.oracle import Oracle
 from ..objectives.problem import FunctionProblem
-from .bounds import region_for
+from .bounds import domain_for
 
 _STEPS = tuple(0.05 / 5**k for k in range(12))
 _SYMMETRIC = 1e-6
@@ -84,10 +86,11 @@ def check_derivatives(
     problem = fun if jac is None and hasattr(fun, "jac") else FunctionProblem(fun, args, jac, hess, hessp)
     point = as_start(getattr(problem, "x0", None) if x is None else x, name="x")
     space = VectorSpace(point.size, Team(1))
-    oracle, space.shape, point = Oracle(problem, space), point.shape, point.ravel()
-    space.box = box = region_for(
+    space.shape, point = point.shape, point.ravel()
+    box = domain_for(
         getattr(problem, "bounds", None) if bounds is None else bounds, "either", space.shape, space
     )
+    model = model_for(problem, oracle := Oracle(problem, space, box))
     room: Any = math.inf
     if isinstance(box, Box):
         point = box.off_bounds(point := box.clip(point), box.touching(point), 0.1)
@@ -98,12 +101,12 @@ def check_derivatives(
         raise ValueError(f"At x, {culprit} {oracle.failure or 'is not finite'}. Choose another point.")
     magnitudes = np.maximum(np.abs(point), 1e-3 * np.abs(point).max()) if point.any() else np.ones(point.size)
     magnitudes = np.minimum(magnitudes, room / _STEPS[0])
-    direction, other = (magnitudes * (np.sign(r) + r) / 2 for r in map(oracle.space.random, (1, 2)))
+    direction, other = (magnitudes * space.jitter(seed) / 2 for seed in (1, 2))
 
     verdicts, image = {}, None
-    if oracle.approximation is None:
-        oracle.move_to(point, gradient)
-        image, other_image = (oracle.whole_product(v).copy() for v in (direction, other))
+    if isinstance(model, Exact):
+        model.move_to(point, value, gradient)
+        image, other_image = (model.product(v).copy() for v in (direction, other))
         symmetry = _judge_symmetry(direction, image, other, other_image, oracle.gradient_precision)
 
     @cache

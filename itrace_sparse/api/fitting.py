@@ -86,7 +86,7 @@ def least_squares(
         name: None if value is None else nonnegative(name, value, least)
         for name, value, least in (("ftol", ftol, 0), ("xtol", xtol, 0), ("max_nfev", max_nfev, 1))
     }
-    space, start = space_and_start(x0, completed, "sides")
+    space, domain, start = space_and_start(x0, completed, "sides")
 
     def bind(function: Any, name: str, words: tuple[str | None, ...] = ()) -> Any:
         if callable(function):
@@ -98,9 +98,11 @@ def least_squares(
 
     jacobian = bind(jac, "jac", SCHEMES)
     if isinstance(jacobian, str):
-        jacobian = DifferenceJacobian(jacobian, jac_sparsity, diff_step, start, space.box)
+        jacobian = DifferenceJacobian(jacobian, jac_sparsity, diff_step, start, domain)
     curvature = bind(residual_hessian, "residual_hessian", (None, "2-point"))
     if completed["second_order"]:  # the Gauss-Newton Hessian has no negative curvature to find
         curvature = curvature or "2-point"
-    problem = ResidualProblem(bind(fun, "fun"), jacobian, Loss(loss, f_scale), curvature, space, start)
-    return Run(fitting_parts(problem, completed, x_scale, limits), start, completed).finish()
+    problem = ResidualProblem(bind(fun, "fun"), jacobian, Loss(loss, f_scale), space, domain)
+    return Run(
+        fitting_parts(problem, curvature, start, completed, x_scale, limits), start, completed
+    ).finish()

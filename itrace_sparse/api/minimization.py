@@ -38,8 +38,9 @@ def solve(problem: Problem, x0: ArrayLike | None = None, **options: Unpack[Optio
     -------
     scipy.optimize.OptimizeResult
         With `x`, `fun`, `jac`, `success`, `status` (a `Status`), `message`, `nit`, `nfev`, `njev`,
-        `nhev` (products), `optimality` (the norm tested), `preconditioner` (the name of the last) and
-        `history` (a dict of arrays). Under bounds also `active_mask`: −1 on a lower bound, 1 on an upper.
+        `nhev` (products), `optimality` (the norm tested), `method` and `preconditioner` (the names of the
+        last) and `history` (a dict of arrays). Under bounds also `active_mask`: −1 on a lower bound,
+        1 on an upper.
     """
     if isinstance(problem, SplitProblem) and options.get("comm") is None:
         options["comm"] = problem.comm
@@ -164,8 +165,8 @@ def _as_in_scipy(
 def _solve(
     problem: Any, x0: Any, options: Options, form: Form, keep_iterates: bool = False
 ) -> OptimizeResult:
-    space, start = space_and_start(x0, options, form, problem)
-    run = Run(minimisation_parts(problem, space, options), start, options, keep_iterates)
+    space, domain, start = space_and_start(x0, options, form, problem)
+    run = Run(minimisation_parts(problem, space, domain, options), start, options, keep_iterates)
     owner = problem.owner if isinstance(problem, FunctionProblem) else problem
     if space.distributed and isinstance(owner, ReducedProblem):
         with owner._agreeing(lambda known: all(options["comm"].allgather(known))):

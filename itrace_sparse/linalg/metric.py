@@ -10,6 +10,7 @@ import scipy.sparse
 
 from ..arrays import Vector, real_array
 from ..status import Status, Stop
+from .domain import Face
 from .operators import Adapter, Product
 from .solvers import conjugate_gradients, factor_symmetric
 from .space import VectorSpace
@@ -153,23 +154,23 @@ class OnFace(InnerProduct):
 
     euclidean = False
 
-    def __init__(self, whole: InnerProduct) -> None:
+    def __init__(self, whole: InnerProduct, face: Face) -> None:
         super().__init__(whole.space)
-        self.whole = whole
+        self.whole, self._face = whole, face
 
     def apply(self, u: Vector) -> Vector:
-        return self.space.box.on_face(self.whole.apply(u))
+        return self._face.restrict(self.whole.apply(u))
 
     def solve(self, r: Vector) -> Vector:
-        return self.space.box.on_face(self.whole.solve(r))
+        return self._face.restrict(self.whole.solve(r))
 
     def matrix(self) -> Any:
         return self.whole.matrix()
 
 
-def on_face(metric: InnerProduct) -> InnerProduct:
+def on_face(metric: InnerProduct, face: Face) -> InnerProduct:
     couples = not (metric.euclidean or isinstance(metric, Weights))
-    return OnFace(metric) if couples and metric.space.box.bounded else metric
+    return OnFace(metric, face) if couples and face.held is not None else metric
 
 
 def _factor_definite(matrix: Any) -> Any:

@@ -9,7 +9,6 @@ import numpy as np
 
 from ..arrays import Vector, as_vector
 from . import kernels
-from .box import Region
 from .jit import Kernel
 from .threads import Team
 
@@ -25,7 +24,6 @@ class VectorSpace:
     rank = 0
     offset = 0  # of this process's first entry in the whole vector
     distributed = False
-    box = Region()
 
     def __init__(self, size: int, team: Team) -> None:
         self.size = size
@@ -97,6 +95,10 @@ class VectorSpace:
         """Repeatable entries, uniform on (−1, 1), however the vector is split. `size` is its slice's."""
         size, offset = (self.size, self.offset) if size is None else (size, self._offset_of(size))
         return np.random.Generator(np.random.PCG64(seed).advance(offset)).uniform(-1, 1, size)
+
+    def jitter(self, seed: int) -> Vector:
+        """Repeatable entries of either sign and of sizes from 1 to 2, for a probe that moves them all."""
+        return np.sign(entries := self.random(seed)) + entries
 
     def _offset_of(self, size: int) -> int:
         return 0

@@ -46,6 +46,22 @@ def _multiply(
         outs[i] = total
 
 
+def local_sizes(matrix: Any) -> Vector:
+    """For each unknown of a symmetric CSR matrix or half of one, the usual coupling among its neighbours.
+
+    A diagonal entry far below that may mark a null vector along an axis, and is no measure of its unknown.
+    """
+    size = matrix.shape[0]
+    rows = np.repeat(np.arange(size), np.diff(matrix.indptr))
+    rows, columns, entries = (part[rows != matrix.indices] for part in (rows, matrix.indices, matrix.data))
+
+    def by_unknown(of_rows: Any, of_columns: Any) -> Any:
+        return np.bincount(rows, of_rows, size) + np.bincount(columns, of_columns, size)
+
+    sums = by_unknown(np.abs(entries), np.abs(entries))
+    return by_unknown(sums[columns], sums[rows]) / np.maximum(by_unknown(None, None), 1)
+
+
 def as_csr(matrix: Any, name: str, *, canonical: bool = True) -> Any:
     """A float64 CSR array, which shares all its memory with `matrix` or none.
 

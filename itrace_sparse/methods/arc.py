@@ -11,30 +11,32 @@ from .trials import Judge, Stalled, Trial
 
 
 class CubicRegularization(Method):
-    def _calibrate(self, state: State, cauchy_length: float, first: bool) -> None:
+    name = "ARC"
+
+    def _calibrate(self, cauchy_length: float, first: bool) -> None:
         if first:
-            state.sigma = self.rules.first_weight(state)
+            self.scales.sigma = self.rules.first_weight()
 
-    def _solve(self, state: State) -> Solution:
-        return self.subspace.solve_cubic(state.sigma)
+    def _solve(self) -> Solution:
+        return self.subspace.solve_cubic(self.scales.sigma)
 
-    def _meets_residual_test(self, state: State, solution: Solution, residual: float) -> bool:
-        return residual <= self.rules.cubic_residual(state, solution)
+    def _meets_residual_test(self, solution: Solution, residual: float) -> bool:
+        return residual <= self.rules.cubic_residual(solution)
 
-    def search(self, state: State, solution: Solution, judge: Judge) -> Trial:
+    def _search(self, state: State, solution: Solution, judge: Judge) -> Trial:
         least = max(self.parameters.cubic_decrease, self.rules.least_ratio)
         self.events["search"] += 1
         for _ in range(MOST_TRIALS):
-            trial = judge.evaluate(solution)
+            trial = judge.evaluate(solution, self.subspace.lift(solution))
             if _cubic_ratio(trial) >= least and judge.differentiate(trial):
                 return trial
             self.events["contraction"] += 1
-            state.sigma = self.rules.stiffer_weight(state, solution)
-            solution = self.propose(state)
+            self.scales.sigma = self.rules.stiffer_weight(solution)
+            solution = self.solve()
         raise Stalled("no step lowers f as the gradient predicts")
 
-    def update(self, state: State, trial: Trial) -> None:
-        state.sigma = self.rules.next_weight(state, trial, _cubic_ratio(trial))
+    def _update(self, state: State, trial: Trial) -> None:
+        self.scales.sigma = self.rules.next_weight(trial, _cubic_ratio(trial))
 
 
 def _cubic_ratio(trial: Trial) -> float:

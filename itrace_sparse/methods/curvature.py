@@ -2,20 +2,20 @@
 
 import contextlib
 import math
-from collections.abc import Callable
-from typing import Any
+
+import numpy as np
 
 from ..arrays import EPS, Vector
-from ..linalg.box import Box
-from ..objectives.noise import noise_in_f
-from ..objectives.oracle import Oracle
+from ..linalg.domain import Box, Face
+from ..models.base import Model
 from ..state import State
 from ..status import Status, Stop
 from ..subspaces.base import Solution, Subspace
 from .trials import Judge, Stalled, Trial
 
-# Relative to ‖T‖: curvature too slight to follow, to search further for, and to be ignored.
-_ROUNDING, _FLAT, _CLEARLY_NEGATIVE = 100 * EPS, 1e-9, 1e-4
+# Relative to ‖T‖: curvature too slight to search further for, and too large to be ignored.
+_FLAT, _CLEARLY_NEGATIVE = 1e-9, 1e-4
+_ROUNDING = 100 * EPS  # of the curvature along a direction with scrambled signs
 # A random vector has less than this share of its usual weight on an eigenvector once in a thousand times.
 _UNLUCKY = 1e-3
 _MOST_TRIALS, _MOST_NARROWINGS = 100, 8
@@ -24,44 +24,43 @@ _MOST_TRIALS, _MOST_NARROWINGS = 100, 8
 class SaddleSearch:
     min_curvature = math.nan  # at the iterate, once it has been searched
 
-    def way_out(
-        self, state: State, subspace: Subspace, oracle: Oracle, take_face: Callable[[State], Any] | None
-    ) -> Trial | None:
-        space, box = oracle.space, oracle.space.box
-        oracle.make_exact()
+    def __init__(self, model: Model, judge: Judge) -> None:
+        self._model, self._judge = model, judge
+
+    def way_out(self, state: State, subspace: Subspace) -> Trial | None:
+        trial = self._search(state, subspace)
+        self.min_curvature = math.nan if trial else self.min_curvature
+        return trial
+
+    def _search(self, state: State, subspace: Subspace) -> Trial | None:
+        model, space, box = self._model, self._model.space, self._model.oracle.domain
+        face = box.face(state.x, state.gradient)
         for narrowings in range(_MOST_NARROWINGS + 1):
-            if not space.norm(start := box.on_face(space.random(state.iteration))):
+            if not space.norm(start := face.restrict(space.random(state.iteration))):
                 self.min_curvature = math.inf
                 break
-            mode = _lowest_curvature(state, subspace, oracle, start)
+            mode = _lowest_curvature(state, subspace, model, start, face)
             self.min_curvature = -mode.multiplier
-            if not (take_face and isinstance(box, Box) and space.count(start[box.touching(state.x)])):
-                return _descend(state, subspace, oracle, mode)
+            if not (isinstance(box, Box) and space.count(start[box.touching(state.x)])):
+                return _descend(state, subspace, model, self._judge, mode)
             # Bounds with no multiplier may bar either way. If they bar both, some are held as well.
             for sign in (1.0, -1.0):
-                if trial := _descend(state, subspace, oracle, mode, sign):
+                if trial := _descend(state, subspace, model, self._judge, mode, sign):
                     return trial
             if mode.multiplier <= 0:
                 break
-            direction, touching = subspace.lift(mode), box.touching(state.x)
+            direction = subspace.lift(mode)
             ways = [box.blocked(state.x, sign * direction) & (direction != 0) for sign in (1, -1)]
             barred = min(ways, key=lambda way: space.norm(way * direction))
-            if narrowings + 1 == _MOST_NARROWINGS or not box.pin(barred):
-                box.pin(touching)
-            take_face(state)
+            last = narrowings + 1 == _MOST_NARROWINGS or not space.count(barred)
+            face = face.pinning(box.touching(state.x) if last else barred)
         return None
 
-    def leave(self, state: State, trial: Trial) -> dict[str, float]:
-        """Forget the scales found on the way to the saddle. Returns the step's row in the history."""
-        state.forget_scales()
-        self.min_curvature = math.nan
-        return {"step_norm": trial.solution.norm, "multiplier": trial.solution.multiplier, "contractions": 0}
 
-
-def _lowest_curvature(state: State, subspace: Subspace, oracle: Oracle, start: Vector) -> Solution:
+def _lowest_curvature(state: State, subspace: Subspace, model: Model, start: Vector, face: Face) -> Solution:
     """The lowest Ritz vector, from a seeded start: clearly downhill, or converged."""
-    space = oracle.space
-    subspace.start_without_gradient(state.x, start)
+    space = model.space
+    subspace.start_without_gradient(state.x, start, face)
     while True:  # the subspace is exhausted after a bounded number of steps
         mode = subspace.lowest_mode()
         flat = _FLAT * subspace.hessian_norm()
@@ -73,28 +72,33 @@ def _lowest_curvature(state: State, subspace: Subspace, oracle: Oracle, start: V
 
 
 def _descend(
-    state: State, subspace: Subspace, oracle: Oracle, mode: Solution, sign: float = 0.0
+    state: State, subspace: Subspace, model: Model, judge: Judge, mode: Solution, sign: float = 0.0
 ) -> Trial | None:
     """A step along `mode` that lowers f, or None where its curvature is not truly negative."""
-    space, scale = oracle.space, subspace.hessian_norm()
-    if mode.multiplier <= _ROUNDING * scale:
+    space, scale = model.space, subspace.hessian_norm()
+    if mode.multiplier <= 0:
         return None
-    direction = subspace.lift(mode)
+    # A preconditioner magnifies the rounding along a null vector, so that T cannot tell it from curvature.
+    rough = (direction := subspace.lift(mode)) * np.sign(space.random(1))
+    if mode.multiplier <= _ROUNDING * max(scale, abs(space.dot(rough, model.product(rough)))):
+        return None
     slope = space.dot(state.gradient, direction)
     # Without a gradient there is no natural length. Take that of x, or one at which f changes visibly.
     length = (space.norm(state.x) or 1.0) / space.norm(direction)
     length = math.copysign(max(length, math.sqrt(1e-4 * abs(state.value) / mode.multiplier)), sign or -slope)
-    judge = Judge(oracle, subspace, state)
+    judge.begin(state)
     with contextlib.suppress(Stalled):
         for _ in range(_MOST_TRIALS):
             step = Solution(length * mode.coefficients, mode.multiplier, abs(length), length * slope)
             move = length * direction
-            if not space.box.contains(state.x + move):  # what is left of the step need only gain its share
-                move = space.box.clip(state.x + move) - state.x
+            if not model.oracle.domain.contains(
+                state.x + move
+            ):  # what is left of the step need only gain its share
+                move = model.oracle.domain.clip(state.x + move) - state.x
                 step.norm *= space.norm(move) / space.norm(length * direction)
                 step.slope = min(space.dot(state.gradient, move), 0.0)
             trial = judge.evaluate(step, move)
-            if trial.judged_by_gradient and step.predicted_decrease <= noise_in_f(oracle, state):
+            if trial.judged_by_gradient and step.predicted_decrease <= judge.noise(state):
                 break
             if not trial.judged_by_gradient and trial.ratio >= 0.1 and judge.differentiate(trial):
                 return trial

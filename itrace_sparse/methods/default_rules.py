@@ -1,15 +1,17 @@
 """The default, which is free of units. docs/method.md says why each departure keeps the paper's bound."""
 
+import math
+
 from ..state import State
 from ..subspaces.base import Solution
 from .rules import Rules
+from .strategy import Goal
 from .trials import Trial
 
 # The units are taken afresh when that lowers σ's unit this much. The complexity bound needs an end to
 # that, and the count allows a fall through the unit's whole range, as on the way down an exponential.
 _UNIT_DROP, _MOST_CALIBRATIONS = 10.0, 500
 _SHARE_OF_TOLERANCE, _WITHIN_REACH, _STAGNATION = 0.8, 30.0, 0.25
-_SHORTEST_CUT, _LONGEST_CUT = 0.2, 0.5
 _POOR_RATIO, _GOOD_RATIO, _VERY_GOOD_RATIO = 0.25, 0.75, 0.9
 _LEAST_GROWTH, _MOST_GROWTH = 2.0, 100.0
 _FIRST_WEIGHT, _WEIGHT_CHANGE = 0.01, 10.0  # the first gives a step of about ten Cauchy lengths
@@ -19,24 +21,26 @@ class DefaultRules(Rules):
     least_ratio, grows_first = 1e-4, True
 
     def calibrate(self, state: State, stretch: float) -> float | None:
-        state.length_unit *= stretch
-        state.gradient_unit /= stretch
-        gradient, step = self.subspace.gradient_norm, state.step_norm
+        self.scales.length_unit *= stretch
+        self.scales.gradient_unit /= stretch
+        gradient, step = self.subspace.gradient_norm, self.scales.step_norm
         # Too high a unit forbids long steps, and too low a one only asks for accuracy. So it never
         # rises here, which also keeps it from swinging with the steps along a curved valley.
-        fallen = _UNIT_DROP * gradient < state.sigma_unit * step * step
-        if state.calibrations and not (fallen and state.calibrations < _MOST_CALIBRATIONS):
+        fallen = _UNIT_DROP * gradient < self.scales.sigma_unit * step * step
+        if self.scales.calibrations and not (fallen and self.scales.calibrations < _MOST_CALIBRATIONS):
             return None
-        state.length_unit = step if state.calibrations else self.natural_length(state)
-        state.gradient_unit = gradient
-        return state.length_unit
+        self.scales.length_unit = step if self.scales.calibrations else self.natural_length(state)
+        self.scales.gradient_unit = gradient
+        return self.scales.length_unit
 
-    def aim(self, state: State, tolerance: float, residual_tolerance: float) -> None:
-        super().aim(state, tolerance, residual_tolerance)
-        self._floor = _SHARE_OF_TOLERANCE * residual_tolerance
+    def aim(self, state: State, goal: Goal) -> None:
+        super().aim(state, goal)
+        self._floor, self._aim = _SHARE_OF_TOLERANCE * goal.tolerance, goal.aim
+        if goal.entrywise:  # assume that all entries fall alike, give or take a digit
+            self._floor *= 0.1 * self.subspace.gradient_norm / state.optimality
         if self.subspace.accuracy < self._forcing:
             self._forcing, self._far = self.subspace.accuracy, False
-        if self._forcing * state.optimality < _WITHIN_REACH * tolerance:
+        if self._forcing * state.optimality < _WITHIN_REACH * goal.tolerance:
             self._forcing, self._far = 0.0, False  # a few more products finish the run, and save an iteration
 
     def settles(self, solution: Solution, gain: float) -> bool | None:
@@ -44,15 +48,13 @@ class DefaultRules(Rules):
         if residual.tested <= self._floor:
             return True
         # Such a step ends no run, so it need only collect most of the model's decrease (Nash and Sofer).
-        stagnant = (solution.damped or self._far) and gain * self.subspace.steps <= _STAGNATION
+        rough = solution.damped or self._far or solution.predicted_decrease <= self._aim
+        stagnant = rough and gain * self.subspace.steps <= _STAGNATION
         return None if stagnant or residual.norm <= self._forcing * self.subspace.gradient_norm else False
 
     def shortcut(self, trial: Trial, low: float, high: float) -> tuple[Solution, float] | None:
-        """To the lowest point of the parabola through f(x), its slope there and f(x + s)."""
         solution = trial.solution
-        bend = -trial.decrease - solution.slope
-        cut = -0.5 * solution.slope / bend if bend > 0 else _LONGEST_CUT
-        radius = min(max(cut, _SHORTEST_CUT), _LONGEST_CUT) * solution.norm
+        radius = trial.best_cut * solution.norm
         shorter = self.subspace.solve_trust_region(radius)
         parameters = self.parameters
         if shorter.sigma < low:  # aim between σ̲ and σ₀: the paper's shift would bring σ̄ into the bound
@@ -61,37 +63,44 @@ class DefaultRules(Rules):
             radius = shorter.norm
         growth = parameters.multiplier_growth / parameters.radius_contraction
         obeys_lemma = shorter.sigma <= max(high, growth * solution.sigma)
-        return (shorter, radius) if obeys_lemma else None
+        # Where f fails it has no Lipschitz constant, and there is no bound to keep.
+        return (shorter, radius) if obeys_lemma or trial.decrease == -math.inf else None
 
     def next_radius(self, state: State, trial: Trial) -> float:
         parameters, norm = self.parameters, trial.solution.norm
         if state.iteration == 0:  # a first step that had to be cut shows the unit to be too long
-            state.length_unit = min(state.length_unit, norm)
-            state.sigma = max(state.sigma, parameters.initial_sigma * state.sigma_unit)
+            self.scales.length_unit = min(self.scales.length_unit, norm)
+            self.scales.sigma = max(self.scales.sigma, parameters.initial_sigma * self.scales.sigma_unit)
         if trial.ratio < _POOR_RATIO:
             radius = parameters.radius_contraction * norm
             # As after any contraction, σ rises, or the next expansion would undo it.
-            state.sigma = max(state.sigma, self.subspace.solve_trust_region(radius).sigma)
+            self.scales.sigma = max(self.scales.sigma, self.subspace.solve_trust_region(radius).sigma)
             return radius
         # The model's relative error grows at most with the square of the step: keep it below a quarter.
         growth = min(max((0.25 / max(abs(1 - trial.ratio), 1e-12)) ** 0.5, _LEAST_GROWTH), _MOST_GROWTH)
         growth = growth if trial.ratio > _GOOD_RATIO else 0.0
         if trial.ratio > 1 and self.subspace.accuracy < 1:  # beside a dear step, a wasted value costs little
             growth = _MOST_GROWTH
-        return max(state.radius, parameters.radius_expansion * norm, growth * norm)
+        return max(self.scales.radius, parameters.radius_expansion * norm, growth * norm)
 
-    def first_weight(self, state: State) -> float:
+    def first_weight(self) -> float:
         radius = self.parameters.initial_radius
-        return self.subspace.gradient_norm / radius / radius if radius else _FIRST_WEIGHT * state.sigma_unit
+        return (
+            self.subspace.gradient_norm / radius / radius
+            if radius
+            else _FIRST_WEIGHT * self.scales.sigma_unit
+        )
 
     cubic_residual = Rules.quadratic_residual  # TC.s in a unit of length would ask far more than is forced
 
-    def stiffer_weight(self, state: State, rejected: Solution) -> float:
+    def stiffer_weight(self, rejected: Solution) -> float:
         """Doubling a negligible σ would only repeat the step."""
-        return max(2 * state.sigma, self.subspace.solve_trust_region(0.5 * rejected.norm).sigma)
+        return max(2 * self.scales.sigma, self.subspace.solve_trust_region(0.5 * rejected.norm).sigma)
 
-    def next_weight(self, state: State, trial: Trial, ratio: float) -> float:
+    def next_weight(self, trial: Trial, ratio: float) -> float:
         if ratio < _POOR_RATIO:
-            return self.stiffer_weight(state, trial.solution)
-        least = min(self.parameters.sigma_low * state.sigma_unit, state.sigma)
-        return max(state.sigma / _WEIGHT_CHANGE, least) if ratio > _VERY_GOOD_RATIO else state.sigma
+            return self.stiffer_weight(trial.solution)
+        least = min(self.parameters.sigma_low * self.scales.sigma_unit, self.scales.sigma)
+        return (
+            max(self.scales.sigma / _WEIGHT_CHANGE, least) if ratio > _VERY_GOOD_RATIO else self.scales.sigma
+        )

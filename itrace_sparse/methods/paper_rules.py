@@ -14,7 +14,9 @@ class PaperRules(Rules):
     least_ratio, grows_first = -math.inf, False
 
     def calibrate(self, state: State, stretch: float) -> float | None:
-        return None if state.calibrations else self.natural_length(state)  # the constants are plain numbers
+        return (
+            None if self.scales.calibrations else self.natural_length(state)
+        )  # the constants are plain numbers
 
     def settles(self, solution: Solution, gain: float) -> bool | None:
         forced = self.subspace.residual(solution).norm <= self._forcing * self.subspace.gradient_norm
@@ -24,17 +26,17 @@ class PaperRules(Rules):
         return None
 
     def next_radius(self, state: State, trial: Trial) -> float:
-        return max(state.radius, self.parameters.radius_expansion * trial.solution.norm)
+        return max(self.scales.radius, self.parameters.radius_expansion * trial.solution.norm)
 
-    def first_weight(self, state: State) -> float:
+    def first_weight(self) -> float:
         return self.parameters.initial_sigma
 
-    def cubic_residual(self, state: State, solution: Solution) -> float:  # TC.s
+    def cubic_residual(self, solution: Solution) -> float:  # TC.s
         return self.parameters.relative_residual * min(1.0, solution.norm) * self.subspace.gradient_norm
 
-    def stiffer_weight(self, state: State, rejected: Solution) -> float:
-        return 2 * state.sigma
+    def stiffer_weight(self, rejected: Solution) -> float:
+        return 2 * self.scales.sigma
 
-    def next_weight(self, state: State, trial: Trial, ratio: float) -> float:
-        relaxed = max(min(state.sigma, self.subspace.gradient_norm), _LEAST_WEIGHT)
-        return relaxed if ratio > _VERY_SUCCESSFUL else state.sigma
+    def next_weight(self, trial: Trial, ratio: float) -> float:
+        relaxed = max(min(self.scales.sigma, self.subspace.gradient_norm), _LEAST_WEIGHT)
+        return relaxed if ratio > _VERY_SUCCESSFUL else self.scales.sigma

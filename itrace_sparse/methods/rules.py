@@ -7,6 +7,8 @@ from ..linalg.space import VectorSpace
 from ..state import State
 from ..subspaces.base import Solution, Subspace
 from .parameters import Parameters
+from .scales import Scales
+from .strategy import Goal
 from .trials import Trial
 
 _LONGEST_UNIT = 1e20
@@ -18,22 +20,20 @@ class Rules(ABC):
     least_ratio: float  # of the actual to the predicted decrease
     grows_first: bool  # whether the subspace grows before f is evaluated, not after
 
-    def __init__(self, parameters: Parameters, subspace: Subspace, space: VectorSpace) -> None:
-        self.parameters, self.subspace, self.space = parameters, subspace, space
+    def __init__(
+        self, parameters: Parameters, subspace: Subspace, space: VectorSpace, scales: Scales
+    ) -> None:
+        self.parameters, self.subspace, self.space, self.scales = parameters, subspace, space, scales
 
     @abstractmethod
     def calibrate(self, state: State, stretch: float) -> float | None:
         """Take the units of the constants if that is due, and then return the natural length."""
 
-    def expected_multiplier(self, state: State) -> float:
-        """What a preconditioner for H + λM should take λ to be."""
-        return state.multiplier
-
-    def aim(self, state: State, tolerance: float, residual_tolerance: float) -> None:
+    def aim(self, state: State, goal: Goal) -> None:
         """Choose this iteration's forcing term, if the parameters ask for one."""
         self._forcing, self._far = math.inf, False
         if (power := self.parameters.forcing_power) is not None:
-            by_fall = (self.subspace.gradient_norm / state.steepest) ** power
+            by_fall = (self.subspace.gradient_norm / self.scales.steepest) ** power
             # While convergence is only linear, as at a singular Hessian, more accuracy would be wasted.
             rate = state.optimality / max(state.optimality, state.previous_optimality)
             self._forcing = min(_LOOSEST_FORCING, max(by_fall, _RATE_SHARE * rate ** (1 + power)))
@@ -51,22 +51,22 @@ class Rules(ABC):
     def next_radius(self, state: State, trial: Trial) -> float: ...
 
     @abstractmethod
-    def first_weight(self, state: State) -> float:
+    def first_weight(self) -> float:
         """ARC's σ₀."""
 
     @abstractmethod
-    def cubic_residual(self, state: State, solution: Solution) -> float:
+    def cubic_residual(self, solution: Solution) -> float:
         """The largest residual that ARC accepts."""
 
     @abstractmethod
-    def stiffer_weight(self, state: State, rejected: Solution) -> float: ...
+    def stiffer_weight(self, rejected: Solution) -> float: ...
 
     @abstractmethod
-    def next_weight(self, state: State, trial: Trial, ratio: float) -> float: ...
+    def next_weight(self, trial: Trial, ratio: float) -> float: ...
 
-    def quadratic_residual(self, state: State, solution: Solution) -> float:
+    def quadratic_residual(self, solution: Solution) -> float:
         """ξ₁‖t‖²."""
-        return self.parameters.quadratic_residual * state.sigma_unit * solution.norm * solution.norm
+        return self.parameters.quadratic_residual * self.scales.sigma_unit * solution.norm * solution.norm
 
     def natural_length(self, state: State) -> float:
         """The Cauchy length, or where there is no curvature to speak of, the length of x."""

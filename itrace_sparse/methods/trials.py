@@ -1,19 +1,22 @@
 """Trial points: how much a step lowered f, even where rounding hides it."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from ..arrays import EPS, Vector
-from ..objectives.noise import measure_noise, noise_in_f
+from ..objectives.noise import measure_noise, rounding_in_f
 from ..objectives.oracle import Oracle
-from ..state import State
-from ..subspaces.base import Solution, Subspace
+from ..state import Saved, State
+from ..subspaces.base import Solution
 
 # Noise is looked for only behind a discrepancy below this share of |f|, or a cancellation in its fall.
 _LOUDEST_NOISE = 1e-3
 _SUMMED_ROUNDOFFS = 1e3  # that a long sum may well have
+_SHORTEST_CUT, _LONGEST_CUT = 0.2, 0.5
+_FORGETTING = 1e3  # times the noise, a decrease that leads far from where that was measured
 _MOST_REFUSALS = 30
 _LANDING_REFUSALS = 10  # an amplitude that rests on zero rightly takes the other variables of its term along
 
@@ -32,17 +35,15 @@ class Trial:
     decrease: float  # −inf where f or its gradient failed
     gradient: Vector | None = None
     judged_by_gradient: bool = False
-    # Of a step that bounds have bent: the step on the face that it stands for, whether it ends on a bound
-    # that it did not start on, and whether it falls short of the model's best.
-    unbent: Solution | None = None
-    lands: bool = False
-    partial: bool = False
+    lands: bool = False  # on a bound that it did not start on
+    partial: bool = False  # whether bounds have left it short of the model's best
 
-    def on_face(self) -> "Trial":
-        """The trial by which the radius is judged."""
-        if self.unbent is None:
-            return self
-        return replace(self, solution=self.unbent, decrease=self.ratio * self.unbent.predicted_decrease)
+    @property
+    def best_cut(self) -> float:
+        """The share of a rejected step at the bottom of the parabola through f(x), its slope and f(x+s)."""
+        bend = -self.decrease - self.solution.slope
+        cut = -0.5 * self.solution.slope / bend if bend > 0 else _LONGEST_CUT
+        return min(max(cut, _SHORTEST_CUT), _LONGEST_CUT)
 
     @property
     def ratio(self) -> float:
@@ -50,44 +51,51 @@ class Trial:
         predicted = self.solution.predicted_decrease
         return self.decrease / predicted if predicted > 0 else -math.inf
 
-    @property
-    def widens(self) -> bool:
-        """Whether the model held, and only the radius kept the step short."""
-        return self.solution.damped and self.ratio > 0.75
 
+class Judge(Saved):
+    """Evaluates trial steps, and keeps what they have shown of the noise in f."""
 
-class Judge:
-    """Evaluates the trial steps of one iteration."""
+    SAVED: ClassVar = {"noise": "_noise", "refusals": "_refusals"}
 
-    def __init__(self, oracle: Oracle, subspace: Subspace, state: State) -> None:
-        self._oracle, self._subspace, self._state = oracle, subspace, state
-        self._space = oracle.space
-        self._first_length, self._measured = math.nan, False
+    def __init__(self, oracle: Oracle) -> None:
+        self._oracle, self._space = oracle, oracle.space
+        self._noise = 0.0  # where it was measured to exceed the precision of f's type
+        self._refusals = 0  # of steps to where the model had vanished
+
+    def noise(self, state: State) -> float:
+        """A change of f no larger than this means nothing."""
+        return max(rounding_in_f(self._oracle, state), self._noise)
+
+    def begin(self, state: State) -> None:
+        """A search from this iterate."""
+        self._state, self._first_length, self._measured = state, math.nan, False
         self._last: tuple[float, float] | None = None  # length of the last step, and the model's error
 
-    def evaluate(self, solution: Solution, step: Vector | None = None, lands: bool = False) -> Trial:
+    def accept(self, trial: Trial) -> None:
+        if trial.decrease > _FORGETTING * self._noise:
+            self._noise = 0.0
+
+    def evaluate(self, solution: Solution, step: Vector, lands: bool = False) -> Trial:
         state, space = self._state, self._space
-        given, step = step is not None, self._subspace.lift(solution) if step is None else step
         length = space.norm(step)
         if not lands:
             self._refuse_vanishing(solution, step, length)
-        x = space.box.advance(state.x, step)
+        x = self._oracle.domain.advance(state.x, step)
         value = self._oracle.value(x)
         predicted = solution.predicted_decrease
         if self._suspects_noise(solution, length, state.value - value):
             measured = measure_noise(self._oracle, state, 4 * abs(state.value - value - predicted), step)
-            state.noise, self._measured = max(state.noise, measured), True
+            self._noise, self._measured = max(self._noise, measured), True
             value = self._oracle.value(x)  # a gradient must follow its value
         trial = Trial(solution, step, length, x, value, state.value - value, lands=lands)
-        noise = noise_in_f(self._oracle, state)
+        noise = self.noise(state)
         if max(predicted, abs(trial.decrease)) <= noise and value <= state.lowest_value + noise:
             trial.judged_by_gradient = True
             if self.differentiate(trial) and trial.gradient is not None:
-                slope = solution.slope
-                if space.box.bounded and (given or not space.box.contains(state.x + step)):
-                    step = np.where(x == state.x + step, step, x - state.x)  # as the box has left it
-                    slope = space.dot(state.gradient, step)
-                trial.decrease = -0.5 * (slope + space.dot(trial.gradient, step))  # trapezoidal rule
+                step = np.where(x == state.x + step, step, x - state.x)  # as the box has left it
+                trial.decrease = -0.5 * sum(
+                    space.dots(step, state.gradient, trial.gradient)[1:]
+                )  # trapezoids
         return trial
 
     def differentiate(self, trial: Trial) -> bool:
@@ -96,8 +104,8 @@ class Judge:
             trial.gradient = self._oracle.gradient(trial.x)
             if not math.isfinite(self._space.norm(trial.gradient)):
                 trial.decrease = -math.inf
-            elif self._state.refusals < _MOST_REFUSALS and self._oracle.has_lost_a_variable():
-                self._state.refusals += _LANDING_REFUSALS if trial.lands else 1
+            elif self._refusals < _MOST_REFUSALS and self._oracle.has_lost_a_variable():
+                self._refusals += _LANDING_REFUSALS if trial.lands else 1
                 trial.decrease = -math.inf
         return trial.decrease > -math.inf
 
@@ -118,12 +126,12 @@ class Judge:
         state, predicted = self._state, solution.predicted_decrease
         error = abs(decrease - predicted)
         last, self._last = self._last, (length, error)
-        if self._measured or error <= 0.5 * noise_in_f(self._oracle, state) or decrease > 0.25 * predicted:
+        if self._measured or error <= 0.5 * self.noise(state) or decrease > 0.25 * predicted:
             return False
         rounding = _SUMMED_ROUNDOFFS * self._oracle.value_precision * abs(state.value)
         if error <= rounding and not solution.damped:  # a short enough step errs so little on any f
             return True
         persists = last is not None and length < last[0] and error > 1.5 * last[1] * length / last[0]
         return (persists or decrease == 0) and error <= max(
-            _LOUDEST_NOISE * abs(state.value), 1e3 * EPS * state.gained
+            _LOUDEST_NOISE * abs(state.value), 1e3 * EPS * state.fall
         )

@@ -5,14 +5,15 @@ the noise in the residuals and turns to central differences, which also show eac
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from ..arrays import EPS, Vector, real_array
-from ..linalg.box import Box, Region
+from ..linalg.domain import Box, Domain
 from ..linalg.space import VectorSpace
+from ..state import Saved
 from .roughness import roughness
 from .stencil import Residuals, Stencil
 
@@ -51,8 +52,10 @@ class _Attempt(NamedTuple):
         return (self.steps > last.steps) & (margin < _LOST * last.slopes) & changed
 
 
-class DifferenceJacobian:
-    def __init__(self, scheme: str, sparsity: Any, relative_step: Any, x0: Vector, box: Region) -> None:
+class DifferenceJacobian(Saved):
+    SAVED: ClassVar = {"loudness": "_loudness", "measured_at": "_measured_at", "x0": "_x0"}
+
+    def __init__(self, scheme: str, sparsity: Any, relative_step: Any, x0: Vector, box: Domain) -> None:
         self._scheme, self._stencil, self._box = scheme, Stencil(sparsity), box
         self._relative_step = (
             None if relative_step is None else real_array(relative_step, "diff_step").ravel()
@@ -73,14 +76,6 @@ class DifferenceJacobian:
     def _measured(self) -> bool:
         return not math.isnan(self._measured_at)
 
-    def snapshot(self) -> dict[str, Any]:
-        return {"loudness": self._loudness, "measured_at": self._measured_at, "x0": self._x0}
-
-    def recall(self, saved: dict[str, Any]) -> None:
-        if "loudness" in saved:
-            self._loudness, self._measured_at = saved["loudness"], saved["measured_at"]
-            self._x0 = saved["x0"]
-
     def measure(
         self, residuals_at: Residuals, x: Vector, residuals: Vector, last: Estimate, space: VectorSpace
     ) -> bool:
@@ -89,7 +84,7 @@ class DifferenceJacobian:
         if self.exact or 0.9 * self._measured_at <= size:
             return False
         spacing = np.where(x == 0, EPS * last.steps, 0.0)
-        noise = self._stencil.spread(roughness(residuals_at, x, residuals, spacing, space))
+        noise = self._stencil.spread(roughness(residuals_at, x, residuals, spacing, space, self._box))
         with np.errstate(all="ignore"):
             loudness = noise / self._stencil.spread(residuals)
         self._loudness = np.where(loudness < _LOUDEST, loudness, 0.0) * np.ones(x.size)

@@ -11,37 +11,51 @@ from .roughness import roughness
 
 _ROUNDOFFS = 10  # of its value, are always in f
 _ROUNDOFFS_OF_X = 4
+ROUNDING_SLACK = 100.0  # times the change that a few roundoffs of x make, a slope that may still be noise
 _DEVIATIONS = 8  # between a lucky value and an unlucky one
 _SHARE_OF_STEP = 0.01
 _LOUDEST_RIPPLES = 1e-6  # of |f|. Larger ones are features.
 
 
-def noise_in_f(oracle: Oracle, state: State) -> float:
-    """A change of f no larger than this means nothing."""
-    return max(_ROUNDOFFS * oracle.value_precision * abs(state.value), state.noise)
+def rounding_in_f(oracle: Oracle, state: State) -> float:
+    return _ROUNDOFFS * oracle.value_precision * abs(state.value)
 
 
-def rounding_of(oracle: Oracle, x: Vector) -> Vector:
-    return _ROUNDOFFS_OF_X * oracle.gradient_precision * np.abs(x)
+def rounding_of(oracle: Oracle, x: Vector, seed: int) -> Vector:
+    """A random move of a few roundoffs."""
+    return _ROUNDOFFS_OF_X * oracle.gradient_precision * np.abs(x) * oracle.space.jitter(seed)
 
 
 def measure_noise(oracle: Oracle, state: State, enough: float, step: Vector | None = None) -> float:
     """What rounding x does to f, then f's roughness nearby and along the step, until one is `enough`."""
-    space, x = oracle.space, state.x
+    space, domain, x = oracle.space, oracle.domain, state.x
 
     def value(x: Vector) -> float | None:
         return found if (found := oracle.value(x)) < math.inf else None
 
-    signs = space.random(1)
-    rounded = value(space.box.beside(x, rounding_of(oracle, x) * (np.sign(signs) + signs)))
+    rounded = value(domain.beside(x, state.gradient, rounding_of(oracle, x, 1)))
     noise = 0.0 if rounded is None else abs(rounded - state.value)
     if noise < enough:
-        noise = max(noise, _DEVIATIONS * float(roughness(value, x, state.value, space.zeros(), space)))
+        noise = max(
+            noise, _DEVIATIONS * float(roughness(value, x, state.value, space.zeros(), space, domain))
+        )
     if noise < enough and step is not None:
-        ripples = _DEVIATIONS * float(roughness(value, x, state.value, _SHARE_OF_STEP * step, space))
+        ripples = _DEVIATIONS * float(roughness(value, x, state.value, _SHARE_OF_STEP * step, space, domain))
         noise = (
             max(noise, ripples)
             if ripples <= _LOUDEST_RIPPLES * abs(state.value) or state.value == 0
             else noise
         )
     return noise
+
+
+def has_slope(oracle: Oracle, state: State, direction: Vector) -> bool:
+    """Whether the gradient along it is more than noise, which is all that a null vector has."""
+    space, x = oracle.space, state.x
+    slope = space.dot(state.gradient, direction)
+    for seed, roundoffs in enumerate((1, 1e2, 1e4)):
+        move = roundoffs * rounding_of(oracle, x, seed)
+        nearby = oracle.value_and_gradient(oracle.domain.beside(x, state.gradient, move))
+        if not nearby or abs(slope) <= ROUNDING_SLACK * abs(space.dot(nearby[1], direction) - slope):
+            return False
+    return True

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..arrays import EPS, Vector, precision_of, real_array
-from ..linalg.operators import Adapter, Product
+from ..linalg.domain import Domain
 from ..linalg.space import VectorSpace
+from ..state import Section
 from ..status import EvaluationError, Status, Stop
 from .differences import DifferenceJacobian, Estimate
 from .jacobians import Jacobian, as_jacobian
@@ -31,17 +32,16 @@ class Point:
 
 
 class ResidualProblem:
-    """The cost, its gradient, and the Gauss-Newton Hessian with or without the residuals' curvature."""
+    """The cost and its gradient, with the residuals and the Jacobian that they came from."""
 
     current: Point  # the iterate
 
     def __init__(
         self, fun: Callable[[Any], Any], jac: Callable[[Vector], Any] | DifferenceJacobian, loss: Loss,
-        curvature: Any, space: VectorSpace, x0: Vector,
+        space: VectorSpace, domain: Domain,
     ) -> None:  # fmt: skip
-        self.space = space
-        self._sizes = 0.01 * np.abs(x0)  # that a variable keeps when it passes near zero
-        self._fun, self.jac_source, self._loss, self.curvature = fun, jac, loss, curvature
+        self.space, self.domain = space, domain
+        self._fun, self.jac_source, self._loss = fun, jac, loss
         self.nfev = self.njev = 0
         self._most_calls: float = math.inf
         self.precision = self.jacobian_precision = EPS
@@ -54,15 +54,15 @@ class ResidualProblem:
     def limit(self, most_calls: float) -> None:
         self._most_calls = most_calls
 
-    def restore(self, counts: dict[str, int]) -> None:
-        self.nfev, self.njev = counts["nfev"], counts["njev"]
+    def restore_counts(self, nfev: int, njev: int) -> None:
+        self.nfev, self.njev = nfev, njev
 
     def _residuals(self, x: Any) -> Any:
         if self.nfev >= self._most_calls:
             raise Stop(Status.MAX_EVALUATIONS, "maxfev")
         self.nfev += 1
         self._moved = True
-        output = self._fun(self.space.for_user(x if np.iscomplexobj(x) else self.space.box.clip(x)))
+        output = self._fun(self.space.for_user(x if np.iscomplexobj(x) else self.domain.clip(x)))
         if np.iscomplexobj(x):
             if not np.iscomplexobj(output):
                 raise TypeError("jac='cs' needs a fun that keeps complex input complex. Use jac='3-point'.")
@@ -123,11 +123,10 @@ class ResidualProblem:
         )
         return self.precision, self.jacobian_precision
 
-    def accept_latest(self) -> Point:
+    def accept_latest(self) -> None:
         assert self.latest is not None
         self.current, self._moved = self.latest, False
         self._steps = self.current.estimate.steps if self.current.estimate else None
-        return self.current
 
     def measure_noise(self) -> bool:
         """Let a difference Jacobian do so. True if it has, and will be more accurate from now on."""
@@ -137,78 +136,22 @@ class ResidualProblem:
         arguments = (point.x, point.residuals, point.estimate, self.space)
         return self.jac_source.measure(self._residuals_nearby, *arguments)
 
-    def use_curvature(self, curvature: str | None) -> None:
-        self.curvature = curvature
+    def jacobian_nearby(self, x: Vector) -> Jacobian | None:
+        residuals = self._residuals_nearby(x)
+        return None if residuals is None else self._differentiate(Point(x, residuals, self.current.misfit))
 
-    def snapshot(self) -> dict[str, Any]:
-        own = self.jac_source.snapshot() if isinstance(self.jac_source, DifferenceJacobian) else {}
-        return own | {"steps": self._steps, "sizes": self._sizes}
-
-    def recall(self, saved: dict[str, Any]) -> None:
-        self._steps, self._sizes = saved.get("steps"), saved.get("sizes", self._sizes)
-        if isinstance(self.jac_source, DifferenceJacobian):
-            self.jac_source.recall(saved)
-
-    def hess(self, x: Vector) -> "ResidualProblem":
-        self._term: Product | None = None
-        if callable(self.curvature):
-            self._return_to_current()
-            adapter = Adapter(self.space, "residual_hessian")
-            term = adapter.normalise(self.curvature(x, self.current.misfit.slopes.copy()))
-            self._term = adapter.product(term)
-        return self
-
-    def _return_to_current(self) -> None:
+    def return_to_current(self) -> None:
         """An operator cannot be copied, and may follow the state that fun last left behind."""
         if self._moved and not self.current.jacobian.explicit:
             self.space.jointly(self._residuals, self.current.x)
             self._differentiate(self.current)
             self._moved = False
 
-    def matvec(self, v: Vector) -> Vector:
-        self._return_to_current()
-        point = self.current
-        weights = point.misfit.weights if self.curvature is None else point.misfit.exact_weights
-        product = point.jacobian.normal_product(weights, v)
-        if self._term is not None:
-            product += self._term(v)
-        elif self.curvature is not None:
-            product += self.curvature_by_differences(v)
-        return product
+    def snapshot(self) -> Section:
+        own = self.jac_source.snapshot() if isinstance(self.jac_source, DifferenceJacobian) else {}
+        return own | {"steps": self._steps}
 
-    def curvature_diagonal(self, weights: Vector) -> Vector:
-        """A rough one, from a product with random signs."""
-        probe = np.sign(self.space.random(0)) / np.sqrt(weights)
-        return np.abs(self.curvature_by_differences(probe) / probe)
-
-    def curvature_by_differences(self, v: Vector) -> Vector:
-        """Σ wᵢ∇²rᵢ v, from one more Jacobian."""
-        point = self.current
-        here = point.jacobian.transposed_product(point.misfit.slopes)
-        if point.estimate and point.estimate.errors.any():  # known to fewer digits than the residuals are
-            scales = np.where(point.estimate.steps > 0, 30 * point.estimate.steps, np.inf)
-        else:
-            sizes = np.maximum(np.abs(point.x), self._sizes)
-            sizes[sizes == 0] = 1.0
-            with np.errstate(all="ignore"):  # a move that changes the residuals by their own size is long
-                lengths = np.fmin(
-                    sizes, np.sqrt(2 * point.misfit.cost / point.column_squares) + 1e3 * EPS * sizes
-                )
-            scales = np.sqrt(self.jacobian_precision * lengths) * np.sqrt(sizes)
-        length = 1 / (self.space.max_norm(v / scales) or 1.0)
-
-        def gradient_at(x: Vector) -> Vector:
-            if self.space.everywhere(np.array_equal(x, point.x)):
-                return here
-            if (residuals := self._residuals_nearby(x)) is None:
-                return np.full(v.size, math.nan)
-            return self._differentiate(Point(x, residuals, point.misfit)).transposed_product(
-                point.misfit.slopes
-            )
-
-        for step in (length, -length):
-            ahead, behind = self.space.box.straddle(point.x, step * v)
-            change = gradient_at(ahead) - gradient_at(behind)
-            if self.space.everywhere(bool(np.isfinite(change).all())):
-                return change / step
-        return np.zeros(v.size)
+    def restore(self, saved: Section) -> None:
+        self._steps = saved.get("steps")
+        if isinstance(self.jac_source, DifferenceJacobian):
+            self.jac_source.restore(saved)

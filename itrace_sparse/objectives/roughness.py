@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import EPS, Vector
+from ..linalg.domain import Domain
 from ..linalg.space import VectorSpace
 
 _LEAST_SPACING = 1024 * EPS
@@ -14,15 +15,16 @@ _FOURTH_DIFFERENCE = 70**0.5  # of independent errors of size one
 
 
 def roughness(
-    function: Callable[[Vector], Any], x: Vector, centre: Any, spacing: Vector, space: VectorSpace
-) -> Any:
+    function: Callable[[Vector], Any], x: Vector, centre: Any, spacing: Vector, space: VectorSpace,
+    domain: Domain,
+) -> Any:  # fmt: skip
     """The standard deviation of each output about a smooth curve. `function` gives None if it fails.
 
     Cancellation and single precision leave a staircase, so the spacing widens until the outputs change.
     """
     spacing = np.copysign(np.maximum(np.abs(spacing), _LEAST_SPACING * np.abs(x)), space.random(0))
     for widenings in range(_MOST_WIDENINGS):
-        spacing = space.box.both_ways(x, (x + spacing) - x, 3.5)  # a clipped sample would look like noise
+        spacing = domain.both_ways(x, (x + spacing) - x, 3.5)  # a clipped sample would look like noise
         ahead = function(x + spacing)
         if ahead is None or space.maximum(float(np.any(ahead != centre))) or widenings + 1 == _MOST_WIDENINGS:
             break

@@ -1,32 +1,27 @@
 """The protocol of all preconditioners, and when one is worth building again."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ..arrays import Vector
+from ..linalg.domain import Face
 from ..linalg.space import VectorSpace
 from ..linalg.stopwatch import Task, timed
-from ..state import State
+from ..state import Saved, Section
 
 _MULTIPLIER_WINDOW = 10.0
 
 
-class Reconsider(Exception):
-    """Abandons a subproblem, whose preconditioner has changed. The iteration begins again."""
-
-    def __init__(self, new_norm: bool) -> None:
-        self.new_norm = new_norm
-
-
-class Preconditioner(ABC):
+class Preconditioner(Saved, ABC):
     """One solve's preconditioner.
 
     A stale one is rebuilt once its surplus applications have cost as much as a rebuild, which at worst
     doubles the time. The rule counts applications and never reads the clock, so runs are repeatable.
     """
 
+    SAVED: ClassVar = {"multiplier": "multiplier", "surplus": "surplus", "stiffening": "_built_stiffening"}
     role = "preconditioner"
     name = "user"  # as the result reports it
     accuracy = 1.0  # the largest relative residual of a subproblem that is worth the price of a step
@@ -35,7 +30,9 @@ class Preconditioner(ABC):
     active = True  # if not, it stands for the identity
     follows_x = False
     follows_multiplier = False
+    rescales = False  # whether a review that succeeds has changed the norm of steps beyond comparison
     build_cost = 0  # in applications
+    work = 0.0  # of an application, in entries of a sparse product, where it is far more than a vector's
     stiffest = 0.0  # the most that a build can add to the diagonal, as a multiple of it
 
     def __init__(self, space: VectorSpace) -> None:
@@ -63,6 +60,11 @@ class Preconditioner(ABC):
     def diagonal(self) -> Vector | None:
         """The positive diagonal of the matrix that it was built on, if it has one."""
         return None
+
+    def hold(self, face: Face) -> None:
+        """Stand for H on this face."""
+        if not (face.held is None and self._relative is None and self._built_stiffening is None):
+            self.stiffen(None if face.held is None else np.where(face.held, np.inf, 0.0))
 
     def stiffen(self, added: Vector | None, diagonal: Any = 1.0) -> None:
         """Stand for H + diag(added), where inf holds an entry. `diagonal` is H's, roughly.
@@ -98,13 +100,17 @@ class Preconditioner(ABC):
         shifted = self.follows_multiplier and high > _MULTIPLIER_WINDOW * low
         return (shifted or (self.follows_x and x is not self.point)) and self.surplus >= self.build_cost
 
-    def sharpen(self, state: State, stuck: bool) -> bool:
+    def wants_fresh_start(self, x: Vector, multiplier: float) -> bool:
+        """Like `wants_rebuild`, for the first vector of a subspace that allows a rebuild at any."""
+        return self.wants_rebuild(x, multiplier)
+
+    def refine(self, iteration: int, stuck: bool) -> bool:
         """Turn to a better norm of steps, if the run so far calls for one."""
         return False
 
-    def review(self, steps: int, reduction: float) -> None:
-        """Hear that a subproblem's residual has fallen so far in so many steps. May raise `Reconsider`."""
-        return
+    def review(self, steps: int, reduction: float) -> bool:
+        """Hear that a solve's residual has fallen so far in so many steps. True if it should begin again."""
+        return False
 
     def close(self) -> None:
         """The solve has ended."""
@@ -118,22 +124,17 @@ class Preconditioner(ABC):
         self._built_stiffening, self._outdated = self.stiffening, False
         self._damping = None
 
-    def snapshot(self) -> dict[str, Any]:
-        """What `restore` needs to build the same operator again."""
+    def snapshot(self) -> Section:
         if self.point is None:
             return {}
-        point = {"point": self.point} if self.follows_x else {}
-        return {
-            "multiplier": self.multiplier,
-            "surplus": self.surplus,
-            "stiffening": self._built_stiffening,
-        } | point
+        return super().snapshot() | ({"point": self.point} if self.follows_x else {})
 
-    def restore(self, x: Vector, saved: dict[str, Any]) -> None:
+    def build_again(self, x: Vector, saved: Section) -> None:
         """x is the saved point, at which the problem has been evaluated, or without one any vector."""
-        self.stiffening = saved.get("stiffening")
-        self.rebuild(x, saved["multiplier"])
-        self.surplus = saved["surplus"]
+        self.restore(saved)
+        self.stiffening, surplus = self._built_stiffening, self.surplus
+        self.rebuild(x, self.multiplier)
+        self.surplus = surplus
 
     @timed(Task.APPLYING)
     def apply(self, residual: Vector, out: Vector) -> None:
@@ -152,41 +153,3 @@ class Preconditioner(ABC):
 
     @abstractmethod
     def _apply(self, residual: Vector, out: Vector) -> None: ...
-
-
-class Choice:
-    """Which preconditioner a run uses. This one never changes its mind."""
-
-    def __init__(self, preconditioner: Preconditioner | None) -> None:
-        self.current = preconditioner
-
-    @property
-    def given(self) -> bool:
-        """Whether the user asked for one, as a checkpoint remembers."""
-        return self.current is not None
-
-    @property
-    def name(self) -> str:
-        return self.current.name if self.current and self.current.active else "none"
-
-    def sharpen(self, state: State, stuck: bool) -> bool:
-        return self.current is not None and self.current.sharpen(state, stuck)
-
-    def review(self, steps: int, reduction: float) -> None:
-        if self.current:
-            self.current.review(steps, reduction)
-
-    def expect_contact(self) -> None:
-        """Hear that the diagonal is about to change many times. May raise `Reconsider`."""
-        return
-
-    def snapshot(self) -> dict[str, Any]:
-        return self.current.snapshot() if self.current else {}
-
-    def restore(self, x: Vector, saved: dict[str, Any]) -> None:
-        if self.current:
-            self.current.restore(x, saved)
-
-    def close(self) -> None:
-        if self.current:
-            self.current.close()

@@ -1,18 +1,18 @@
 """A sparse factorisation as a solve's preconditioner."""
 
 import math
-from typing import Any
+from typing import ClassVar
 
 import numpy as np
 
 from ..arrays import Vector
 from ..linalg.cholesky import SparseCholesky
 from ..linalg.metric import InnerProduct
-from ..objectives.oracle import Oracle
+from ..models.base import Model
+from ..state import Section
 from .amg import find_block_size
-from .base import Reconsider
 from .descriptions import Cholesky
-from .matrices import Dear
+from .matrices import Dear, fingerprint
 
 # An old factor is tried if the matrix has changed by under this, times the solves that a new one costs.
 _TOLERABLE_CHANGE = 0.003
@@ -20,11 +20,12 @@ _TYPICAL_REDUCTION = 1e-3
 
 
 class Direct(Dear):
+    SAVED: ClassVar = Dear.SAVED | {"earlier_shift": "_earlier_shift"}
     name, expected_applications = "direct", 1
     precision = 1e-3  # along a null vector, which only the least shift holds
 
-    def __init__(self, oracle: Oracle, metric: InnerProduct, description: Cholesky) -> None:
-        super().__init__(oracle, metric, description.matrix)
+    def __init__(self, model: Model, metric: InnerProduct, description: Cholesky) -> None:
+        super().__init__(model, metric, description.matrix)
         self._shelf = description._shelf
         self.factorisation: SparseCholesky = self._shelf.take() or SparseCholesky()
         self._shift = self._earlier_shift = 0.0  # that made the matrix definite
@@ -35,7 +36,7 @@ class Direct(Dear):
 
     def wants_rebuild(self, x: Vector, multiplier: float) -> bool:
         if self.built and self._source is None and x is not self.point and x is not self._change[0]:
-            now, norm = self._fingerprint(self._matrix(x)), self.space.norm
+            now, norm = fingerprint(self._matrix(x), self.space), self.space.norm
             self._change = (x, change := norm(now - self._built_on) / (norm(now) or 1.0))
             if change == 0:
                 self.point = x
@@ -43,20 +44,18 @@ class Direct(Dear):
                 self.surplus = self.build_cost
         return super().wants_rebuild(x, multiplier)
 
-    def review(self, steps: int, reduction: float) -> None:
+    def review(self, steps: int, reduction: float) -> bool:
         """Give up on an old factor as soon as its rate shows a new one to be cheaper."""
         if steps >= 2 and self.follows_x and self._visited is not self.point:
             rate = -math.log(min(max(reduction, 1e-300), 0.99)) / steps
             if -math.log(_TYPICAL_REDUCTION) / rate - steps > self.build_cost or steps > self.build_cost:
                 self.surplus = self.build_cost
-                raise Reconsider(new_norm=False)
+                return True
+        return False
 
-    def snapshot(self) -> dict[str, Any]:
-        return super().snapshot() | ({"earlier_shift": self._earlier_shift} if self.built else {})
-
-    def restore(self, x: Vector, saved: dict[str, Any]) -> None:
+    def build_again(self, x: Vector, saved: Section) -> None:
         self._shift = saved.get("earlier_shift", 0.0)
-        super().restore(x, saved)
+        super().build_again(x, saved)
 
     def rebuild(self, x: Vector, multiplier: float) -> None:
         super().rebuild(x, multiplier)
@@ -65,7 +64,7 @@ class Direct(Dear):
 
     def _build(self, x: Vector, multiplier: float) -> None:
         matrix = self._matrix(x)
-        self._built_on = self._fingerprint(matrix) if self._source is None else np.empty(0)
+        self._built_on = fingerprint(matrix, self.space) if self._source is None else np.empty(0)
         shifted = self._shifted(matrix, multiplier)
         shifted.sort_indices()
         self.factorisation.analyse(shifted, find_block_size)

@@ -1,14 +1,14 @@
 """A diagonal scaling found from products alone, for variables whose units lie far apart."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ..arrays import Vector
-from ..objectives.oracle import Oracle
-from ..state import State
-from .base import Preconditioner, Reconsider
+from ..models.base import Model
+from ..state import Saved, Section
+from .base import Preconditioner
 
 _ROUNDS, _PROBES = 8, 3
 _WORTHWHILE = 100.0  # the ratio of the largest change of scale to the smallest
@@ -19,27 +19,33 @@ _FIRST_REVIEW, _MOST_REVIEWS = 32, 24
 class Equilibration(Preconditioner):
     """The identity, until a run that is stuck or long finds the Hessian's rows far from equal in size."""
 
-    name, active = "diagonal", False
+    SAVED: ClassVar = {
+        "squares": "_squares",
+        "reviews": "_reviews",
+        "reviewed": "_reviewed",
+        "patience": "_patience",
+    }
+    name, active, rescales = "diagonal", False, True
 
-    def __init__(self, oracle: Oracle) -> None:
-        super().__init__(oracle.space)
-        self._oracle = oracle
+    def __init__(self, model: Model) -> None:
+        super().__init__(model.space)
+        self._model = model
         self._patience = _LONG_SUBPROBLEM
         self._squares: Any = 1.0  # of the scales
         self._reviews, self._reviewed = 0, -1  # how often, and at which iteration last
 
-    def sharpen(self, state: State, stuck: bool) -> bool:
-        due = stuck or state.iteration >= max(_FIRST_REVIEW, 2 * self._reviewed)
-        if not due or state.iteration == self._reviewed or self._reviews >= _MOST_REVIEWS:
+    def refine(self, iteration: int, stuck: bool) -> bool:
+        due = stuck or iteration >= max(_FIRST_REVIEW, 2 * self._reviewed)
+        if not due or iteration == self._reviewed or self._reviews >= _MOST_REVIEWS:
             return False
-        self._reviews, self._reviewed = self._reviews + 1, state.iteration
+        self._reviews, self._reviewed = self._reviews + 1, iteration
         return self._rescale()
 
-    def review(self, steps: int, reduction: float) -> None:
+    def review(self, steps: int, reduction: float) -> bool:
         if steps >= self._patience and self._reviews < _MOST_REVIEWS:
             self._reviews, self._patience = self._reviews + 1, 8 * self._patience
-            if self._rescale():
-                raise Reconsider(new_norm=True)
+            return self._rescale()
+        return False
 
     def _rescale(self) -> bool:
         old = np.sqrt(self._squares) * np.ones(self.space.size)
@@ -67,7 +73,7 @@ class Equilibration(Preconditioner):
         space = self.space
 
         def product(u: Vector) -> Vector:
-            return self._oracle.whole_product(np.where(space.box.fixed, 0.0, u) if space.box.bounded else u)
+            return self._model.product(np.where(self._model.oracle.domain.fixed, 0.0, u))
 
         if space.dimension <= _ROUNDS * _PROBES:
             units = np.eye(space.dimension)[:, space.offset : space.offset + space.size]
@@ -75,7 +81,7 @@ class Equilibration(Preconditioner):
             return lambda scales: np.hypot.reduce(
                 columns * space.total(units @ scales)[:, np.newaxis], axis=0
             )
-        probes = [np.sign(r := space.random(seed)) + r for seed in range(_PROBES)]
+        probes = [space.jitter(seed) for seed in range(_PROBES)]
         return lambda scales: np.hypot.reduce([product(scales * probe).copy() for probe in probes], axis=0)
 
     def diagonal(self) -> Vector | None:
@@ -84,17 +90,11 @@ class Equilibration(Preconditioner):
     def wants_rebuild(self, x: Vector, multiplier: float) -> bool:
         return False
 
-    def snapshot(self) -> dict[str, Any]:
-        return {
-            "squares": self._squares,
-            "reviews": self._reviews,
-            "reviewed": self._reviewed,
-            "patience": self._patience,
-        }
+    def snapshot(self) -> Section:
+        return Saved.snapshot(self)  # it is never built
 
-    def restore(self, x: Vector, saved: dict[str, Any]) -> None:
-        self._squares, self._reviews, self._reviewed = saved["squares"], saved["reviews"], saved["reviewed"]
-        self._patience = saved["patience"]
+    def build_again(self, x: Vector, saved: Section) -> None:
+        self.restore(saved)
         self.active = isinstance(self._squares, np.ndarray)
 
     def _build(self, x: Vector, multiplier: float) -> None:

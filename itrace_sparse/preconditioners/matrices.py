@@ -1,14 +1,15 @@
 """Preconditioners built on a sparse matrix."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy.sparse
 
 from ..arrays import Vector, positive
 from ..linalg.metric import InnerProduct
+from ..linalg.space import VectorSpace
 from ..linalg.sparse import Rows, as_symmetric_csr
-from ..objectives.oracle import Oracle
+from ..models.base import Model
 from ..status import Status, Stop
 from .base import Preconditioner
 
@@ -17,12 +18,18 @@ _WHEN_ASSEMBLED, _WHEN_CONSTANT = 1e-2, 1e-7
 
 
 def sample_rows(matrix: Any) -> tuple[Any, Any]:
-    """Weighted sums of some rows of a CSR matrix: beside the diagonal, and on it."""
+    """Weighted sums of some rows of a matrix: beside the diagonal, and on it."""
     rows = np.arange(0, matrix.shape[0], matrix.shape[0] // _SAMPLED_ROWS + 1)
-    part = matrix[rows].tocoo()
+    part = scipy.sparse.coo_array(matrix[rows])
     own, weighted = part.col == rows[part.row], part.data * (2 + np.sin(part.col))
     couplings, diagonal = (np.bincount(part.row[kept], weighted[kept], rows.size) for kept in (~own, own))
     return couplings, diagonal
+
+
+def fingerprint(matrix: Any, space: VectorSpace) -> Vector:
+    image = np.empty(space.size)
+    Rows.of(matrix).multiply(space.team, space.random(0), image)
+    return image
 
 
 class FromMatrix(Preconditioner):
@@ -31,9 +38,9 @@ class FromMatrix(Preconditioner):
     follows_multiplier, stiffest = True, 1e12
     _diagonal: Vector | None = None
 
-    def __init__(self, oracle: Oracle, metric: InnerProduct, source: Any) -> None:
-        super().__init__(oracle.space)
-        self._oracle, self._metric, self._source = oracle, metric, source
+    def __init__(self, model: Model, metric: InnerProduct, source: Any) -> None:
+        super().__init__(model.space)
+        self._model, self._metric, self._source = model, metric, source
         self.follows_x = source is None or callable(source)
 
     def _matrix(self, x: Vector) -> Any:
@@ -43,21 +50,22 @@ class FromMatrix(Preconditioner):
         if self._source is not None:
             matrix = self._source(self.space.for_user(x)) if callable(self._source) else self._source
             matrix = as_symmetric_csr(matrix, self.space.size, "The preconditioner's matrix")
-        elif (hessian := self._oracle.hessian_matrix()) is not None:
+        elif (hessian := self._model.matrix()) is not None:
             matrix = as_symmetric_csr(hessian, self.space.size, "The Hessian")
         else:
             raise TypeError(
                 f"preconditioner={self.name!r} needs hess to return a sparse matrix, not just products. "
                 "Pass AMG(A) or Cholesky(A) with a sparse A like the Hessian, or an operator of your own."
             )
-        if (held := self.space.box.held) is not None and not np.isfinite(matrix.data).all():
+        bounded = self._model.oracle.domain.bounded
+        if self.stiffening is not None and not np.isfinite(matrix.data).all():
             matrix = matrix.copy()  # curvature may be infinite on a bound
-            matrix.data[held[matrix.indices] & np.isinf(matrix.data)] = 0.0
+            matrix.data[(self.stiffening >= self.stiffest)[matrix.indices] & np.isinf(matrix.data)] = 0.0
         if not np.isfinite(matrix.data).all():
             if self._source is None:
                 raise Stop(Status.BAD_HESSIAN, "is not finite")
             raise Stop(Status.BAD_PRECONDITIONER, "preconditioner's matrix")
-        if self.space.box.bounded:
+        if bounded:
             self._diagonal = positive(matrix.diagonal())
         return matrix
 
@@ -80,6 +88,7 @@ class Dear(FromMatrix):
     be assembled by elements, which is worth an accurate subproblem. One that never changes is worth more.
     """
 
+    SAVED: ClassVar = FromMatrix.SAVED | {"sample": "_sample", "sampled_diagonal": "_sampled_diagonal"}
     _sample: float | None = None  # of the couplings and of the diagonal, where last seen
     _sampled_diagonal = 0.0
     _sampled_at: Vector | None = None
@@ -91,29 +100,16 @@ class Dear(FromMatrix):
         return super().wants_rebuild(x, multiplier)
 
     def _price_steps(self) -> None:
-        if not scipy.sparse.issparse(hessian := self._oracle.hessian_matrix()):
+        if (hessian := self._model.matrix()) is None:
             return
         couplings, diagonal = (float(part.sum()) for part in sample_rows(hessian))
+        if abs(diagonal - self._sampled_diagonal) > _LARGE_CHANGE * abs(diagonal):
+            self.surplus = self.build_cost  # as the norm of steps, the old one would mislead
         if couplings != self._sample:
             self.accuracy = _WHEN_ASSEMBLED
-            if abs(diagonal - self._sampled_diagonal) > _LARGE_CHANGE * abs(diagonal):
-                self.surplus = self.build_cost  # as the norm of steps, the old one would mislead
         else:
             self.accuracy = _WHEN_CONSTANT if diagonal == self._sampled_diagonal else 1.0
         self._sample, self._sampled_diagonal = couplings, diagonal
-
-    def snapshot(self) -> dict[str, Any]:
-        own = {"sample": self._sample, "sampled_diagonal": self._sampled_diagonal} if self.built else {}
-        return super().snapshot() | own
-
-    def restore(self, x: Vector, saved: dict[str, Any]) -> None:
-        super().restore(x, saved)
-        self._sample, self._sampled_diagonal = saved.get("sample"), saved.get("sampled_diagonal", 0.0)
-
-    def _fingerprint(self, matrix: Any) -> Vector:
-        image = np.empty(self.space.size)
-        Rows.of(matrix).multiply(self.space.team, self.space.random(0), image)
-        return image
 
 
 class Jacobi(FromMatrix):

@@ -1,6 +1,6 @@
 """Algebraic multigrid as a solve's preconditioner."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -8,13 +8,14 @@ import scipy.sparse
 from ..arrays import Vector
 from ..linalg.metric import InnerProduct
 from ..linalg.operators import Adapter
+from ..linalg.space import VectorSpace
 from ..linalg.threads import Team
-from ..objectives.oracle import Oracle
+from ..models.base import Model
 from .amg import Hierarchy
 from .amg.floating import BALANCED, Deflation, Floating
 from .amg.hierarchy import Structure, narrow
 from .descriptions import AMG
-from .matrices import Dear, sample_rows
+from .matrices import Dear, fingerprint, sample_rows
 
 # Relative sizes that count as zero: of a load's sum, and of a product made from differences.
 _CONSISTENT, _DIFFERENCE_ERROR = 1e-6, 1e-7
@@ -28,36 +29,48 @@ class _SetUp(NamedTuple):
     fingerprint: Vector
 
 
-class Multigrid(Dear):
-    name, build_cost = "amg", 20
-    stiffest = 300.0  # more would cost the cycle its single precision
-    _deflates: bool | None = None  # whether f may be flat along a floating part; None before the first look
+class KeptHierarchy:
+    """The hierarchy of an `AMG` object, which serves for as long as the matrix stays the same."""
 
-    def __init__(self, oracle: Oracle, metric: InnerProduct, description: AMG) -> None:
-        super().__init__(oracle, metric, description.matrix)
-        self._shelf, self._structure = description._shelf, description._structure(self.space.size)
+    def __init__(self, description: AMG, space: VectorSpace) -> None:
+        self._shelf, self._space = description._shelf, space
+        self.structure = description._structure(space.size)
         self._setup: _SetUp | None = None
 
-    @property
-    def cycle_cost(self) -> float:
-        """In products."""
-        return self._setup.hierarchy.cycle_cost if self._setup else 0.0
+    def of(self, matrix: Any) -> Hierarchy:
+        setup, self._setup = self._setup or self._shelf.take(), None
+        threads, image = self._space.team.threads, fingerprint(matrix, self._space)
+        # Its threads are its own, since it may outlive the solve.
+        team = setup.team if setup and setup.team.threads == threads else Team(threads)
+        if not (setup and setup.team is team and np.array_equal(setup.fingerprint, image)):
+            setup = None  # never two at once
+            setup = _SetUp(Hierarchy(matrix, team, **self.structure), team, image)
+        self._setup = setup
+        return setup.hierarchy
 
     def close(self) -> None:
         if self._setup:
             self._setup.team.close()
             self._shelf.put(self._setup)
 
-    def snapshot(self) -> dict[str, Any]:
-        return super().snapshot() | ({} if self._deflates is None else {"deflates": self._deflates})
 
-    def restore(self, x: Vector, saved: dict[str, Any]) -> None:
-        self._deflates = saved.get("deflates")
-        super().restore(x, saved)
+class Multigrid(Dear):
+    SAVED: ClassVar = Dear.SAVED | {"deflates": "_deflates"}
+    name, build_cost = "amg", 20
+    stiffest = 300.0  # more would cost the cycle its single precision
+    _deflates: bool | None = None  # whether f may be flat along a floating part; None before the first look
+
+    def __init__(self, model: Model, metric: InnerProduct, description: AMG) -> None:
+        super().__init__(model, metric, description.matrix)
+        self._kept = KeptHierarchy(description, self.space)
+        self._hierarchy: Hierarchy | None = None
+
+    def close(self) -> None:
+        self._kept.close()
 
     def _takes_up_stiffening(self) -> bool:
         self._examined = False
-        return self.space.everywhere(self._setup is not None and self._setup.hierarchy.is_scalar)
+        return self.space.everywhere(self._hierarchy is not None and self._hierarchy.is_scalar)
 
     def _serves_for(self, built: Vector, wanted: Vector) -> bool:
         """A contact set that has moved by a layer or so costs a system fewer cycles than a new hierarchy."""
@@ -66,35 +79,31 @@ class Multigrid(Dear):
         return bool(change <= _MOVED * whole * (self.surplus < self.build_cost))
 
     def _build(self, x: Vector, multiplier: float) -> None:
-        matrix, setup, self._setup = self._bare_matrix(x), self._setup or self._shelf.take(), None
-        if self.stiffening is not None and not Structure.of(matrix, **self._structure).is_scalar:
+        matrix, self._hierarchy = self._bare_matrix(x), None
+        if self.stiffening is not None and not Structure.of(matrix, **self._kept.structure).is_scalar:
             matrix = self._stiffened(matrix)
-        shifted, threads = self._shifted(matrix, multiplier), self.space.team.threads
-        fingerprint = self._fingerprint(shifted)
-        # Its threads are its own, since it may outlive the solve.
-        team = setup.team if setup and setup.team.threads == threads else Team(threads)
-        if not (setup and setup.team is team and np.array_equal(setup.fingerprint, fingerprint)):
-            setup = None  # never two at once
-            setup = _SetUp(Hierarchy(shifted, team, **self._structure), team, fingerprint)
-        self._setup, hierarchy = setup, setup.hierarchy
-        self._floating = Floating.find(narrow(matrix), team) if multiplier > 0 else hierarchy.floating
+        self._hierarchy = hierarchy = self._kept.of(shifted := self._shifted(matrix, multiplier))
+        self.work = hierarchy.cycle_cost * matrix.nnz
+        self._floating = (
+            Floating.find(narrow(matrix), self.space.team) if multiplier > 0 else hierarchy.floating
+        )
         self._deflation: Deflation | None = None
         self._examined, self._couplings = False, sample_rows(shifted)[0]
 
     def _apply(self, residual: Vector, out: Vector) -> None:
-        assert self._setup is not None
+        assert self._hierarchy is not None
         if self._applications == 1 or not self._examined:
             self._deflation, self._examined = self._find_deflation(residual), True
-            self._follow_hessian(self._setup.hierarchy)
+            self._follow_hessian(self._hierarchy)
         if self._deflation is None:
-            self._setup.hierarchy.cycle(residual, out)
+            self._hierarchy.cycle(residual, out)
         else:
-            self._deflation.cycle(self._setup.hierarchy.cycle, residual, out)
+            self._deflation.cycle(self._hierarchy.cycle, residual, out)
 
     def _follow_hessian(self, hierarchy: Hierarchy) -> None:
         """Often the Hessian is a multiple of the matrix, plus a diagonal that changes from point to point."""
-        oracle, built = self._oracle, self._couplings
-        hessian = None if self.space.distributed or oracle.approximation else oracle.hessian_matrix()
+        model, built = self._model, self._couplings
+        hessian = None if self.space.distributed else model.matrix()
         if scipy.sparse.issparse(hessian):
             with np.errstate(all="ignore"):
                 now = sample_rows(hessian)[0]
@@ -105,19 +114,19 @@ class Multigrid(Dear):
 
     def _find_deflation(self, residual: Vector) -> Deflation | None:
         """Ask whether f shares the matrix's null space. Often another of its terms holds the constants."""
-        floating, space, oracle = self._floating, self.space, self._oracle
+        floating, space, model = self._floating, self.space, self._model
         if floating is None or self._deflates is False or space.distributed:
             return None
         stiffening = self._built_stiffening
         loose = np.True_ if stiffening is None else floating.sums(stiffening) == 0
         if not loose.any():
             return None
-        hessian = oracle.hessian_matrix()
-        product = oracle.whole_product if hessian is None else Adapter(space, "the Hessian").product(hessian)
+        hessian = model.matrix()
+        product = model.product if hessian is None else Adapter(space, "the Hessian").product(hessian)
         # Unequal constants, so that a coupling between the parts does not cancel.
         constants = floating.spread(np.linspace(1, 2, floating.pins.size))
         bending = floating.sums(np.abs(product(constants)))
-        error = BALANCED if oracle.symmetric else _DIFFERENCE_ERROR
+        error = BALANCED if model.symmetric else _DIFFERENCE_ERROR
         flat = loose & (bending <= error * floating.sums(np.abs(product(space.random(0)))))
         if self._deflates is None:  # the first gradient is well above rounding, so a slope in it is real
             flat &= np.abs(floating.sums(residual)) @ flat <= _CONSISTENT * np.abs(residual).sum()

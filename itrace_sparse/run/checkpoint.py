@@ -13,10 +13,11 @@ import numpy as np
 from ..linalg.space import VectorSpace
 from ..linalg.stopwatch import Task, timed
 from ..state import Snapshot
+from .migration import from_version_2
 from .monitor import History
 
 _FORMAT = "itrace_sparse checkpoint"
-_VERSION = 2  # version 1 lacks some entries, for which every reader has a default
+_VERSION = 3
 _SECONDS_BETWEEN_WRITES = 30  # for each second that a write takes
 # Windows refuses a rename while a reader, such as a virus scanner, has either file open.
 _RENAME_PAUSES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 1.0)
@@ -93,16 +94,17 @@ class Checkpoint:
     def read(self) -> Snapshot | None:
         space = self._space
         snapshot: Any = None
+        version = _VERSION
         vectors: dict[tuple[str, str], Any] = {}
         with space.together():
             if space.rank == 0 and self._path.exists():
-                snapshot, vectors = self._read_file()
-        snapshot, keys = space.share((snapshot, list(vectors)))
+                snapshot, vectors, version = self._read_file()
+        snapshot, keys, version = space.share((snapshot, list(vectors), version))
         for section, name in keys:
             snapshot[section][name] = space.scatter(vectors.get((section, name)))
-        return snapshot
+        return snapshot if version == _VERSION else from_version_2(snapshot)
 
-    def _read_file(self) -> tuple[Snapshot, dict[tuple[str, str], Any]]:
+    def _read_file(self) -> tuple[Snapshot, dict[tuple[str, str], Any], int]:
         with self._path.open("rb") as file:
             try:
                 with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
@@ -113,7 +115,7 @@ class Checkpoint:
                 raise self.refusal(f"is cut short, damaged or no checkpoint at all ({error})") from error
         if not is_ours:
             raise self.refusal("was written by another program")
-        if version not in (1, _VERSION):
+        if version not in (1, 2, _VERSION):
             raise self.refusal(f"has format version {version}, which needs a newer itrace_sparse")
         for name, ours in self._identity.items():
             if (theirs := header["identity"].get(name)) != ours:
@@ -129,7 +131,7 @@ class Checkpoint:
                 raise self.refusal(f"is damaged: {key} has shape {array.shape}")
         if ("state", "x") not in vectors:
             raise self.refusal("is damaged: it holds no point")
-        return snapshot, vectors
+        return snapshot, vectors, version
 
 
 def _rename(source: Path, target: Path) -> None:

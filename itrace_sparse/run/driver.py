@@ -8,11 +8,9 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from ..arrays import Vector
-from ..linalg.box import Box
+from ..linalg.domain import Box
 from ..linalg.stopwatch import timing
-from ..methods.curvature import SaddleSearch
 from ..objectives.oracle import Budget
-from ..preconditioners.base import Reconsider
 from ..state import State
 from ..status import SUCCESSES, Stop
 from .checkpoint import Checkpoint
@@ -34,18 +32,14 @@ class Run:
     def __init__(self, parts: Parts, x0: Vector, options: Options, keep_iterates: bool = False) -> None:
         self._parts, self._options, self._space = parts, options, parts.oracle.space
         self._state = State(x=x0, value=math.nan, gradient=np.full(x0.size, math.nan), optimality=math.nan)
-        self._monitor = Monitor(parts.oracle, options, keep_iterates)
-        self._saddles = SaddleSearch() if options["second_order"] else None
+        self._monitor = Monitor(parts.model, options, keep_iterates)
         self._begun = False
         self._checkpoint: Checkpoint | None = None
         if options["checkpoint"] is not None:
-            identity = {  # what gives a saved state its meaning
-                "kind": parts.kind,
+            identity = parts.identity | {  # what gives a saved state its meaning
                 "method": options["method"],
                 "scale_free": options["parameters"].scale_free,
-                "has_metric": parts.has_metric,
-                "has_preconditioner": parts.preconditioner.given,
-                "has_bounds": self._space.box.bounded or None,
+                "has_bounds": parts.oracle.domain.bounded or None,
             }
             self._checkpoint = Checkpoint(options["checkpoint"], self._space, identity, self._monitor.history)
 
@@ -63,28 +57,15 @@ class Run:
             raise
         finally:
             self._space.team.close()
-            self._parts.preconditioner.close()
-        self._monitor.close(ending, self._state, self._parts.preconditioner.name)
+            self._parts.solvers.close()
+        self._monitor.close(ending, self._state, self._parts.solvers.name)
         return OptimizeResult(
             self._result(), success=ending.status in SUCCESSES, status=ending.status, message=str(ending)
         )
 
     def _run(self) -> Stop:
         self._begin()
-        while True:  # a preconditioner is given up at most once at each point, and a choice once in all
-            try:
-                return self._loop().run(self._state)
-            except Reconsider as change:
-                if change.new_norm:
-                    self._state.forget_scales()
-
-    def _loop(self) -> Loop:
-        parts, most = self._parts, self._options["maxiter"] or 0
-        method, box = parts.make_method(), self._space.box
-        bent = parts.make_bent_steps(method, box) if isinstance(box, Box) else None
-        return Loop(
-            parts.oracle, parts.arrive, method, bent, parts.stopping, self._saddles, most, self._record
-        )
+        return Loop(self._parts, self._options["maxiter"] or 0, self._record).run(self._state)
 
     def _begin(self) -> None:
         parts, options = self._parts, self._options
@@ -106,7 +87,7 @@ class Run:
         parts.oracle.limit(Budget(values, products, self._monitor.started + seconds))
 
     def _record(self, step: dict[str, float]) -> None:
-        self._monitor.record(self._state, step, self._parts.preconditioner.name)
+        self._monitor.record(self._state, step, self._parts.solvers.name)
         if self._checkpoint:
             self._checkpoint.offer(self._parts.snapshot(self._state))
         if step:
@@ -125,11 +106,11 @@ class Run:
 
     def _result(self) -> OptimizeResult:
         result = self._monitor.report(self._state, final=True)
-        result.preconditioner = self._parts.preconditioner.name
-        if isinstance(box := self._space.box, Box):
+        result.method, result.preconditioner = self._parts.method_name, self._parts.solvers.name
+        if isinstance(box := self._parts.oracle.domain, Box):
             result.active_mask = self._space.for_user(box.active_mask(self._state.x, self._state.gradient))
         elif self._options["bounds"] is not None and self._options["bounds"] is not FROM_PROBLEM:
             result.active_mask = np.zeros(self._space.shape, dtype=int)
-        if self._saddles:
-            result.min_curvature = self._saddles.min_curvature
+        if self._parts.saddles:
+            result.min_curvature = self._parts.saddles.min_curvature
         return result

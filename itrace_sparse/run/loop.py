@@ -1,103 +1,212 @@
-"""The outer loop of Algorithm 3, which every method, subspace and front door runs."""
+"""The outer loop of Algorithm 3, which every model, strategy and front door runs.
 
+It alone moves the iterate, and it alone acts on what the parts answer. An iteration begins again in one way:
+`_iterate` returns without a step. That follows a finer model, another linear solver or a narrower face, and
+there are few of each.
+"""
+
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import Literal, TypeAlias
 
 from ..arrays import Vector
-from ..methods.base import Method
-from ..methods.bounded import Again, BentSteps
-from ..methods.curvature import SaddleSearch
-from ..methods.trials import Judge, Stalled, Trial
-from ..objectives.oracle import Oracle
+from ..methods.strategy import Goal, Proposal, Step, Strategy
+from ..methods.trials import Stalled
+from ..objectives.noise import measure_noise
 from ..state import State
-from ..status import Status, Stop
-from ..stopping.horizon import Leap, leap_to
-from ..stopping.verdicts import Stopping, Verdict
+from ..status import SUCCESSES, Status, Stop
+from ..stopping.certificate import CONVERGED, Answer, Lower
+from ..stopping.horizon import unbounded
+from ..stopping.progress import Occasion
+from .parts import Parts
+
+_POLISHED = 1e-8  # of x, a step that would change no digit that f can show
+_ALLOWANCE = 100.0  # an accurate Newton step gains more than the loose one that was proposed
+
+AGAIN: Literal["again"] = "again"
+Outcome: TypeAlias = Stop | Literal["again"] | None  # with None, the iteration goes on
 
 
-@dataclass
 class Loop:
-    oracle: Oracle
-    arrive: Callable[[Vector, float, Vector], float]
-    method: Method
-    bent_steps: BentSteps | None  # under bounds
-    stopping: Stopping
-    saddles: SaddleSearch | None
-    most_iterations: int
-    record: Callable[[dict[str, float]], None]
+    def __init__(
+        self, parts: Parts, most_iterations: int, record: Callable[[dict[str, float]], None]
+    ) -> None:
+        self._parts, self._most_iterations, self._record = parts, most_iterations, record
+        self._oracle, self._model, self._solvers = parts.oracle, parts.model, parts.solvers
+        self._certificate, self._progress = parts.certificate, parts.progress
+        self._tolerances, self._judge = parts.tolerances, parts.judge
 
     def run(self, state: State) -> Stop:
-        """Returns a success. Failures are raised."""
-        while True:  # a pass takes a step, of which there are few enough, or one of a few better models
-            bent_steps = self.bent_steps
-            verdict = self._iterate_in_box(state, bent_steps) if bent_steps else self._iterate(state)
-            if isinstance(verdict, Leap):
-                self._leap(state, verdict)
-            elif verdict:
-                subspace, take_face = self.method.subspace, bent_steps.take_face if bent_steps else None
-                trial = self.saddles and self.saddles.way_out(state, subspace, self.oracle, take_face)
-                if not (self.saddles and trial):
-                    return verdict
-                self._require_iteration(state)
-                self._accept(state, trial, self.saddles.leave(state, trial))
+        while True:
+            ending = self._iterate(state)
+            if isinstance(ending, Stop) and not (ending.status in SUCCESSES and self._leave_saddle(state)):
+                return ending
 
-    def _iterate_in_box(self, state: State, bent_steps: BentSteps) -> Verdict:
-        try:
-            if bent_steps.take_face(state):
-                return self._iterate(state)
-            return self.stopping.at_point(state) or self.stopping.at_corner(state)
-        except Again:
-            return None
-        except Stop as stop:
-            if stop.status is not Status.BAD_HESSIAN:
-                raise
-            # Curvature may be infinite on a bound: leave those that do not hold, and keep to those that do.
-            if (inside := bent_steps.off_idle_bounds(state)) is not None:
-                if leap := leap_to(self.oracle, inside):
-                    return leap
-            elif bent_steps.keep_to_bounds(state):
-                return None
-            raise
-
-    def _iterate(self, state: State) -> Verdict:
-        """Take one step, or return the verdict that makes it needless."""
-        stopping, method, subspace = self.stopping, self.method, self.method.subspace
-        if verdict := stopping.at_point(state):
-            return verdict
-        self._require_iteration(state)
-        gradient = self.oracle.space.box.on_face(state.gradient)
-        stretch = subspace.start(state.x, gradient, method.rules.expected_multiplier(state))
-        method.begin(state, stretch, stopping.tolerance(state), stopping.residual_tolerance(state, subspace))
-        solution, size = method.propose(state), subspace.steps  # Algorithm 1, TLTR
-        if verdict := stopping.at_step(state, subspace, solution):
-            return verdict
-        solution = (
-            method.propose(state) if subspace.steps > size or solution.norm > 2 * state.radius else solution
-        )
-        judge = Judge(self.oracle, subspace, state)
-        try:  # Algorithm 2, FDS, on a subspace that grows until the step meets the residual test
-            bent = self.bent_steps and self.bent_steps.search(state, solution, judge)
-            trial = bent or method.search(state, solution, judge)
-        except Stalled as stall:
-            return stopping.when_stalled(state, subspace, str(stall))
-        step = method.describe(state, trial)
-        method.update(state, trial.on_face())
-        self._accept(state, trial, step)
+    def _iterate(self, state: State) -> Outcome:
+        if outcome := self._at_point(state) or self._refine(state, self._progress.slow_steps):
+            return outcome
+        if state.optimality:
+            self._require_iteration(state)
+            self._solvers.prepare()
+        strategy, face = self._parts.strategy(state), self._oracle.domain.face(state.x, state.gradient)
+        if (proposal := strategy.propose(state, face, self._goal(state))) is None:
+            return AGAIN
+        if outcome := self._at_proposal(state, strategy, proposal):
+            return outcome
+        self._judge.begin(state)
+        if (step := strategy.search(state, self._judge)) is None:
+            return AGAIN
+        if isinstance(step, Stalled):
+            return (
+                self._success() if self._progress.certified else self._when_stuck(state, strategy, str(step))
+            )
+        self._accept(state, step)
         return None
 
+    def _bound(self, state: State) -> float:
+        return self._certificate.bound(state, self._judge.noise(state))
+
+    def _goal(self, state: State) -> Goal:
+        aim = 0.0 if self._tolerances.given else self._progress.aim(state)
+        return Goal(
+            self._tolerances.on_gradient(state), self._parts.scaling.entrywise, self._bound(state), aim
+        )
+
+    def _at_point(self, state: State) -> Outcome:
+        """The endings that need no model."""
+        if self._tolerances.gradient_is_met(state):
+            return Stop(Status.SUCCESS, "the gradient meets the first-order tolerance")
+        if self._progress.certified and not self._tolerances.given:
+            return self._success()
+        if small := self._tolerances.small_step(state):
+            self._refine_for_verdict(state)
+            if self._certificate.variables_offer_less(state, max(small.bound, self._judge.noise(state))):
+                return Stop(Status.SUCCESS, small.reason)
+            self._tolerances.forget_step()
+            return self._refine(state, math.inf)
+        return unbounded(self._oracle, state, self._progress.first_extent)
+
+    def _at_proposal(self, state: State, strategy: Strategy, proposal: Proposal) -> Outcome:
+        """Ask the certificate, if the step ahead gives a reason to."""
+        progress, bound = self._progress, self._bound(state)
+        if progress.is_stuck:
+            return self._when_stuck(state, strategy, "f no longer changes, and the gradient does not fall")
+        occasion = progress.occasion(state, proposal, self._tolerances.given)
+        if occasion in (Occasion.ROUNDING, Occasion.IDLE):
+            if (gain := _ALLOWANCE * proposal.decrease) > bound:
+                bound = max(bound, measure_noise(self._oracle, state, enough=gain))
+            return self._ask(state, strategy, occasion, bound, bound)
+        if occasion is Occasion.AIM and self._certificate.is_settled(state, proposal.step):
+            return self._ask(state, strategy, occasion, bound, min(bound, _ALLOWANCE * progress.aim(state)))
+        if not self._tolerances.given and progress.has_faded(state, proposal):
+            return self._act(
+                state, self._certificate.look_ahead(state, proposal.step, progress.drift(state), bound)
+            )
+        return None
+
+    def _when_stuck(self, state: State, strategy: Strategy, reason: str) -> Outcome:
+        bound = max(self._bound(state), measure_noise(self._oracle, state, enough=math.inf))
+        return (
+            self._ask(state, strategy, Occasion.IDLE, bound, bound)
+            or self._refine(state, math.inf)
+            or unbounded(self._oracle, state, self._progress.first_extent, stuck=True)
+            or Stop(Status.NO_PROGRESS, reason)
+        )
+
+    def _ask(
+        self, state: State, strategy: Strategy, occasion: Occasion, bound: float, gain: float
+    ) -> Outcome:
+        """A verdict rests on the finest model, which may offer no more than `gain`."""
+        if self._refine_for_verdict(state):
+            return AGAIN
+        outlook = strategy.outlook(state, gain, near=self._progress.is_receding)
+        if outlook is None or (
+            occasion is Occasion.AIM and not self._certificate.is_settled(state, outlook.step)
+        ):
+            return None
+        if outlook.softest is not None and self._solvers.refine(state.iteration, stuck=True):
+            return AGAIN
+        answer = self._certificate.examine(
+            state, outlook, self._progress.drift(state), bound, occasion is Occasion.IDLE
+        )
+        if not isinstance(answer, Stop):  # the model has missed something
+            refined = self._refine(state, math.inf)
+            return self._act(state, answer) or refined
+        if answer.status is not Status.SUCCESS:
+            return answer
+        norm = self._oracle.space.norm
+        self._progress.certified = occasion is Occasion.AIM and norm(outlook.step) > _POLISHED * norm(state.x)
+        return None if self._progress.certified else self._success()
+
+    def _success(self) -> Stop:
+        return Stop(Status.ROUNDING_LIMIT if self._tolerances.given else Status.SUCCESS, CONVERGED)
+
+    def _act(self, state: State, answer: Answer) -> Outcome:
+        if not isinstance(answer, Lower):
+            return answer
+        self._require_iteration(state)
+        if (found := self._oracle.value_and_gradient(answer.x)) is None:
+            return None
+        self._jump(state, answer.x, *found, {})
+        return AGAIN
+
+    def _refine(self, state: State, slow_steps: float) -> Outcome:
+        """Go on with a finer model or a better norm, if there is one."""
+        stuck = slow_steps == math.inf
+        if self._model.refine(slow_steps):
+            self._evaluate_again(state)
+        elif not self._solvers.refine(state.iteration, stuck):
+            return None
+        self._progress.forget()
+        if stuck:
+            self._parts.drop_strategy()
+        return AGAIN
+
+    def _refine_for_verdict(self, state: State) -> bool:
+        if refined := self._model.refine_for_verdict():
+            self._evaluate_again(state)
+        return refined
+
+    def _evaluate_again(self, state: State) -> None:
+        if (found := self._oracle.value_and_gradient(state.x)) is None:
+            raise Stop(Status.NO_PROGRESS, "f or its derivatives fail where they did not before")
+        state.value, state.gradient = found
+        state.optimality = self._parts.arrive(state.x, *found)
+        self._progress.forget()
+
+    def _leave_saddle(self, state: State) -> bool:
+        if (saddles := self._parts.saddles) is None:
+            return False
+        self._refine_for_verdict(state)
+        if (trial := saddles.way_out(state, self._parts.strategy(state).subspace)) is None:
+            return False
+        self._require_iteration(state)
+        assert trial.gradient is not None
+        row = {"step_norm": trial.solution.norm, "multiplier": trial.solution.multiplier}
+        self._jump(state, trial.x, trial.value, trial.gradient, row)
+        return True
+
     def _require_iteration(self, state: State) -> None:
-        if state.iteration >= self.most_iterations:
+        if state.iteration >= self._most_iterations:
             raise Stop(Status.MAX_ITERATIONS)
 
-    def _accept(self, state: State, trial: Trial, step: dict[str, float]) -> None:
+    def _accept(self, state: State, step: Step) -> None:
+        trial = step.trial
         assert trial.gradient is not None
-        state.advance(trial.x, trial.value, trial.gradient, self.arrive(trial.x, trial.value, trial.gradient))
-        state.multiplier, state.step_norm = trial.solution.multiplier, trial.solution.norm
-        self.stopping.note_step(state, trial, contracted=bool(step["contractions"]))
-        self.record(step)
+        self._move(state, trial.x, trial.value, trial.gradient)
+        self._judge.accept(trial)
+        self._progress.note(state, step)
+        self._tolerances.note(step)
+        self._record(step.row)
 
-    def _leap(self, state: State, leap: Leap) -> None:
-        if leap.x is state.x:
-            return state.revise(leap.value, leap.gradient, self.arrive(*leap))
-        self._require_iteration(state)
-        self.record({"decrease": state.leap(*leap, self.arrive(*leap))})
+    def _jump(self, state: State, x: Vector, value: float, gradient: Vector, row: dict[str, float]) -> None:
+        """To a lower point that no strategy has proposed."""
+        decrease = state.value - value
+        self._move(state, x, value, gradient)
+        self._parts.drop_strategy()
+        self._progress.forget()
+        self._tolerances.forget_step()
+        self._record(row | {"decrease": decrease})
+
+    def _move(self, state: State, x: Vector, value: float, gradient: Vector) -> None:
+        state.advance(x, value, gradient, self._parts.arrive(x, value, gradient))

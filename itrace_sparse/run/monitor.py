@@ -13,6 +13,7 @@ from scipy.optimize import OptimizeResult
 
 from ..arrays import Vector
 from ..linalg.stopwatch import Stopwatch, Task, timed
+from ..models.base import Model
 from ..objectives.oracle import Oracle
 from ..state import State
 from ..status import Status, Stop
@@ -82,7 +83,8 @@ class Table:
 
 
 class Monitor:
-    def __init__(self, oracle: Oracle, options: Options, keep_iterates: bool) -> None:
+    def __init__(self, model: Model, options: Options, keep_iterates: bool) -> None:
+        oracle, self._model = model.oracle, model
         callback, self._options = options["callback"], options
         self.history, self.started = History(), time.perf_counter()
         self._oracle, self._callback = oracle, None if callback is None else timed(Task.CALLBACK)(callback)
@@ -131,7 +133,7 @@ class Monitor:
             state.iteration,
             oracle.nhev,
             self._preconditioners,
-            oracle.derivatives(),
+            self._model.derivatives(),
             iterative=options["method"] != "trace",
             declined=may_choose and options["preconditioner"] is None,
             seconds=self.stopwatch.seconds,

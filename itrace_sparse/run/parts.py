@@ -1,47 +1,65 @@
 """What a front door hands over, and how it is brought to a start: afresh or from a snapshot."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from typing import Any
 
 from ..arrays import Vector
-from ..linalg.box import Box
-from ..methods.base import Method
-from ..methods.bounded import BentSteps
-from ..objectives.oracle import Oracle
+from ..linalg.domain import Box
+from ..methods.curvature import SaddleSearch
+from ..methods.strategy import Strategy
+from ..methods.trials import Judge
+from ..models.base import Model
 from ..objectives.scaling import Scaling
-from ..preconditioners.base import Choice
-from ..state import Snapshot, State
+from ..preconditioners.chooser import Chooser
+from ..state import Saved, Snapshot, State
 from ..status import Status, Stop
-from ..stopping.verdicts import Stopping
+from ..stopping.certificate import Accuracy, Certificate
+from ..stopping.progress import Progress
+from ..stopping.tolerances import Tolerances
 from .recognition import is_same_problem
 
 _OFF_BOUNDS = 0.01
 
 
-@dataclass
 class Parts:
-    kind: str
-    has_metric: bool
-    oracle: Oracle
-    scaling: Scaling
-    preconditioner: Choice
-    stopping: Stopping
-    # Called after the first evaluation, on whose outputs it may depend, and when the preconditioner changes.
-    make_method: Callable[[], Method]
-    make_bent_steps: Callable[[Method, Box], BentSteps]
+    def __init__(
+        self, model: Model, scaling: Scaling, solvers: Chooser, make_strategy: Callable[[float], Strategy],
+        accuracy: Accuracy, options: Mapping[str, Any], identity: dict[str, Any],
+    ) -> None:  # fmt: skip
+        """`make_strategy` takes a cautious first radius, or NaN. A checkpoint must match `identity`."""
+        self.oracle = oracle = model.oracle
+        self.model, self.scaling, self.solvers, self.identity = model, scaling, solvers, identity
+        self.judge, self.tolerances = Judge(oracle), Tolerances(oracle, options)
+        self.certificate, self.progress = Certificate(model, accuracy), Progress(accuracy.value, oracle.space)
+        self.saddles = SaddleSearch(model, self.judge) if options["second_order"] else None
+        self._make_strategy, self._edition = make_strategy, 0
+        self._strategy: Strategy | None = None
+        self.method_name = {"itrace": "I-TRACE", "trace": "TRACE", "arc": "ARC"}[options["method"]]
+
+    def strategy(self, state: State) -> Strategy:
+        """The last one, unless it was dropped or was made for another linear solver."""
+        if self._strategy is None or self._edition != self.solvers.edition:
+            self._strategy = None  # never two bases at once
+            self._strategy = self._make_strategy(
+                math.nan if state.iteration else self.scaling.first_radius(state.x)
+            )
+            self._edition, self.method_name = self.solvers.edition, self._strategy.name
+        return self._strategy
+
+    def drop_strategy(self) -> None:
+        self._strategy = None
 
     def start(self, state: State) -> None:
         try:
             self._evaluate(state, x0 := state.x)
         except Stop as stop:  # f may be undefined on a bound itself
-            box = self.oracle.space.box
+            box = self.oracle.domain
             if stop.status is not Status.NOT_FINITE or not isinstance(box, Box):
                 raise
             self._evaluate(state, box.off_bounds(x0, box.touching(x0), _OFF_BOUNDS))
         state.start_value = state.lowest_value = state.value
         state.start_optimality, state.start_extent = state.optimality, self.oracle.space.max_norm(state.x)
-        state.radius = self.scaling.first_radius(state.x)
 
     def _evaluate(self, state: State, x: Vector) -> None:
         """Make x the iterate without a step to it."""
@@ -57,21 +75,33 @@ class Parts:
 
     def arrive(self, x: Vector, value: float, gradient: Vector) -> float:
         """Make x the point of products, and return its optimality."""
-        self.oracle.move_to(x, gradient, value)
+        self.oracle.accept()
+        self.model.move_to(x, value, gradient)
         return self.scaling.arrive(x, gradient)
 
+    def _sections(self, state: State) -> dict[str, Saved | Scaling]:
+        return {
+            "state": state,
+            "counts": self.oracle,
+            "model": self.model,
+            "scaling": self.scaling,
+            "judge": self.judge,
+            "progress": self.progress,
+            "tolerances": self.tolerances,
+        }
+
     def snapshot(self, state: State) -> Snapshot:
-        """The run between two iterations. It shares its vectors, which are never changed in place."""
-        built = self.preconditioner.snapshot()
-        return (
-            {"state": state.snapshot(), "preconditioner": built}
-            | self.oracle.snapshot()
-            | self.scaling.snapshot()
-        )
+        """The run between two iterations."""
+        strategy = self._strategy if self._edition == self.solvers.edition else None
+        return {name: part.snapshot() for name, part in self._sections(state).items()} | {
+            "strategy": strategy.snapshot() if strategy else {},
+            "choice": self.solvers.snapshot(),
+            "preconditioner": self.solvers.built(),
+        }
 
     def resume(self, state: State, saved: Snapshot) -> bool:
         """Evaluate again, uncounted, so that a problem with state catches up. False if it is another one."""
-        x0, box = state.x, self.oracle.space.box
+        x0, box = state.x, self.oracle.domain
         if not box.contains(saved["state"]["x"]):
             return False
 
@@ -84,14 +114,21 @@ class Parts:
                 raise
             return state.value, state.optimality
 
-        if built := saved["preconditioner"]:
-            if "point" in built and not measure(built["point"]):
-                return False
-            self.preconditioner.restore(state.x, built)
-        self.oracle.recall(saved)
+        self.solvers.restore(saved["choice"])
+        if "point" in (built := saved["preconditioner"]) and not measure(built["point"]):
+            return False
+        self.solvers.build_again(state.x, built)
+        self.model.recall(saved["model"])
         if not is_same_problem(measure, saved["state"], x0, self.oracle.space):
             return False
-        self.oracle.restore(saved)
-        self.scaling.restore(saved)
-        state.restore(saved["state"])
+        value, optimality = state.value, state.optimality
+        for name, part in self._sections(state).items():
+            part.restore(saved[name])
+        state.optimality = optimality
+        if value != state.value:  # f depends on more than x, so what its old values showed is void
+            state.value = state.lowest_value = value
+            self.progress.forget()
+            self.tolerances.forget_step()
+        if saved["strategy"]:
+            self.strategy(state).restore(saved["strategy"])
         return True

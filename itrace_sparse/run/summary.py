@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from ..linalg.stopwatch import Task
-from ..objectives.oracle import Derivatives
+from ..models.base import Derivatives
 from ..status import Stop
 
 _LEAST_SHOWN = 0.005  # of the time

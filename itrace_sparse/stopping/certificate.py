@@ -1,158 +1,125 @@
-"""The witnesses of a success: the model, the gradient and f itself offer no decrease worth having.
+"""Whether a point is a solution: no probe finds a decrease above one bound. docs/options.md has the account.
 
-All compare decreases of f, so none depends on the origin or the unit of any variable.
+The certificate answers that question, and changes nothing else.
 """
 
 import math
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..arrays import EPS, Vector
-from ..objectives.noise import rounding_of
-from ..objectives.oracle import Oracle
+from ..methods.strategy import Outlook
+from ..models.base import Model
+from ..objectives.noise import rounding_in_f
 from ..state import State
-from ..subspaces.base import Solution, Subspace
+from ..status import Status, Stop
+from .directions import Directions, Drift, Lower
+from .variables import Variables
 
-# A loosely solved Newton step can miss the directions of low curvature, so one that looks negligible
-# is solved again to this relative residual: almost exactly, where the problem is small.
-_RESIDUAL, _SMALL_PROBLEM, _SMALL_PROBLEM_RESIDUAL = 1e-4, 100, 1e-12
-_FIRST_REVIEW, _STAGNANT = 50, 1.01  # vectors, and what as many again must multiply the decrease by
-_FIRST_MOVE, _LONGER, _MOST_MOVES = 1e-8, 1e3, 12
-_VALUE_MOVE = 1e-6
-_FADING_SLOPE = 1e3  # that of x log x falls so much over the range of a double
-_ROUNDING_MOVES, _ROUNDING_SLACK = 3, 100.0
+__all__ = ["CONVERGED", "Accuracy", "Answer", "Certificate", "Lower"]
 
-
-def model_step_within(
-    bound: float, subspace: Subspace, oracle: Oracle, radius: float = math.inf
-) -> Solution | None:
-    """The model's best step, unless it would lower f by more than `bound`. This may grow the subspace.
-
-    It goes only so far that rounding in the Hessian cannot fake that decrease.
-    """
-    small = oracle.space.dimension <= _SMALL_PROBLEM
-    target = (_SMALL_PROBLEM_RESIDUAL if small else _RESIDUAL) * subspace.gradient_norm
-    review, reviewed = _FIRST_REVIEW, 0.0
-    while bound > 0:  # the subspace is exhausted after a bounded number of steps
-        solution = subspace.solve_trust_region(min(radius, subspace.reach(bound, oracle.product_precision)))
-        if not solution.predicted_decrease <= bound:
-            break
-        if subspace.exhausted or subspace.residual(solution).norm <= target:
-            return solution
-        if subspace.steps >= review:  # the residual of a singular problem may never fall so far
-            if solution.predicted_decrease <= _STAGNANT * reviewed:
-                return solution
-            review, reviewed = 2 * subspace.steps, solution.predicted_decrease
-        subspace.grow(solution)
-    return None
+CONVERGED = "first-order conditions hold, and no step lowers f by more than is negligible"
+_VALLEY = "x keeps moving along a valley in which f levels off, or its entries are nearly collinear"
+_FAR = 0.1  # of all the way that x has come, and of x itself
+_NEAR_BOUND = (0.1, 100.0)  # times the bound, the fall along a drift that shows f to level off
+_GROWN, _TAINTED = 1e3, 1e-2  # times the first x, and the whole fall of f
+_STEPS_PER_LOOK = 4
 
 
-def variables_offer_less(bound: float, oracle: Oracle, state: State) -> bool:
-    """Whether each entry of the gradient is rounding error, or good for a decrease of at most `bound`.
+class Accuracy(NamedTuple):
+    value: float  # the share of |f| that a success may leave
+    stragglers: float = 0.0  # the share of the variables that may still be on the move
 
-    This asks the gradient itself, so no Hessian can fool it, however wrong or badly scaled. A move p that
-    changes the gradient by y shows that H_ii ≥ y_i² / pᵀy, and variable i alone can gain only g_i² / 2H_ii.
-    """
-    space, x, slopes = oracle.space, state.x, np.abs(oracle.space.box.unblocked(state.x, state.gradient))
-    doubtful = slopes > math.sqrt(2 * bound) * np.sqrt(oracle.least_curvatures())
-    if space.box.bounded:  # a bound close ahead limits the gain too
-        with np.errstate(all="ignore"):
-            doubtful &= ~(
-                slopes * np.abs(space.box.projected(x, np.copysign(np.inf, state.gradient))) <= bound
-            )
 
-    def probe(seed: int, spread: Vector, slack: float) -> bool:
-        if space.everywhere(not doubtful.any()):
+# A success, a failure, a better point, or a doubt that only further steps can settle.
+Answer: TypeAlias = Stop | Lower | None
+
+
+class Certificate:
+    def __init__(self, model: Model, accuracy: Accuracy) -> None:
+        self._model, self._oracle, self._space, self._accuracy = model, model.oracle, model.space, accuracy
+
+    def bound(self, state: State, noise: float = 0.0) -> float:
+        return max(self._accuracy.value * abs(state.value), noise)
+
+    def is_settled(self, state: State, step: Vector) -> bool:
+        """A share of |f| hides all but the largest of its terms, so x must have settled too."""
+        if self._is_sizeless(state) and not self._model.exact_gradient:
             return True
-        signs = space.random(seed)
-        moved = space.box.beside(x, spread * (np.sign(signs) + signs))
-        if space.norm(moved - x) and (found := oracle.value_and_gradient(moved)):
-            with np.errstate(all="ignore"):
-                change = np.abs(found[1] - state.gradient)
-                energy = space.dot(change, np.abs(moved - x))
-                doubtful[slopes <= change * max(slack, math.sqrt(2 * bound / energy) if energy else 0.0)] = (
-                    False
-                )
-        return space.everywhere(not doubtful.any())
+        return self._are_stragglers(np.abs(step) > self._move(state))
 
-    spread = _FIRST_MOVE * np.abs(x)
-    if bound and probe(0, spread, 0.0):
-        return True
-    if any(probe(seed, rounding_of(oracle, x), _ROUNDING_SLACK) for seed in range(1, _ROUNDING_MOVES + 1)):
-        return True
-    # Soft variables, and those near zero, need longer moves: but none beyond where it would gain `bound`.
-    spread = np.maximum(spread, EPS * (space.max_norm(x) or 1.0))
-    for seed in range(_MOST_MOVES if bound else 0):
-        with np.errstate(all="ignore"):
-            spread = np.where(doubtful, np.minimum(_LONGER * spread, bound / slopes), 0.0)
-        if probe(seed, spread, 0.0):
-            return True
-    return space.everywhere(not doubtful.any())
+    def variables_offer_less(self, state: State, gain: float) -> bool:
+        return Variables(self._model, state).offer_less(gain, math.inf)
 
+    def examine(
+        self, state: State, outlook: Outlook, drift: Drift | None, bound: float, stuck: bool
+    ) -> Answer:
+        """Where the model offers no more than the bound. Unless `stuck`, noise excuses no variable."""
+        if state.value == self._oracle.least_value:
+            return Stop(Status.SUCCESS, CONVERGED)
+        directions, variables = Directions(self._oracle, state, bound), Variables(self._model, state)
+        if lower := directions.off_bounds(self._move(state)):
+            return lower
+        sizeless = self._is_sizeless(state)
+        gain = bound if stuck else self.bound(state)
+        if not variables.offer_less(gain, math.inf if sizeless else self._move(state)):
+            return None
+        if not sizeless and self._is_beyond_precision(state, variables, drift):
+            return Stop(Status.NO_PROGRESS, "f has fallen little further than rounding explains")
+        if drift and (answer := directions.along_drift(drift, self._is_far(drift))):
+            return answer
+        if drift and self._is_escaping(state, drift, outlook, bound):
+            return Stop(Status.NO_PROGRESS, _VALLEY) if stuck or outlook.singular else None
+        return (
+            directions.along_softest(outlook.softest)
+            or directions.by_factors(variables.unseen(bound, self._size(state)), outlook.singular)
+            or directions.at_random(variables.stiffness())
+            or Stop(Status.SUCCESS, CONVERGED)
+        )
 
-def is_unresolved(subspace: Subspace, oracle: Oracle) -> bool:
-    """Whether the model has a direction whose curvature is lost in the error of the products."""
-    lowest = -subspace.lowest_mode().multiplier
-    return subspace.steps > 1 and lowest < subspace.doubtful_curvature(oracle.product_precision)
+    def look_ahead(self, state: State, step: Vector, drift: Drift | None, bound: float) -> Answer:
+        """For steps that gain next to nothing and yet are long. Rounding would never end them."""
+        directions = Directions(self._oracle, state, bound)
+        if drift and state.iteration % _STEPS_PER_LOOK == 0 and self._is_far(drift):
+            answer = directions.along_drift(drift, is_far=True)
+            if isinstance(answer, Stop):  # a lower point so far ahead may lie on a plateau
+                return answer
+        return directions.towards_zero(step)
 
+    def _is_sizeless(self, state: State) -> bool:
+        """Whether x may be mere rounding error about a start at zero."""
+        return not state.start_extent and state.fall <= self.bound(state)
 
-def has_slope(direction: Vector, oracle: Oracle, state: State) -> bool:
-    """Whether the gradient along it is more than noise, which is all that a null vector has."""
-    space, x = oracle.space, state.x
-    slope = space.dot(state.gradient, direction)
-    for seed, roundoffs in enumerate((1, 1e2, 1e4)):
-        signs = space.random(seed)
-        move = roundoffs * rounding_of(oracle, x) * (np.sign(signs) + signs)
-        nearby = oracle.value_and_gradient(space.box.beside(x, move))
-        if not nearby or abs(slope) <= _ROUNDING_SLACK * abs(space.dot(nearby[1], direction) - slope):
+    def _size(self, state: State) -> float:
+        return max(self._space.max_norm(state.x), state.start_extent)
+
+    def _move(self, state: State) -> float:
+        """x has half the digits of f."""
+        return math.sqrt(self._accuracy.value) * self._size(state)
+
+    def _are_stragglers(self, entries: Any) -> bool:
+        return self._space.count(entries) <= self._accuracy.stragglers * self._space.dimension
+
+    def _is_far(self, drift: Drift) -> bool:
+        if not self._space.norm(moves := np.abs(drift.way)) > _FAR * drift.travelled:
             return False
-    return True
+        return not self._are_stragglers(moves > _FAR * self._space.max_norm(moves))
 
+    def _is_escaping(self, state: State, drift: Drift, outlook: Outlook, bound: float) -> bool:
+        """No ray can follow a curved valley. After a long way in one, only a sharp model can show its end."""
+        if not outlook.singular and outlook.decrease <= rounding_in_f(self._oracle, state):
+            return False
+        levelled = _NEAR_BOUND[0] * bound < drift.fall <= _NEAR_BOUND[1] * bound
+        return (
+            levelled
+            and self._is_far(drift)
+            and self._space.norm(drift.way) > _FAR * self._space.norm(state.x)
+        )
 
-def lower_along(
-    direction: Vector, bound: float, oracle: Oracle, state: State, aim: float = 3.0
-) -> Vector | None:
-    """A point along a direction of unknown curvature where f itself is lower by more than `bound`.
-
-    The first try is for `aim` times that, by the slope.
-    """
-    x, slope = state.x, oracle.space.dot(state.gradient, direction)
-    best, lowest, length = None, state.value - bound, -aim * bound / slope
-    for _ in range(_MOST_MOVES * 2):
-        if not (value := oracle.value(trial := x + length * direction)) < lowest:
-            break
-        best, lowest, length = trial, value, 4 * length
-    return best
-
-
-def lower_off_bounds(bound: float, oracle: Oracle, state: State) -> Vector | None:
-    """A lower point, for entries that are steep beside a bound, where curvature may not last."""
-    space, x, gradient = oracle.space, state.x, state.gradient
-    if not space.box.bounded or not bound > 0:
-        return None
-    with np.errstate(all="ignore"):
-        lengths = bound / np.abs(gradient)
-    behind = np.abs(space.box.projected(x, np.copysign(np.inf, -gradient)))
-    steep = (behind < lengths) & (lengths < _VALUE_MOVE * max(space.max_norm(x), 1.0))
-    direction = np.where(
-        steep & (space.box.unblocked(x, gradient) != 0), np.copysign(lengths, -gradient), 0.0
-    )
-    return lower_along(direction, bound, oracle, state, _FADING_SLOPE) if space.norm(direction) else None
-
-
-def contradicts_gradient(bound: float, oracle: Oracle, state: State) -> bool:
-    """Whether values of f alone lead lower by more than `bound`, as beside the root of a wrong gradient."""
-    signs = oracle.space.random(2)
-    move = oracle.space.box.both_ways(state.x, _VALUE_MOVE * np.abs(state.x) * (np.sign(signs) + signs))
-    for _ in range(3 if oracle.space.norm(move) else 0):
-        ahead, behind = (oracle.value(state.x + sign * move) - state.value for sign in (1, -1))
-        slope, bend = 0.5 * (ahead - behind), abs(ahead + behind)
-        if bend <= _VALUE_MOVE * abs(state.value):
-            length = min(abs(slope) / bend, 0.01 / _VALUE_MOVE) if bend else 0.01 / _VALUE_MOVE
-            promising = abs(slope) * length > 2 * bound
-            return (
-                promising
-                and oracle.value(state.x - math.copysign(length, slope) * move) < state.value - bound
-            )
-        move *= 1e-3  # it reached beyond the neighbourhood
-    return False
+    def _is_beyond_precision(self, state: State, variables: Variables, drift: Drift | None) -> bool:
+        """As for differences beside a huge term of f, or a body that nothing holds and rounding stops."""
+        if not self._model.exact_gradient and drift and drift.travelled > self._move(state):
+            return rounding_in_f(self._oracle, state) > _TAINTED * state.fall
+        grown = self._space.max_norm(state.x) > _GROWN * state.start_extent
+        return grown and state.value < 0 < state.fall and EPS * variables.stiffness() > _TAINTED * state.fall

@@ -2,17 +2,15 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from ..arrays import Vector
+from ..linalg.domain import WHOLE_SPACE, Face
 from . import tridiagonal
-
-Review: TypeAlias = Callable[[int, float], None]  # hears of the steps taken, and the residual's fall
 
 ASYMMETRY = 0.1  # relative to ‖T‖. Less is left to pass: inexact PDE solves cause some.
 
@@ -66,36 +64,30 @@ class Subspace(ABC):
     accuracy = 1.0  # the largest relative residual that is worth the price of a step
     precision = 0.0  # of T, where a preconditioner makes it worse than the products'
 
-    def __init__(self, review: Review | None = None) -> None:
-        self._review = review or (lambda steps, reduction: None)
+    def __init__(self) -> None:
         self._guess = 0.0
         self._lifted: tuple[Solution, Vector] | None = None
 
-    def start(self, x: Vector, gradient: Vector, multiplier: float) -> float:
-        """Begin afresh at x, expecting about this multiplier.
+    def start(self, x: Vector, gradient: Vector, multiplier: float, face: Face = WHOLE_SPACE) -> float:
+        """Begin afresh on a face at x, expecting about this multiplier.
 
         Returns the factor by which lengths have grown, where a rebuilt preconditioner changed the norm.
         """
         self._guess, self._lifted, self._seeking_mode = 0.0, None, False
-        self._review(0, 1.0)
-        return self._start(x, gradient, multiplier)
+        self._face = face
+        return self._start(x, face.restrict(gradient), multiplier)
 
-    def start_without_gradient(self, x: Vector, vector: Vector) -> None:
+    def start_without_gradient(self, x: Vector, vector: Vector, face: Face) -> None:
         """Begin afresh from any vector, to follow `lowest_mode` instead of solving subproblems."""
-        self._lifted, self._seeking_mode = None, True
-        self._start(x, vector, 0.0)
+        self._lifted, self._seeking_mode, self._face = None, True, face
+        self._start(x, face.restrict(vector), 0.0)
 
     @abstractmethod
     def _start(self, x: Vector, gradient: Vector, multiplier: float) -> float: ...
 
+    @abstractmethod
     def grow(self, solution: Solution) -> None:
         """Add one vector, to reduce this solution's residual. Earlier solutions become invalid."""
-        if not self._seeking_mode:
-            self._review(self.steps, self.residual(solution).norm / self.gradient_norm)
-        self._grow(solution)
-
-    @abstractmethod
-    def _grow(self, solution: Solution) -> None: ...
 
     @abstractmethod
     def residual(self, solution: Solution) -> Residual: ...
@@ -135,6 +127,13 @@ class Subspace(ABC):
             self.diagonal / unit, self.off_diagonal[:-1] / unit, select="i", select_range=(0, 0)
         )
         return Solution(vectors[:, 0].copy(), -unit * float(values[0]), 1.0, 0.0)
+
+    def unresolved(self, precision: float) -> Vector | None:
+        """The direction of lowest curvature, if products of this relative precision cannot resolve that."""
+        if len(self.diagonal) == 1:
+            return None
+        mode = self.lowest_mode()
+        return self.lift(mode) if -mode.multiplier < self.doubtful_curvature(precision) else None
 
     def hessian_norm(self) -> float:
         """‖T‖, to within a factor of three."""

@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 
 from ..arrays import Vector
 from ..linalg.metric import InnerProduct
-from ..objectives.oracle import Oracle
+from ..models.base import Model
 from ..status import Status, Stop
 from .base import ASYMMETRY, Residual, Solution, Subspace
 
@@ -21,7 +21,7 @@ class WholeSpace(Subspace):
     steps = 0
     exhausted = True
 
-    def _grow(self, solution: Solution) -> None:
+    def grow(self, solution: Solution) -> None:
         raise AssertionError("the whole space cannot grow")
 
     def residual(self, solution: Solution) -> Residual:
@@ -35,16 +35,16 @@ class ExactSubspace(WholeSpace):
     of H + λM would cost O(n³).
     """
 
-    def __init__(self, oracle: Oracle, metric: InnerProduct) -> None:
+    def __init__(self, model: Model, metric: InnerProduct) -> None:
         super().__init__()
-        size = oracle.space.size
-        if oracle.space.distributed:
+        size = model.space.size
+        if model.space.distributed:
             raise ValueError(f"method='trace' cannot factor a Hessian that is split over ranks. {USE_ITRACE}")
         if size > LARGEST_EXACT:
             raise ValueError(
                 f"method='trace' factors up to {LARGEST_EXACT} variables, not {size}. {USE_ITRACE}"
             )
-        self._oracle = oracle
+        self._model = model
         self._weights = None if metric.euclidean else np.array([metric.apply(u).copy() for u in np.eye(size)])
         self._take_face(np.arange(size))
 
@@ -58,9 +58,7 @@ class ExactSubspace(WholeSpace):
                 raise Stop(Status.BAD_PRECONDITIONER, "metric") from None
 
     def _start(self, x: Vector, gradient: Vector, multiplier: float) -> float:
-        if not np.array_equal(
-            free := np.flatnonzero(self._oracle.space.box.on_face(np.ones(x.size))), self._free
-        ):
+        if not np.array_equal(free := np.flatnonzero(self._face.restrict(np.ones(x.size))), self._free):
             self._take_face(free)
         hessian, gradient = self._dense_hessian(), gradient[free]
         if self._root is not None:
@@ -75,11 +73,11 @@ class ExactSubspace(WholeSpace):
         self._reflectors = np.asfortranarray(packed[1:, :-1])
         self.off_diagonal = np.append(off_diagonal, 0.0)
         self.gradient = self._reflect("T", gradient[order])
-        self.gradient_norm = self._oracle.space.norm(self._spread(self.gradient))
+        self.gradient_norm = self._model.space.norm(self._spread(self.gradient))
         return 1.0
 
     def _dense_hessian(self) -> Vector:
-        hessian = self._oracle.hessian_matrix()
+        hessian = self._model.matrix()
         if hessian is None:
             raise TypeError(f"method='trace' needs hess to return a dense or sparse matrix. {USE_ITRACE}")
         hessian = hessian.toarray() if scipy.sparse.issparse(hessian) else hessian
@@ -106,6 +104,6 @@ class ExactSubspace(WholeSpace):
         return self._spread(step if self._root is None else self._unweight(step, "T"))
 
     def _spread(self, entries: Vector) -> Vector:
-        whole = self._oracle.space.zeros()
+        whole = self._model.space.zeros()
         whole[self._free] = entries
         return whole

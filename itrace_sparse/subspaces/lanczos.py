@@ -12,11 +12,11 @@ from typing import Literal
 import numpy as np
 
 from ..arrays import EPS, Vector
-from ..objectives.oracle import Oracle
+from ..models.base import Model
 from ..preconditioners.base import Preconditioner
 from ..status import Status, Stop
 from . import tridiagonal
-from .base import ASYMMETRY, Residual, Review, Solution, Subspace, most_steps
+from .base import ASYMMETRY, Residual, Solution, Subspace, most_steps
 from .basis import Basis
 
 _BREAKDOWN = 8 * EPS
@@ -43,37 +43,32 @@ class _NewtonRecurrence:
 
 class Lanczos(Subspace):
     def __init__(
-        self, oracle: Oracle, inverse_norm: Preconditioner | None, *, tested_in_step_norm: bool,
-        reorthogonalize: bool | Literal["auto"], max_memory: int, review: Review | None = None,
+        self, model: Model, inverse_norm: Preconditioner | None, *, tested_in_step_norm: bool,
+        reorthogonalize: bool | Literal["auto"], max_memory: int,
     ) -> None:  # fmt: skip
-        super().__init__(review)
-        self._oracle = oracle
-        self._space = space = oracle.space
-        self._preconditioner, self._tested_in_step_norm = inverse_norm, tested_in_step_norm
-        self._reorthogonalize_always, self._max_memory = bool(reorthogonalize), max_memory
+        super().__init__()
+        self._model = model
+        self._space = space = model.space
+        self._inverse_norm, self._tested_in_step_norm = inverse_norm, tested_in_step_norm
         self._most_steps = most_steps(space.dimension)
         self._automatic = reorthogonalize == "auto"
         self._diagonal, self._off_diagonal, self._norms = (np.empty(self._most_steps + 1) for _ in range(3))
         self._gradient = np.zeros(self._most_steps + 1)
-        self._choose_norm(None)
-
-    def _choose_norm(self, inverse_norm: Preconditioner | None) -> None:
-        self._inverse_norm, space = inverse_norm, self._space
         bytes_per_step = 8 * space.largest_slice * (1 if inverse_norm is None else 2)
-        self._capacity = min(max(self._max_memory // bytes_per_step, 2), self._most_steps + 1)
+        self._capacity = min(max(max_memory // bytes_per_step, 2), self._most_steps + 1)
         self._primal = Basis(space.size, self._capacity)
         self._dual = self._primal if inverse_norm is None else Basis(space.size, self._capacity)
         cheap_steps = _CHEAP_BASIS // space.dimension if space.dimension <= _SMALL_PROBLEM else 0
-        wanted = cheap_steps if self._automatic else self._capacity * self._reorthogonalize_always
+        wanted = cheap_steps if self._automatic else self._capacity * bool(reorthogonalize)
         self._usual_orthogonal_steps = min(wanted, self._capacity)
 
     def _start(self, x: Vector, gradient: Vector, multiplier: float) -> float:
-        if self._inverse_norm is None and self._preconditioner and self._preconditioner.active:
-            self._choose_norm(self._preconditioner)
         self._primal.kept = self._dual.kept = self._capacity
         enough = max(_NEWTON_VECTORS, _NEWTON_ENTRIES // self._space.largest_slice)
         self._newton_vectors = enough if multiplier == 0 else None
         norm_before = None
+        if self._inverse_norm is not None:
+            self._inverse_norm.hold(self._face)
         if self._inverse_norm is not None and self._inverse_norm.wants_rebuild(x, 0.0):
             # Lengths in the norm of a Hessian that was assembled are energies, which need no converting.
             converts = self._inverse_norm.fits and self._inverse_norm.accuracy == 1
@@ -91,6 +86,9 @@ class Lanczos(Subspace):
         self._extend()
         # Exact where the norm changed by a constant factor.
         return 1.0 if norm_before is None else norm_before / self.gradient_norm
+
+    def _product(self, u: Vector) -> Vector:
+        return self._face.restrict(self._model.product(u))
 
     def _load(self, gradient: Vector) -> float:
         """Make the gradient the first vector, and return its dual norm."""
@@ -113,7 +111,7 @@ class Lanczos(Subspace):
             return length, 0.0
         raise Stop(Status.BAD_PRECONDITIONER, self._inverse_norm.role)
 
-    def _grow(self, solution: Solution) -> None:
+    def grow(self, solution: Solution) -> None:
         if solution.multiplier > 0 or self._seeking_mode:
             self._newton = None
         elif self.steps == self._primal.kept:
@@ -134,7 +132,7 @@ class Lanczos(Subspace):
         norm, norm_before = float(self._norms[j]), float(self._norms[before])
         coupling = float(self._off_diagonal[before]) if j else 0.0
         vector = self._primal.vector(j)
-        product = self._oracle.product(vector)
+        product = self._product(vector)
         watch = self._watching and 0 < j <= _WATCHED_STEPS
         length, along, across = space.dots(product, vector, self._primal.vector(0) if watch else vector)
         if not math.isfinite(length):
@@ -177,7 +175,7 @@ class Lanczos(Subspace):
     def _watch(self, j: int, entry: float, coupling: float) -> None:
         """Compare q₀ᵀH q_j with T. They part at once for an asymmetric H, and by degrees through rounding."""
         defect = abs(entry - (coupling if j == 1 else 0.0)) / self._scale
-        if defect > ASYMMETRY and self._oracle.symmetric and coupling > 1e-6 * self._scale:
+        if defect > ASYMMETRY and self._model.symmetric and coupling > 1e-6 * self._scale:
             culprit = "" if self._inverse_norm is None else f"or the {self._inverse_norm.role} "
             raise Stop(Status.BAD_HESSIAN, f"{culprit}is not symmetric")
         if defect > _LOSS:
@@ -220,7 +218,7 @@ class Lanczos(Subspace):
 
     def _regenerate(self, j: int) -> Vector:
         """Compute vector j again from the two before it."""
-        self._recur(j - 1, self._oracle.product(self._primal.vector(j - 1, replay=True)), replay=True)
+        self._recur(j - 1, self._product(self._primal.vector(j - 1, replay=True)), replay=True)
         if j <= self._orthogonal_steps:
             self._reorthogonalize(j, replay=True)
         primal = self._primal.vector(j, replay=True)

@@ -10,11 +10,11 @@ import math
 import numpy as np
 
 from ..arrays import EPS, Vector
-from ..linalg.metric import InnerProduct
-from ..objectives.oracle import Oracle
+from ..linalg.metric import InnerProduct, on_face
+from ..models.base import Model
 from ..preconditioners.base import Preconditioner
 from ..status import Status, Stop
-from .base import ASYMMETRY, Residual, Review, Solution, Subspace, most_steps
+from .base import ASYMMETRY, Residual, Solution, Subspace, most_steps
 from .basis import Basis
 
 _LARGEST_BASIS, _SMALLEST_BASIS = 24, 4
@@ -25,17 +25,11 @@ _IGNORED = 1e-11
 
 class ShiftedSubspace(Subspace):
     def __init__(
-        self,
-        oracle: Oracle,
-        metric: InnerProduct,
-        preconditioner: Preconditioner,
-        *,
-        max_memory: int,
-        review: Review | None = None,
+        self, model: Model, metric: InnerProduct, preconditioner: Preconditioner, *, max_memory: int
     ) -> None:
-        super().__init__(review)
-        self._oracle, self._metric, self._preconditioner = oracle, metric, preconditioner
-        self._space = space = oracle.space
+        super().__init__()
+        self._model, self._whole_metric, self._preconditioner = model, metric, preconditioner
+        self._space = space = model.space
         affordable = max_memory // (16 * space.largest_slice)
         self._capacity = min(max(affordable, _SMALLEST_BASIS), _LARGEST_BASIS)
         self._vectors, self._images = Basis(space.size, self._capacity), Basis(space.size, self._capacity)
@@ -46,6 +40,8 @@ class ShiftedSubspace(Subspace):
 
     def _start(self, x: Vector, gradient: Vector, multiplier: float) -> float:
         self._x, self._full_gradient = x, self._space.zeros() if self._seeking_mode else gradient
+        self._metric = on_face(self._whole_metric, self._face)
+        self._preconditioner.hold(self._face)
         self.gradient_norm = self._metric.dual_norm(gradient)
         self._extent = math.sqrt(max(self._space.dot(x, self._metric.apply(x)), 0.0))
         self.steps = self._size = self._futile_steps = 0
@@ -57,7 +53,7 @@ class ShiftedSubspace(Subspace):
         self.accuracy = self._preconditioner.accuracy
         return 1.0
 
-    def _grow(self, solution: Solution) -> None:
+    def grow(self, solution: Solution) -> None:
         self._note_progress(solution)
         step = self._rotation @ solution.coefficients
         if self._size == self._capacity:
@@ -68,7 +64,7 @@ class ShiftedSubspace(Subspace):
     def _note_progress(self, solution: Solution) -> None:
         """Rounding, or slight asymmetry, puts a floor under the residual that no vector can lower."""
         residual, decrease = self.residual(solution).norm, solution.predicted_decrease
-        level = abs(decrease - self._best[1]) <= 10 * self._oracle.product_precision * abs(decrease)
+        level = abs(decrease - self._best[1]) <= 10 * self._model.precision * abs(decrease)
         rounded = residual <= EPS * self.hessian_norm() * self._extent  # as the gradient itself is
         futile = (level or rounded) and residual > 0.5 * self._best[0]
         self._futile_steps = self._futile_steps + 1 if futile else 0
@@ -76,7 +72,8 @@ class ShiftedSubspace(Subspace):
 
     def _extend(self, residual: Vector, multiplier: float) -> None:
         space, preconditioner, k = self._space, self._preconditioner, self._size
-        if preconditioner.wants_rebuild(self._x, multiplier):
+        wants = preconditioner.wants_rebuild if self.steps else preconditioner.wants_fresh_start
+        if wants(self._x, multiplier):
             preconditioner.rebuild(self._x, multiplier)
         if not 1e-100 < self.gradient_norm < 1e100:  # its square would overflow
             residual = residual / self.gradient_norm
@@ -131,7 +128,7 @@ class ShiftedSubspace(Subspace):
     def _append(self, vector: Vector) -> None:
         space, k = self._space, self._size
         image = self._images.vector(k)
-        space.copy(image, self._oracle.product(vector))
+        space.copy(image, self._face.restrict(self._model.product(vector)))
         column = space.project(self._vectors.first(k + 1), image)
         if not np.isfinite(column).all():
             raise Stop(Status.BAD_HESSIAN, "product is not finite")
@@ -139,7 +136,7 @@ class ShiftedSubspace(Subspace):
         earlier = self._images.vector(max(k - 1, 0))
         _, self._slopes[k], mirrored = space.dots(vector, self._full_gradient, earlier)
         allowed = ASYMMETRY * np.abs(self._hessian[: k + 1, : k + 1]).max()
-        if k > 0 and self._oracle.symmetric and abs(mirrored - column[k - 1]) > allowed:
+        if k > 0 and self._model.symmetric and abs(mirrored - column[k - 1]) > allowed:
             raise Stop(Status.BAD_HESSIAN, "is not symmetric")
         self._size += 1
 

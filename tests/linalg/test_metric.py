@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse
-from helpers import first_step, laplacian, oracle_at_start, problem, quadratic, symmetric
+from helpers import first_step, laplacian, model_at_start, problem, quadratic, symmetric
 from numpy.testing import assert_allclose
 
 import itrace_problems
@@ -11,7 +11,7 @@ import itrace_sparse as its
 from itrace_sparse.linalg.metric import inner_product
 from itrace_sparse.linalg.space import VectorSpace
 from itrace_sparse.linalg.threads import Team
-from itrace_sparse.preconditioners.choice import preconditioner_for
+from itrace_sparse.preconditioners.given import preconditioner_for
 from itrace_sparse.subspaces.shifted import ShiftedSubspace
 
 
@@ -67,10 +67,10 @@ def test_shifted_subspace_keeps_the_papers_conditions_through_restarts(vectors, 
     rng, size = np.random.default_rng(1), 80
     hessian, gradient = symmetric(rng, np.linspace(lowest, 9, size)), rng.normal(size=size)
     mass, case = mass_matrix(size), quadratic(hessian, gradient)
-    oracle = oracle_at_start(case)
-    metric = inner_product(mass, oracle.space)
-    preconditioner = preconditioner_for(symmetric(rng, np.linspace(1, 2, size)), oracle, metric)
-    subspace = ShiftedSubspace(oracle, metric, preconditioner, max_memory=16 * size * vectors)
+    model = model_at_start(case)
+    metric = inner_product(mass, model.space)
+    preconditioner = preconditioner_for(symmetric(rng, np.linspace(1, 2, size)), model, metric)
+    subspace = ShiftedSubspace(model, metric, preconditioner, max_memory=16 * size * vectors)
     subspace.start(case.x0, gradient, 0.0)
     decreases = []
     while not subspace.exhausted:

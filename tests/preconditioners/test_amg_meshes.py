@@ -120,7 +120,7 @@ def test_numbering_units_rollers_and_stiff_inclusions(cells):
 def test_the_coordinates_of_a_free_body_are_recovered(cells):
     (matrix, points), team = solid(*cells, clamped=False), Team(1)
     gathered = blocks.Blocks.gather(narrow(matrix), len(cells), np.arange(len(points), dtype=np.uint32), team)
-    found = recover_coordinates(gathered, team)[0]
+    found = recover_coordinates(gathered, team)
     found, points = found - found.mean(0), points - points.mean(0)
     fitted = points @ np.linalg.lstsq(points, found, rcond=None)[0]
     assert np.linalg.norm(found - fitted) < 0.05 * np.linalg.norm(found)

@@ -2,13 +2,13 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from helpers import laplacian, oracle_at_start, quadratic, symmetric
+from helpers import laplacian, model_at_start, quadratic, symmetric
 from numpy.testing import assert_allclose
 
 import itrace_problems
 import itrace_sparse as its
 from itrace_sparse.linalg.metric import InnerProduct
-from itrace_sparse.preconditioners.choice import preconditioner_for
+from itrace_sparse.preconditioners.given import preconditioner_for
 from itrace_sparse.subspaces.base import Solution
 from itrace_sparse.subspaces.lanczos import Lanczos
 
@@ -18,17 +18,17 @@ with_and_without = pytest.mark.parametrize("preconditioned", [False, True])
 
 def start(hessian, gradient, inverse=None, reorthogonalize=False, max_memory=2**30):
     problem = quadratic(hessian, gradient)
-    oracle = oracle_at_start(problem)
-    preconditioner = preconditioner_for(inverse, oracle, InnerProduct(oracle.space))
+    model = model_at_start(problem)
+    preconditioner = preconditioner_for(inverse, model, InnerProduct(model.space))
     lanczos = Lanczos(
-        oracle,
+        model,
         preconditioner,
         tested_in_step_norm=False,
         reorthogonalize=reorthogonalize,
         max_memory=max_memory,
     )
     lanczos.start(problem.x0, np.asarray(gradient, float), 0.0)
-    return lanczos, oracle
+    return lanczos, model
 
 
 def grow(lanczos, steps, radius=1e6):
@@ -52,11 +52,11 @@ def setting(preconditioned, eigenvalues):
 @pytest.mark.parametrize(("reorthogonalize", "steps"), [(False, 12), (True, 12), (True, SIZE)])
 def test_lanczos_identities(preconditioned, reorthogonalize, steps):
     hessian, gradient, inverse, norm = setting(preconditioned, np.linspace(-2, 9, SIZE))
-    lanczos, oracle = start(hessian, gradient, inverse, reorthogonalize)
+    lanczos, model = start(hessian, gradient, inverse, reorthogonalize)
     grow(lanczos, steps)
     q, off = basis(lanczos), lanczos.off_diagonal[:-1]
     t = np.diag(lanczos.diagonal) + np.diag(off, 1) + np.diag(off, -1)
-    assert oracle.nhev == steps
+    assert model.oracle.nhev == steps
     assert_allclose(q.T @ norm @ q, np.eye(steps), atol=1e-11)
     assert_allclose(q.T @ hessian @ q, t, atol=1e-10)
     assert_allclose(q.T @ gradient, lanczos.gradient, atol=1e-10)
@@ -106,11 +106,11 @@ def test_breakdown_ends_growth_with_a_zero_residual():
 def test_bounded_basis_gives_the_same_step(preconditioned, reorthogonalize, radius):
     hessian, gradient, inverse, _ = setting(preconditioned, np.linspace(0.01, 9, SIZE))
     full, _ = start(hessian, gradient, inverse, reorthogonalize)
-    bounded, oracle = start(hessian, gradient, inverse, reorthogonalize, max_memory=8 * SIZE * 8)
+    bounded, model = start(hessian, gradient, inverse, reorthogonalize, max_memory=8 * SIZE * 8)
     for steps in (15, 25):  # lifting must leave the process able to go on
         expected = full.lift(grow(full, steps, radius))
         assert_allclose(bounded.lift(grow(bounded, steps, radius)), expected, atol=1e-9)
-    assert (oracle.nhev == 25) == (radius == 1e6)  # an interior step needs no second pass
+    assert (model.oracle.nhev == 25) == (radius == 1e6)  # an interior step needs no second pass
 
 
 def peak_vectors(size, action):

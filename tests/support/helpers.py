@@ -9,8 +9,10 @@ from scipy.optimize import rosen, rosen_der, rosen_hess
 
 import itrace_problems
 import itrace_sparse as its
+from itrace_sparse.linalg.domain import Domain
 from itrace_sparse.linalg.space import VectorSpace
 from itrace_sparse.linalg.threads import Team
+from itrace_sparse.models.choice import model_for
 from itrace_sparse.objectives.oracle import Oracle
 
 
@@ -65,10 +67,10 @@ def laplacian(size):
     return scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(size, size), format="csr")
 
 
-def oracle_at_start(problem):
-    oracle = Oracle(problem, VectorSpace(problem.x0.size, Team(1)))
-    oracle.move_to(problem.x0, problem.jac(problem.x0))
-    return oracle
+def model_at_start(problem):
+    model = model_for(problem, Oracle(problem, VectorSpace(problem.x0.size, Team(1)), Domain()))
+    model.move_to(problem.x0, problem.fun(problem.x0), problem.jac(problem.x0))
+    return model
 
 
 def first_step(hessian, gradient, radius, **options):

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from ...arrays import Vector
-from ..sparse import Rows
+from ..sparse import Rows, local_sizes
 from . import kernels
 from .backends import Backend, best_backend
 from .null_space import NullSpace, null_vectors
@@ -124,7 +124,11 @@ class SparseCholesky:
         scales[empty] = diagonal[empty] = scales.max() or 1.0
         following = max(shift / _SHIFT_GROWTH, _FIRST_REAL_SHIFT)
         shift = _LEAST_SHIFT if following == _FIRST_REAL_SHIFT and (diagonal > 0).all() else following
+        widened = False
         while shift < _SHIFT_GROWTH:
+            if shift > _LEAST_SHIFT and not widened:
+                pattern = scipy.sparse.csr_array((values, self._columns, self._starts), (places.size,) * 2)
+                scales, widened = np.maximum(scales, local_sizes(pattern)), True
             values[places] = np.abs(diagonal) + shift * scales
             if self._backend.factor(values):
                 if shift > _LEAST_SHIFT:

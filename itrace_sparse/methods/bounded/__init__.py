@@ -1,5 +1,5 @@
 """Steps under bounds. docs/method.md has the account."""
 
-from .steps import Again, BentSteps
+from .steps import BoxStep
 
-__all__ = ["Again", "BentSteps"]
+__all__ = ["BoxStep"]

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from ...arrays import Vector
-from ...linalg.box import Mask
-from .model import Model
+from ...linalg.domain import Mask
+from .quadratic import Quadratic
 
 _PUSH = 0.1  # of the expected length of the step
 _TO_BOUNDARY, _BARRIER_FALL = 0.99, 0.1
@@ -21,7 +21,7 @@ _SETTLED = 0.03  # the share of the bounds found that may still change
 class Interior:
     """Each side of the box has a row of slacks and of multipliers. A missing bound has an infinite slack."""
 
-    def __init__(self, model: Model, lengths: Vector) -> None:
+    def __init__(self, model: Quadratic, lengths: Vector) -> None:
         """`lengths` says how far each entry may be expected to move."""
         self._model, self._space = model, model.space
         pushes = np.minimum(_PUSH * lengths, 0.25 * (model.upper - model.lower))

@@ -4,15 +4,15 @@ import math
 from collections import deque
 
 from ...arrays import Vector
-from ...linalg.box import Mask
-from .model import Model, Point
+from ...linalg.domain import Mask
+from .quadratic import Point, Quadratic
 
 _MEMORY = 8
 _STEPS_PER_DIGIT = 30  # of the error. A slower run is given up.
 _MOST_STEPS = 200
 
 
-def project(model: Model, point: Point, first_error: float, target: float) -> tuple[Point, float]:
+def project(model: Quadratic, point: Point, first_error: float, target: float) -> tuple[Point, float]:
     """A lower point and its error, which is the target unless convergence was slow."""
     pairs: deque[tuple[Vector, Vector]] = deque(maxlen=_MEMORY)
     space, least = model.space, math.inf
@@ -40,7 +40,7 @@ def project(model: Model, point: Point, first_error: float, target: float) -> tu
     return point, error
 
 
-def _direction(model: Model, pairs: deque[tuple[Vector, Vector]], free: Mask, slopes: Vector) -> Vector:
+def _direction(model: Quadratic, pairs: deque[tuple[Vector, Vector]], free: Mask, slopes: Vector) -> Vector:
     """The two-loop recursion of L-BFGS, on the free entries."""
     space, direction, terms = model.space, free * -slopes, []
     for move, change in reversed(pairs):

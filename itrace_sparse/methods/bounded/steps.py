@@ -6,168 +6,177 @@ from dataclasses import replace
 import numpy as np
 
 from ...arrays import Vector
-from ...linalg.box import Box
+from ...linalg.domain import Box, Face, Mask
 from ...linalg.metric import InnerProduct
-from ...objectives.noise import noise_in_f
-from ...objectives.oracle import Oracle
-from ...preconditioners.base import Choice
-from ...state import State
+from ...models.base import Model
+from ...preconditioners.chooser import Chooser
+from ...state import Section, State
 from ...subspaces.base import Solution
 from ...subspaces.exact import WholeSpace
 from ..base import Method
 from ..fds import MOST_TRIALS
+from ..strategy import Goal, Outlook, Proposal, Step, Strategy
 from ..trials import Judge, Stalled, Trial
-from .model import Model, Point
+from .quadratic import Point, Quadratic
 from .subproblem import Subproblem
 from .systems import Systems
 
 _ACCURACY, _ROUGH_ACCURACY, _EXACT_ACCURACY = 0.1, 0.3, 1e-8  # shares of the gradient that may stay
 _LONGEST = 2.0  # times a step that the radius has limited
-_LEAST_RATIO, _SHORTEST_CUT, _LONGEST_CUT = 1e-4, 0.1, 0.5
+_LEAST_RATIO = 1e-4
 _FURTHEST = 1e3  # times a Newton step, where the radius is larger still
 _SHORT_OF_BOUND = 0.99
 _BARRIER = 2.0  # times the change of slope that an entry's own curvature explains
 _POOR = 0.1  # of the decrease that the face promises
-_NUDGE = 1e-8  # of an entry's size
-_FIRST_ORDER, _RETREAT = 0.5, 0.25  # of the decrease, that the slope must explain; and of the radius
 _MOST_NARROWINGS, _MOST_RETREATS = 8, 200
 
 
-class Again(Exception):
-    """The face or the radius has shrunk, and the iteration begins again."""
+class BoxStep(Strategy):
+    """Another strategy's step on the face where that will do, and otherwise the model's best in the box."""
 
-
-class BentSteps:
     def __init__(
-        self, oracle: Oracle, box: Box, method: Method, choice: Choice, metric: InnerProduct | None
+        self, method: Method, model: Model, box: Box, solvers: Chooser, metric: InnerProduct | None
     ) -> None:
-        self._oracle, self._space, self._box = oracle, oracle.space, box
-        self._method, self._choice, self._metric = method, choice, metric
-        self._x: Vector | None = None
-        self._narrowings = self._retreats = 0  # at that iterate
+        self._method, self._model, self._box, self._solvers, self._metric = (
+            method,
+            model,
+            box,
+            solvers,
+            metric,
+        )
+        self.name, self.subspace, self._space = f"{method.name} with box steps", method.subspace, model.space
+        self._gradient: Vector | None = None
+        self._bent = False
 
-    def take_face(self, state: State) -> bool:
-        """Prepare for a step on the face. False if the gradient has no part in it."""
-        held = self._box.held
-        if state.x is not self._x:
-            self._x, self._narrowings, self._retreats = state.x, 0, 0
-        if self._choice.current:
-            self._choice.current.stiffen(None if held is None else np.where(held, math.inf, 0.0))
-        return self._space.norm(self._box.on_face(state.gradient)) > 0
+    def snapshot(self) -> Section:
+        return self._method.snapshot()
 
-    def off_idle_bounds(self, state: State) -> Vector | None:
-        """x, just inside the bounds that it touches and does not press against. None if there are none."""
-        box = self._box
-        leaving = box.touching(state.x) & ~box.pinned & ~box.blocked(state.x, state.gradient)
-        return box.off_bounds(state.x, leaving, _NUDGE) if self._space.count(leaving) else None
+    def restore(self, saved: Section) -> None:
+        self._method.restore(saved)
 
-    def keep_to_bounds(self, state: State) -> bool:
-        """Let no entry leave its bound in this step. False if none could."""
-        return self._box.pin(self._box.touching(state.x))
+    def propose(self, state: State, face: Face, goal: Goal) -> Proposal | None:
+        if state.gradient is not self._gradient:  # otherwise the face may have been narrowed
+            self._gradient, self._face, self._narrowings, self._retreats = state.gradient, face, 0, 0
+        self._bent = False
+        return self._method.propose(state, self._face, goal)
 
-    def search(self, state: State, solution: Solution, judge: Judge) -> Trial | None:
-        """An acceptable step with its gradient, or None where the step on the face needs no bending."""
-        unbent = self._method.subspace.lift(solution)
-        if not solution.predicted_decrease > 0 or not 0 < self._space.norm(unbent) < math.inf:
-            return None
-        if self._box.contains(state.x + unbent) and not self._releases(state, unbent):
-            return None
-        dense = isinstance(self._method.subspace, WholeSpace)
-        systems = Systems(self._oracle, self._box, state.x, self._metric, self._choice, dense)
-        model = Model(systems, self._box, state.x, state.gradient)
+    def outlook(self, state: State, bound: float, near: bool) -> Outlook | None:
+        if self._bent:  # which has changed the preconditioner that the subspace was built with
+            self._method.start_again(state, 0.0)
+        return self._method.outlook(state, bound, near)
+
+    def search(self, state: State, judge: Judge) -> Step | Stalled | None:
+        solution = self._method.proposed()
+        if solution is None or not self._needs_bending(state, solution):
+            return self._method.search(state, judge)
+        self._bent = True
+        try:
+            return self._bend(state, solution, judge)
+        except Stalled as stall:
+            return Stalled(*stall.args)
+
+    def _needs_bending(self, state: State, solution: Solution) -> bool:
+        step = self.subspace.lift(solution)
+        if not solution.predicted_decrease > 0 or not 0 < self._space.norm(step) < math.inf:
+            return False
+        return not self._box.contains(state.x + step) or self._releases(state, step)
+
+    def _bend(self, state: State, solution: Solution, judge: Judge) -> Step | Stalled | None:
+        unbent, pinned = self.subspace.lift(solution), self._face.pinned
+        dense = isinstance(self.subspace, WholeSpace)
+        systems = Systems(self._model, pinned, state.x, self._metric, self._solvers, dense)
+        model = Quadratic(systems, self._box, pinned, state.x, state.gradient)
         square = model.square(unbent)
         if not 0 < square < math.inf:
-            return None
+            return self._method.search(state, judge)
         model.shift = solution.multiplier * solution.norm * solution.norm / square
         model.least_shift = 1e-4 * abs(solution.slope) / square
         accuracy = _ROUGH_ACCURACY if solution.damped else _ACCURACY
         exact = model.systems.exact
         subproblem = Subproblem(model, _EXACT_ACCURACY if exact else accuracy, solution.damped and not exact)
-        reach = math.sqrt(square) * (1.0 if solution.damped else min(_FURTHEST, state.radius / solution.norm))
+        reach = math.sqrt(square) * (
+            1.0 if solution.damped else min(_FURTHEST, self._method.scales.radius / solution.norm)
+        )
         point = subproblem.solve(unbent, reach)
         if too_long := solution.damped and point.square > _LONGEST**2 * square:
             point = model.scaled(point, _LONGEST * math.sqrt(square / point.square))
-        length = min(max(math.sqrt(point.square / square), 1e-50), 1.0)
-        try:
-            if exact and not subproblem.solved:
-                self._hold_outward(state, solution, unbent, point)
-            self._narrow(state, solution, point)
-            trial = self._backtrack(state, solution, model, point, length, judge)
-        except Stalled:  # the verdict needs the face's subspace, whose preconditioner has been changed
-            self.take_face(state)
-            self._method.subspace.start(state.x, self._box.on_face(state.gradient), 0.0)
-            raise
+        point = max(point, model.cauchy(reach), key=Point.decrease)
+        if exact and not subproblem.solved and self._hold_outward(state, solution, unbent, point):
+            return None
+        if self._narrow(state, solution, point, judge.noise(state)):
+            return None
+        trial, point = self._backtrack(state, solution, model, point, judge)
         trial.partial = not subproblem.solved or too_long
-        return trial
+        length = min(max(math.sqrt(point.square / square), 1e-50), 1.0)
+        cut = self._method.events["contraction"]
+        like = self._method.shorten(solution, length) if cut else _scaled(solution, length)
+        on_face = replace(trial, solution=like, decrease=trial.ratio * like.predicted_decrease)
+        return self._method.conclude(state, trial, on_face)
+
+    def _pin(self, entries: Mask) -> bool:
+        """Keep these where they are until the next iterate. False if they were kept already."""
+        if not self._space.count(entries & ~self._face.pinned):
+            return False
+        self._face = self._face.pinning(entries)
+        return True
 
     def _releases(self, state: State, step: Vector) -> bool:
         """Whether, after the step, the model pulls held entries off their bounds."""
-        box, space = self._box, self._space
-        if box.held is None or space.everywhere(np.array_equal(box.held, box.pinned)):
+        face, space = self._face, self._space
+        if face.held is None or space.everywhere(np.array_equal(face.held, face.pinned)):
             return False
         with np.errstate(invalid="ignore"):
-            slopes = state.gradient + self._oracle.whole_product(step)
-            pulls = np.where(box.held & ~box.pinned & (np.sign(state.gradient) * slopes < 0), slopes, 0.0)
-        return space.norm(pulls) > _ACCURACY * space.norm(box.on_face(state.gradient))
+            slopes = state.gradient + self._model.product(step)
+            pulls = np.where(face.held & ~face.pinned & (np.sign(state.gradient) * slopes < 0), slopes, 0.0)
+        return space.norm(pulls) > _ACCURACY * space.norm(face.restrict(state.gradient))
 
-    def _hold_outward(self, state: State, solution: Solution, unbent: Vector, point: Point) -> None:
+    def _hold_outward(self, state: State, solution: Solution, unbent: Vector, point: Point) -> bool:
         """Where exact solves have failed by rounding, go from face to face, as Lawson and Hanson do."""
         poor = point.decrease() < _POOR * solution.predicted_decrease
-        if poor and self._retreats < _MOST_RETREATS and self._box.pin(self._box.blocked(state.x, -unbent)):
-            self._retreats += 1
-            raise Again
+        self._retreats += poor
+        return poor and self._retreats <= _MOST_RETREATS and self._pin(self._box.blocked(state.x, -unbent))
 
-    def _narrow(self, state: State, solution: Solution, point: Point) -> None:
+    def _narrow(self, state: State, solution: Solution, point: Point, noise: float) -> bool:
         """Where all that the face promises lies beyond bounds with no multiplier, hold those as well."""
         box, decrease = self._box, point.decrease()
-        if decrease <= min(noise_in_f(self._oracle, state), _POOR * solution.predicted_decrease):
-            self._narrowings += 1
-            end = box.advance(state.x, point.step)
-            resting = (end == state.x) | (decrease <= 0)
-            if self._narrowings > 1:  # also those that would hardly leave
-                resting |= ~box.touching(end)
-            if self._narrowings <= _MOST_NARROWINGS and box.pin(resting & box.touching(state.x)):
-                raise Again
+        if decrease > min(noise, _POOR * solution.predicted_decrease):
+            return False
+        self._narrowings += 1
+        end = box.advance(state.x, point.step)
+        resting = (end == state.x) | (decrease <= 0)
+        if self._narrowings > 1:  # also those that would hardly leave
+            resting |= ~box.touching(end)
+        return self._narrowings <= _MOST_NARROWINGS and self._pin(resting & box.touching(state.x))
 
     def _backtrack(
-        self, state: State, solution: Solution, model: Model, point: Point, length: float, judge: Judge
-    ) -> Trial:
-        """`length` is the step's, as a share of that on the face."""
-        box, share, events = self._box, 1.0, self._method.events
+        self, state: State, solution: Solution, model: Quadratic, point: Point, judge: Judge
+    ) -> tuple[Trial, Point]:
+        box, events = self._box, self._method.events
         events["search"] += 1
-        lands = self._space.count(box.touching(box.advance(state.x, point.step)) & (point.step != 0)) > 0
         for _ in range(MOST_TRIALS):
-            if not (decrease := point.decrease(share)) > 0:
+            if not (decrease := point.decrease()) > 0:
                 break
+            lands = self._space.count(box.touching(box.advance(state.x, point.step)) & (point.step != 0)) > 0
             # The face's step, scaled to predict this decrease, stands in for one whose norm is unknown.
             like = _scaled(solution, math.sqrt(decrease / solution.predicted_decrease))
-            trial = judge.evaluate(like, share * point.step, lands)
+            trial = judge.evaluate(like, point.step, lands and not events["contraction"])
             if trial.ratio >= _LEAST_RATIO and judge.differentiate(trial):
-                if lands and (shy := self._off_barriers(state, point, model, trial)) is not None:
-                    point, lands = shy, False
-                    continue
-                trial.unbent = (
-                    self._method.shorten(state, solution, share * length)
-                    if events["contraction"]
-                    else _scaled(solution, length)
-                )
-                return trial
-            if lands and trial.decrease == -math.inf:  # f may be undefined on the bound itself
-                share *= _SHORT_OF_BOUND
-            elif -point.slope < _FIRST_ORDER * point.decrease() and self._retreats < _MOST_RETREATS:
-                self._retreats += 1
-                self._method.shorten(state, solution, _RETREAT * length)
-                raise Again  # it gains by negative curvature, and a part of it would gain little
+                if not lands or (shy := self._off_barriers(state, point, model, trial)) is None:
+                    return trial, point
+                point = shy
+            elif lands and trial.decrease == -math.inf:  # f may be undefined on the bound itself
+                point = model.scaled(point, _SHORT_OF_BOUND)
             else:
                 events["contraction"] += 1
-                bend = -trial.decrease - share * point.slope
-                cut = -0.5 * share * point.slope / bend if bend > 0 else _LONGEST_CUT
-                share *= min(max(cut, _SHORTEST_CUT), _LONGEST_CUT)
-            lands = False
+                point = model.scaled(
+                    point, replace(trial, solution=replace(like, slope=point.slope)).best_cut
+                )
+                # A step that gains by negative curvature has parts that gain little.
+                point = max(point, model.cauchy(math.sqrt(point.square)), key=Point.decrease)
         raise Stalled("no step inside the bounds lowers f as the gradient predicts")
 
     @np.errstate(over="ignore")
-    def _off_barriers(self, state: State, point: Point, model: Model, trial: Trial) -> Point | None:
+    def _off_barriers(self, state: State, point: Point, model: Quadratic, trial: Trial) -> Point | None:
         """The step stopped short of bounds at which f has turned steeply up, as x log x does near zero."""
         assert trial.gradient is not None
         turned = np.sign(point.step) * trial.gradient > _BARRIER * model.systems.diagonal * np.abs(point.step)

@@ -6,10 +6,10 @@ import math
 import numpy as np
 
 from ...arrays import Vector
-from ...linalg.box import Mask
+from ...linalg.domain import Mask
 from .interior import Interior
-from .model import Model, Point
 from .projection import project
+from .quadratic import Point, Quadratic
 from .systems import Indefinite
 
 _FAST = 0.5  # the share of the error that a change of the active set may leave
@@ -26,7 +26,7 @@ _FURTHEST_RELEASE = 1e4
 
 
 class Subproblem:
-    def __init__(self, model: Model, accuracy: float, rough: bool) -> None:
+    def __init__(self, model: Quadratic, accuracy: float, rough: bool) -> None:
         """`accuracy` is the share of the first error that may stay. A `rough` step need only gain most."""
         self._model, self._space, self._rough = model, model.space, rough
         self._first_error = model.error(self._space.zeros(), model.gradient)

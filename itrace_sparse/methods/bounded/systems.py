@@ -7,11 +7,12 @@ import scipy.linalg
 import scipy.sparse
 
 from ...arrays import Vector, positive
-from ...linalg.box import Box
+from ...linalg.domain import Mask
 from ...linalg.metric import InnerProduct, Weights
-from ...objectives.oracle import Oracle
-from ...preconditioners.base import Choice
-from ...preconditioners.choice import MetricInverse
+from ...models.base import Model
+from ...preconditioners.base import Preconditioner
+from ...preconditioners.chooser import Chooser
+from ...preconditioners.given import MetricInverse
 from ...status import Status, Stop
 from ...subspaces.base import most_steps
 
@@ -32,28 +33,38 @@ class Systems:
     diagonal: Vector  # of the Hessian, roughly, and positive
 
     def __init__(
-        self, oracle: Oracle, box: Box, x: Vector, metric: InnerProduct | None, choice: Choice, dense: bool
+        self,
+        model: Model,
+        pinned: Mask,
+        x: Vector,
+        metric: InnerProduct | None,
+        solvers: Chooser,
+        dense: bool,
     ) -> None:
-        self._oracle, self._box, self._x, self._choice = oracle, box, x, choice
-        self.space = space = oracle.space
-        self._first_product = oracle.nhev
+        self._model, self._pinned, self._x, self._solvers = model, pinned, x, solvers
+        self.space = space = model.space
+        self._first_product = model.oracle.nhev
         self._matrix: Vector | None = None
-        self._preconditioner = choice.current if choice.current and choice.current.active else None
+        coupled = not (metric is None or metric.euclidean or isinstance(metric, Weights))
+        self._metric_inverse = MetricInverse(metric) if metric and coupled else None
         own = self._preconditioner.diagonal() if self._preconditioner else None
         weights = own if metric is None else metric.diagonal()
         self.weights = np.ones(space.size) if weights is None else positive(weights)
-        if not (self._preconditioner or metric is None or metric.euclidean or isinstance(metric, Weights)):
-            self._preconditioner = MetricInverse(metric)
         if dense or self._is_at_most(_FEW_UNKNOWNS):
             self._matrix = self._form()
             self.diagonal = positive(self._matrix.diagonal())
-        elif np.ndim(known := oracle.least_curvatures()):
+        elif (known := model.diagonal()) is not None:
             self.diagonal = positive(known)
         else:
             shape = self.weights if own is None else own
-            probe = np.where(box.pinned, 0.0, np.sign(space.random(0)) / np.sqrt(shape))
+            probe = np.where(pinned, 0.0, np.sign(space.random(0)) / np.sqrt(shape))
             mean = abs(space.dot(probe, self.product(probe))) / space.dot(probe, shape * probe)
             self.diagonal = shape * (mean or 1.0)
+
+    @property
+    def _preconditioner(self) -> Preconditioner | None:
+        current = self._solvers.current
+        return current if current and current.active else self._metric_inverse
 
     @property
     def exact(self) -> bool:
@@ -67,32 +78,30 @@ class Systems:
         return self.space.size <= size and not self.space.distributed
 
     def product(self, u: Vector) -> Vector:
-        if self._matrix is not None and not self._oracle.is_sum_of_squares:  # JᵀJ has lost half the digits
+        if self._matrix is not None and not self._model.squares_condition:
             return self._matrix @ u
-        image, held = self._oracle.whole_product(u).copy(), self._box.held
+        image = self._model.product(u).copy()
         if not math.isfinite(self.space.norm(image)):
-            if held is not None:  # curvature may be infinite on a bound
-                image[held & (u == 0) & ~np.isfinite(image)] = 0.0
-            if not math.isfinite(self.space.norm(image)):
-                raise Stop(Status.BAD_HESSIAN, "product is not finite")
+            raise Stop(Status.BAD_HESSIAN, "product is not finite")
         return image
 
     def _form(self) -> Vector:
-        matrix, size = self._oracle.hessian_matrix(), self.space.size
+        matrix, size = self._model.matrix(), self.space.size
         matrix = matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
         if matrix is None or not np.isfinite(matrix).all():
             matrix = np.zeros((size, size))
-            for j in np.flatnonzero(~self._box.pinned):
+            for j in np.flatnonzero(~self._pinned):
                 matrix[j] = self.product(np.eye(1, size, int(j))[0])
         return 0.5 * matrix + 0.5 * matrix.T
 
     def solve(self, added: Vector, rhs: Vector, accuracy: float) -> Vector:
         """To this relative residual. Raises `Indefinite`."""
-        spent = self._oracle.nhev - self._first_product
+        spent = self._model.oracle.nhev - self._first_product
         if self._matrix is None and self._is_at_most(min(spent, _MOST_DENSE)):
             self._matrix = self._form()
-        if self._matrix is None:
-            return self._iterate(added, rhs, accuracy)
+        while self._matrix is None:  # the linear solver changes a bounded number of times
+            if (step := self._iterate(added, rhs, accuracy)) is not None:
+                return step
         free, step = np.flatnonzero(added < math.inf), self.space.zeros()
         if not free.size:
             return step
@@ -106,7 +115,8 @@ class Systems:
         step[free] = scipy.linalg.cho_solve(root, rhs[free], check_finite=False)
         return step
 
-    def _iterate(self, added: Vector, rhs: Vector, accuracy: float) -> Vector:
+    def _iterate(self, added: Vector, rhs: Vector, accuracy: float) -> Vector | None:
+        """None if the linear solver has been given up on the way."""
         space, preconditioner, held = self.space, self._preconditioner, added == math.inf
         finite, free = np.where(held, 0.0, added), (~held).astype(float)
         step, residual, direction, image = space.zeros(), free * rhs, space.zeros(), space.zeros()
@@ -118,7 +128,9 @@ class Systems:
         else:
             preconditioner.stiffen(added, self.diagonal)
             if preconditioner.wants_rebuild(self._x, 0.0):
-                self._choice.expect_contact()
+                self._solvers.expect_contact()
+                if preconditioner is not self._preconditioner:
+                    return None
                 preconditioner.rebuild(self._x, 0.0)
         first = before = math.inf
         for steps in range(most_steps(space.dimension)):
@@ -130,8 +142,8 @@ class Systems:
             first = first if steps else square
             if not accuracy * accuracy * first < square < math.inf:
                 break
-            if steps:
-                self._choice.review(steps, math.sqrt(square / first))
+            if steps and self._solvers.review(steps, math.sqrt(square / first)):
+                return None
             space.three_term(direction, 1.0, image, square / before, direction, 0.0, image)
             bent = self.product(direction)
             bent *= free

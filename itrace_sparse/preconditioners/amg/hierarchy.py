@@ -34,8 +34,7 @@ class Hierarchy:
     """An approximate inverse of a symmetric CSR matrix, or of a definite matrix near it.
 
     It keeps no reference to the matrix, and draws no random numbers. `modes` and `block_size` are as
-    `near_null_space` returns them. `cycle_cost` and `build_cost` are counted work, in products with the
-    matrix.
+    `near_null_space` returns them. `cycle_cost` is counted work, in products with the matrix.
     """
 
     def __init__(self, matrix: Any, team: Team, *, modes: Any = None, block_size: int | None = None) -> None:
@@ -52,7 +51,7 @@ class Hierarchy:
         else:
             self._cycle = SystemCycle(rows, self.block_size, modes, team)
         entries = max(matrix.nnz, rows.size, 1)
-        self.cycle_cost, self.build_cost = self._cycle.cycle_work / entries, self._cycle.build_work / entries
+        self.cycle_cost = self._cycle.cycle_work / entries
 
     def follow(self, matrix: Any, factor: float = 1.0, stiffening: Vector | None = None) -> None:
         """Stand for factor × matrix, which differs from A in a larger diagonal only; with None, for A again.

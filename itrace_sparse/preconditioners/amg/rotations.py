@@ -26,17 +26,17 @@ _NEGLIGIBLE = 1e-4
 _STIFF = 0.1
 
 
-def recover_coordinates(matrix: Blocks, team: Team) -> tuple[Any, float]:
-    """Coordinates that are right locally, or None if rotations would not help; and the work done."""
+def recover_coordinates(matrix: Blocks, team: Team) -> Any:
+    """Coordinates that are right locally, or None if rotations would not help."""
     nodes, block, entries = matrix.nodes, len(matrix.height), len(matrix.values)
     if block not in (2, 3):
-        return None, 0.0
+        return None
     traces, diagonal = np.empty(len(matrix.columns)), np.empty(nodes)
     turned = matrix._replace(values=np.empty(entries, np.float32))
     scale = 1 / (np.abs(matrix.values[:: entries // 1000 * block**2 + block**2]).max() or 1.0)
     team.run(_turn, nodes, *matrix[:4], scale, turned.values, traces, diagonal, work=entries)
     if not (np.isfinite(diagonal).all() and 0 < diagonal.min() <= diagonal.max() < 1e35):
-        return None, 2.0 * entries
+        return None
     laplacian = ScalarCycle(Rows(matrix.starts, matrix.columns, traces), team)
     pins = np.empty(0, np.uint32) if laplacian.floating is None else laplacian.floating.pins
 
@@ -77,13 +77,12 @@ def recover_coordinates(matrix: Blocks, team: Team) -> tuple[Any, float]:
         energy = _NEGLIGIBLE**2 if pins.size else max(abs(quotient), _NEGLIGIBLE)
         if len(basis) >= _LEAST_STEPS and (beta * weights[-1]) ** 2 < _REMAINDER * energy:
             break
-    work = 2 * entries + laplacian.build_work + len(basis) * (0.5 * entries + block * laplacian.cycle_work)
     if not quotient < _STIFF:
-        return None, work
+        return None
     coordinates = np.zeros((nodes, block))
     for weight, vector in zip(weights, basis, strict=True):
         coordinates += weight * vector
-    return coordinates, work
+    return coordinates
 
 
 @jit

@@ -81,10 +81,10 @@ class _Eliminated:
 
 
 class ScalarCycle:
-    """`cycle_work` and `build_work` count entries of a CSR product that would take as long."""
+    """`cycle_work` counts entries of a CSR product that would take as long."""
 
     def __init__(self, rows: Rows, team: Team) -> None:
-        self._team, self.cycle_work, self.build_work = team, 0.0, 0.0
+        self._team, self.cycle_work = team, 0.0
         survey = Survey.of(rows, team)
         # For a diffusion matrix, lifting the diagonal just removes the negative reaction terms. For others
         # it can spoil a good matrix, so they are tried as they are.
@@ -122,7 +122,6 @@ class ScalarCycle:
                     raise Indefinite
                 return  # a singular matrix has shrunk to its null space
             self.cycle_work += 2.4 * len(matrix.values) + 4 * matrix.size
-            self.build_work += 30 * len(matrix.values)
             aggregate |= len(matrix.values) > _FILLED_ROW * matrix.size
             coarse = self._eliminate(matrix, survey, dtype) or self._coarsen(matrix, survey, aggregate, dtype)
             if coarse is None or not coarse.size:

@@ -46,17 +46,16 @@ class _Level:
 
 
 class SystemCycle:
-    """`cycle_work` and `build_work` count entries of a CSR product that would take as long."""
+    """`cycle_work` counts entries of a CSR product that would take as long."""
 
     def __init__(self, rows: Rows, block: int, modes: Any, team: Team) -> None:
-        self._team, self.cycle_work, self.build_work = team, 0.0, 8.0 * len(rows.values)
+        self._team, self.cycle_work = team, 0.0
         self._levels: list[_Level] = []
         self._coarsest: Rows | None = None
         order = _ordering(rows, block)
         matrix, survey = Blocks.gather(rows, block, order, team), Survey.of(rows, team)
         if modes is None:
-            coordinates, work = recover_coordinates(matrix, team)
-            self.build_work += work
+            coordinates = recover_coordinates(matrix, team)
             modes = translations(rows.size, block) if coordinates is None else rigid_body_modes(coordinates)
             modes = modes.reshape(order.size, block, -1)
         else:
@@ -81,7 +80,6 @@ class SystemCycle:
             if matrix.size <= _COARSEST:
                 self._coarsest = _invert(matrix, noise.ravel())
                 self.cycle_work += matrix.size**2
-                self.build_work += 3 * matrix.size**3
                 break
 
     def _add_level(
@@ -103,7 +101,6 @@ class SystemCycle:
         level = _Level(scaling, scaling.transpose(nodes, team), smoother, vectors)
         self._levels.append(level)
         self.cycle_work += 0.75 * len(matrix.values) + 3 * len(scaling.values)
-        self.build_work += 14 * len(matrix.values)
 
         count, sizes, largest = modes.shape[2], np.empty(nodes), np.empty(nodes)
         team.run(node_kernels.measure_modes, nodes, roots, modes, sizes, work=modes.size)
@@ -124,7 +121,6 @@ class SystemCycle:
         level.restriction, level.prolongation = (m.astype(self._dtype) for m in (restriction, prolongation))
         level.coarse = np.empty(coarse.size), np.empty(coarse.size)
         self.cycle_work += 0.9 * len(prolongation.values)
-        self.build_work += len(prolongation.values) * (10 + 0.3 * len(matrix.values) / matrix.size)
         return coarse, coarse_modes, coarse_noise
 
     def _normalise(self, matrix: Blocks, noise: Any, dominate: bool) -> tuple[Any, Any, Any]:

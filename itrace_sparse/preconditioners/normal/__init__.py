@@ -1,5 +1,6 @@
-"""Approximate inverses of JᵀW J + λD, chosen from the Jacobian."""
+"""Approximate inverses of JᵀW J + λD, made from the Jacobian."""
 
-from .preconditioner import NormalPreconditioner
+from .menu import KINDS, NormalMenu
+from .solvers import NormalFactor
 
-__all__ = ["NormalPreconditioner"]
+__all__ = ["KINDS", "NormalFactor", "NormalMenu"]

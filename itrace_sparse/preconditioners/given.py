@@ -4,7 +4,7 @@ import inspect
 import math
 import warnings
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy.sparse.linalg
@@ -14,7 +14,7 @@ from ..arrays import Vector
 from ..linalg.metric import InnerProduct
 from ..linalg.operators import Adapter, Product, is_matrix
 from ..linalg.space import VectorSpace
-from ..objectives.oracle import Oracle
+from ..models.base import Model
 from .base import Preconditioner
 from .descriptions import AMG, Cholesky
 from .direct import Direct
@@ -41,10 +41,19 @@ class MetricInverse(Preconditioner):
         self.space.copy(out, self._metric.solve(residual))
 
 
+class SelfMending:
+    """An adapter's operator, which may find that it is not definite and become another within a solve."""
+
+    mended = False  # since the last review
+
+
 class UserOperator(Preconditioner):
-    def __init__(self, oracle: Oracle, operator: Any) -> None:
-        super().__init__(oracle.space)
-        self._oracle, self._checked = oracle, False
+    SAVED: ClassVar = Preconditioner.SAVED | {"checked": "_checked"}
+    rescales = True
+
+    def __init__(self, model: Model, operator: Any) -> None:
+        super().__init__(model.space)
+        self._model, self._operator, self._checked = model, operator, False
         adapter = Adapter(self.space, "the preconditioner")
         self._update = getattr(operator, "update", None) if not is_matrix(operator) else None
         is_solver = hasattr(operator, "solve") and not (hasattr(operator, "matvec") or callable(operator))
@@ -62,16 +71,15 @@ class UserOperator(Preconditioner):
     def stiffen(self, added: Vector | None, diagonal: Any = 1.0) -> None:
         super().stiffen(added, 1.0 if self.stiffest else diagonal)
 
-    def snapshot(self) -> dict[str, Any]:
-        return super().snapshot() | ({"checked": self._checked} if self.built else {})
-
-    def restore(self, x: Vector, saved: dict[str, Any]) -> None:
-        super().restore(x, saved)
-        self._checked = saved.get("checked", False)
+    def review(self, steps: int, reduction: float) -> bool:
+        if not isinstance(operator := self._operator, SelfMending):
+            return False
+        mended, operator.mended = operator.mended, False
+        return mended
 
     def _build(self, x: Vector, multiplier: float) -> None:
         if self._update is not None:
-            extra = {"hessian": self._oracle.hessian()} if _takes(self._update, "hessian") else {}
+            extra = {"hessian": self._model.as_given()} if _takes(self._update, "hessian") else {}
             if self.stiffest:
                 added = self.stiffening
                 extra["diagonal"] = (
@@ -86,12 +94,12 @@ class UserOperator(Preconditioner):
 
     def _check_direction(self) -> None:
         """Warn of a matrix given for its inverse. Only a slow solve spends a counted product on that."""
-        space, oracle = self.space, self._oracle
-        matrix = oracle.hessian_matrix() if oracle.approximation is None and not space.distributed else None
+        space, model = self.space, self._model
+        matrix = None if space.distributed else model.matrix()
         if matrix is None and self._applications < min(_SLOW_APPLICATIONS, space.dimension):
             return
         self._checked = True
-        product = oracle.whole_product if matrix is None else Adapter(space, "the Hessian").product(matrix)
+        product = model.product if matrix is None else Adapter(space, "the Hessian").product(matrix)
         if _are_alike(space, product, self._product):
             _warn_caller(
                 "The preconditioner resembles the Hessian, but must approximate its inverse, so it slows the "
@@ -139,23 +147,23 @@ def _warn_caller(message: str) -> None:
     warnings.warn(message, OptimizeWarning, stacklevel=level)
 
 
-def preconditioner_for(choice: Any, oracle: Oracle, metric: InnerProduct) -> Preconditioner | None:
+def preconditioner_for(choice: Any, model: Model, metric: InnerProduct) -> Preconditioner | None:
     """Understand the `preconditioner` option."""
     if choice is None:
         return None
     if isinstance(choice, AMG):
-        return Multigrid(oracle, metric, choice)
+        return Multigrid(model, metric, choice)
     if isinstance(choice, Cholesky):
-        return Direct(oracle, metric, choice)
+        return Direct(model, metric, choice)
     if not isinstance(choice, str):
-        if isinstance(choice, np.ndarray) and (choice.ndim == 1 or choice.shape == oracle.space.shape):
-            choice = scipy.sparse.diags_array(oracle.space.from_user(choice, "preconditioner"))
-        return UserOperator(oracle, choice)
+        if isinstance(choice, np.ndarray) and (choice.ndim == 1 or choice.shape == model.space.shape):
+            choice = scipy.sparse.diags_array(model.space.from_user(choice, "preconditioner"))
+        return UserOperator(model, choice)
     if choice == "jacobi":
-        return Jacobi(oracle, metric, None)
+        return Jacobi(model, metric, None)
     if choice not in ("amg", "direct"):
         raise ValueError(
             "preconditioner must be 'auto', 'direct', 'amg', 'jacobi', None, AMG(...), Cholesky(...) or an "
             f"operator, not {choice!r}."
         )
-    return preconditioner_for(AMG() if choice == "amg" else Cholesky(), oracle, metric)
+    return preconditioner_for(AMG() if choice == "amg" else Cholesky(), model, metric)

@@ -1,15 +1,15 @@
 """Cheap Hessian products of a `ReducedProblem` for the steps, and exact ones for the verdicts."""
 
 import math
-from typing import Any
+from typing import ClassVar
 
 import numpy as np
 
 from ..arrays import Vector
-from ..linalg.space import VectorSpace
-from ..state import Snapshot
-from .oracle import Oracle
-from .reduced import FULL_ACCURACY, Economy, ReducedProblem
+from ..objectives.oracle import Oracle
+from ..objectives.reduced import FULL_ACCURACY, Economy, ReducedProblem
+from ..state import Section
+from .exact import Exact
 
 _SHRINKING = 0.9  # a step, on average
 # The relative error of products up to which steps are as good as with exact ones.
@@ -17,13 +17,7 @@ _PRODUCT_ERROR = 1e-4
 _STEPS_PER_DIGIT = 10
 
 
-def oracle_for(problem: Any, space: VectorSpace, may_economise: bool) -> Oracle:
-    if may_economise and isinstance(problem, ReducedProblem) and callable(problem.hess):
-        return ReducedOracle(problem, space)
-    return Oracle(problem, space)
-
-
-class ReducedOracle(Oracle):
+class Economical(Exact):
     """Gauss-Newton while it helps, and loose solves. Neither touches f or its gradient.
 
     The curvature that Gauss-Newton leaves out is linear in the misfit J_u. While that shrinks, the term
@@ -34,16 +28,19 @@ class ReducedOracle(Oracle):
     long run tightens the tolerance too.
     """
 
-    def __init__(self, problem: ReducedProblem, space: VectorSpace) -> None:
-        super().__init__(problem, space)
+    SAVED: ClassVar = {"misfits": "_misfits", "arrivals": "_arrivals", "came_cheaply": "_came_cheaply"}
+
+    def __init__(self, oracle: Oracle, problem: ReducedProblem) -> None:
+        super().__init__(oracle, problem.hess)
+        self._problem = problem
         self._settled = problem.gauss_newton is not None
         self._misfits: list[float] = []  # ‖J_u‖ at the last two iterates
         self._economy, self._arrivals = Economy(rtol=_PRODUCT_ERROR), 0
         self._cheap = self._came_cheaply = False  # whether products economised here, and at the last iterate
         self._last: tuple[Vector, Vector, float] | None = None  # u, H u and uᵀH u
 
-    def move_to(self, x: Vector, gradient: Vector, value: float = math.nan) -> None:
-        super().move_to(x, gradient, value)
+    def move_to(self, x: Vector, value: float, gradient: Vector) -> None:
+        super().move_to(x, value, gradient)
         if not self._settled:
             misfit = math.sqrt(self.space.total(np.array([self._problem._squared_misfit]))[0])
             # Two steps count together, since a long one is often followed by a short correction.
@@ -61,16 +58,16 @@ class ReducedOracle(Oracle):
         self.symmetric = not rtol  # an asymmetry that the solves caused is no fault of the Hessian's
         self._cheap, self._last = False, None
 
-    def whole_product(self, u: Vector) -> Vector:
+    def product(self, u: Vector) -> Vector:
         self._linearise()  # a matrix that a subclass assembles from products must be exact
         economy = self._economy
         with self._problem._economising(economy):
-            image = super().whole_product(u)
+            image = super().product(u)
         if economy.on_trial:  # no misfit has shrunk yet, so Gauss-Newton must at least resemble the Hessian
             kept, omitted = self.space.total(economy.curvatures)
             economy.on_trial, economy.gauss_newton = False, bool(-0.5 * kept <= omitted <= kept)
             if not economy.gauss_newton:
-                return self.whole_product(u)
+                return self.product(u)
         self._cheap |= economy.gauss_newton or economy.rtol > 0
         if economy.rtol:
             self._watch_symmetry(u, image)
@@ -90,30 +87,16 @@ class ReducedOracle(Oracle):
         rtol = factor * self._economy.rtol
         self._economy.rtol, self._last = rtol if rtol > FULL_ACCURACY else 0.0, None
 
-    def make_exact(self) -> bool:
+    def refine_for_verdict(self) -> bool:
         changes, self._came_cheaply, self._settled = self._cheap or self._came_cheaply, False, True
         self._begin(0.0)
         return changes
 
-    sharpen_gradient = make_exact  # every verdict that rests on the model asks for this first
+    def snapshot(self) -> Section:
+        return super().snapshot() | {"settled": self._settled, "rtol": self._economy.rtol}
 
-    def sharpen(self, patience: float = math.inf) -> bool:
-        return patience == math.inf and self.make_exact()
-
-    def snapshot(self) -> Snapshot:
-        plan = {
-            "settled": self._settled,
-            "misfits": self._misfits,
-            "rtol": self._economy.rtol,
-            "arrivals": self._arrivals,
-            "came_cheaply": self._came_cheaply,
-        }
-        return super().snapshot() | {"reduced": plan}
-
-    def restore(self, saved: Snapshot) -> None:
+    def restore(self, saved: Section) -> None:
         super().restore(saved)
-        plan = saved.get("reduced", {})  # a run that began exactly goes on so
-        self._settled = plan.get("settled", True) or self._problem.gauss_newton is not None
-        self._misfits, self._came_cheaply = plan.get("misfits", []), plan.get("came_cheaply", False)
-        self._arrivals = plan.get("arrivals", 0)
-        self._begin(plan.get("rtol", 0.0))
+        # A run that began exactly goes on so.
+        self._settled = saved.get("settled", True) or self._problem.gauss_newton is not None
+        self._begin(saved.get("rtol", 0.0))

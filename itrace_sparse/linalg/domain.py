@@ -1,6 +1,6 @@
-"""Where x may lie, and the face of that box on which the iterate moves."""
+"""Where x may lie: all of space, or a box. Both are immutable, and so is the face that a step moves on."""
 
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,22 +13,39 @@ Mask: TypeAlias = NDArray[np.bool_]
 WALL = 1e100
 
 
-class Region:
+class Face(NamedTuple):
+    """The entries that a step leaves alone. None stands for no entry on any rank."""
+
+    held: Mask | None = None  # by the step on the face
+    pinned: Any = np.False_  # also by a step that looks for another face
+
+    def restrict(self, u: Vector) -> Vector:
+        return u if self.held is None else np.where(self.held, 0.0, u)
+
+    def pinning(self, entries: Mask) -> "Face":
+        """A narrower face. Some rank must have an entry."""
+        return Face(entries if self.held is None else self.held | entries, self.pinned | entries)
+
+
+WHOLE_SPACE = Face()
+
+
+class Domain:
     """All of space. Every method leaves its argument as it is, so that a run without bounds pays nothing."""
 
     bounded = False
     fixed: Any = False
-    held: Mask | None = None  # the entries that a step on the face leaves alone, if any rank has one
 
-    def move_to(self, x: Vector, gradient: Vector) -> None:
-        """Take the face of a new iterate."""
+    def face(self, x: Vector, gradient: Vector) -> Face:
+        """That of the bounds which the gradient presses against."""
+        return WHOLE_SPACE
+
+    def touching(self, x: Vector) -> Mask:
+        return np.zeros(x.size, bool)
 
     def walled(self, x: Vector, gradient: Vector) -> Vector:
         """The gradient, with `WALL` for what is infinite and presses against a bound."""
         return gradient
-
-    def on_face(self, u: Vector) -> Vector:
-        return u
 
     def unblocked(self, x: Vector, gradient: Vector) -> Vector:
         """The gradient, without the entries that only press against a bound."""
@@ -48,7 +65,7 @@ class Region:
         """Where a step ends. What reaches a bound lies exactly on it."""
         return x + step
 
-    def beside(self, x: Vector, move: Vector) -> Vector:
+    def beside(self, x: Vector, gradient: Vector, move: Vector) -> Vector:
         """A probe that leaves blocked entries alone, for a move whose signs do not matter."""
         return x + move
 
@@ -61,28 +78,17 @@ class Region:
         return x + move, x
 
 
-class Box(Region):
+class Box(Domain):
     bounded = True
 
     def __init__(self, lower: Vector, upper: Vector, space: Any) -> None:
         self.lower, self.upper, self._space = lower, upper, space
-        self.fixed = self.pinned = lower == upper  # for good, and at this iterate
+        self.fixed = lower == upper
 
-    def move_to(self, x: Vector, gradient: Vector) -> None:
-        self._blocked = self.blocked(x, gradient)
-        self.pinned = self.fixed | (self._blocked & (np.abs(gradient) == WALL))
-        self._hold(self._blocked)
-
-    def pin(self, entries: Mask) -> bool:
-        """Keep these where they are until the next iterate. False if they were kept already."""
-        if self._space.everywhere(not (entries & ~self.pinned).any()):
-            return False
-        self.pinned = self.pinned | entries
-        self._hold(entries if self.held is None else self.held | entries)
-        return True
-
-    def _hold(self, held: Mask) -> None:
-        self.held = None if self._space.everywhere(not held.any()) else held
+    def face(self, x: Vector, gradient: Vector) -> Face:
+        blocked = self.blocked(x, gradient)
+        pinned = self.fixed | (blocked & (np.abs(gradient) == WALL))
+        return Face(None if self._space.everywhere(not blocked.any()) else blocked, pinned)
 
     def walled(self, x: Vector, gradient: Vector) -> Vector:
         if not (infinite := np.isinf(gradient)).any():
@@ -99,9 +105,6 @@ class Box(Region):
         """−1 on a lower bound and 1 on an upper. A fixed entry is on the one that it presses against."""
         above = (x >= self.upper) & ~(self.fixed & ~(gradient < 0))
         return np.where(above, 1, -(x <= self.lower).astype(int))
-
-    def on_face(self, u: Vector) -> Vector:
-        return u if self.held is None else np.where(self.held, 0.0, u)
 
     def unblocked(self, x: Vector, gradient: Vector) -> Vector:
         return np.where(self.blocked(x, gradient), 0.0, gradient)
@@ -124,8 +127,8 @@ class Box(Region):
         np.copyto(end, self.upper, where=(step > 0) & (end >= self.upper - rounding))
         return end
 
-    def beside(self, x: Vector, move: Vector) -> Vector:
-        return self.clip(x + self.inward(x, np.where(self._blocked, 0.0, move)))
+    def beside(self, x: Vector, gradient: Vector, move: Vector) -> Vector:
+        return self.clip(x + self.inward(x, np.where(self.blocked(x, gradient), 0.0, move)))
 
     def both_ways(self, x: Vector, move: Vector, times: float = 1.0) -> Vector:
         return np.where(times * np.abs(move) <= np.minimum(x - self.lower, self.upper - x), move, 0.0)

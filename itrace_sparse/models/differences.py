@@ -1,30 +1,21 @@
-"""Hessian products for problems that have no Hessian: differences of gradients, and quasi-Newton."""
+"""Hessian products by differences of gradients."""
 
 import math
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.optimize import HessianUpdateStrategy
 
 from ..arrays import Vector
-from ..linalg.box import Box
-from ..linalg.space import VectorSpace
+from ..linalg.domain import Box
+from ..linalg.stopwatch import Task
+from ..objectives.oracle import Oracle
+from ..state import Section
+from .base import Derivatives, Model
 
-_SCHEMES = ("2-point", "3-point", "cs")
 _MOST_ATTEMPTS, _LARGEST_CHANGE = 8, 1e4
 _TOLERABLE = 300.0  # times the least error that the precision allows
 _MEMORY = 0.3
 _NARROW = 1e4  # times the width of the box, a step that is not shortened to fit
-
-
-class GradientSource(Protocol):
-    value_precision: float
-    gradient_precision: float
-
-    def value_and_gradient(self, x: Vector) -> tuple[float, Vector] | None: ...
-
-    def complex_gradient(self, x: Any) -> Vector: ...
-
 
 _Sample: TypeAlias = tuple[float, Vector]
 
@@ -37,32 +28,33 @@ class _Quotient(NamedTuple):
     bending: float
 
 
-class Differences:
+class Differences(Model):
     """Each product's step balances rounding against curvature, both measured free of units."""
 
     symmetric = False  # only to within the differences' own error
 
-    def __init__(self, scheme: str, space: VectorSpace) -> None:
-        self._scheme, self._space = scheme, space
-        self._sizes = self._earlier_sizes = space.zeros()
+    def __init__(self, oracle: Oracle, scheme: str) -> None:
+        super().__init__(oracle)
+        self._scheme = scheme
+        self._sizes = self._earlier_sizes = self.space.zeros()
 
     def move_to(self, x: Vector, value: float, gradient: Vector) -> None:
-        self._x, self._value, self._gradient = x, value, gradient
+        super().move_to(x, value, gradient)
         self._noisy = False  # whether f is too noisy here to show the change of curvature
         # A variable that passes near zero keeps some of the size that it had.
         self._earlier_sizes, self._sizes = self._sizes, np.maximum(np.abs(x), _MEMORY * self._sizes)
 
-    def snapshot(self) -> dict[str, Any]:
+    def snapshot(self) -> Section:
         return {"sizes": self._earlier_sizes}
 
-    def recall(self, saved: dict[str, Any]) -> None:
+    def recall(self, saved: Section) -> None:
         self._sizes = saved.get("sizes", self._sizes)
 
-    def matrix(self) -> None:
-        return None
+    def derivatives(self) -> Derivatives:
+        return Derivatives("hess", False, False, {Task.PRODUCTS: "hess or hessp"})
 
-    def product(self, oracle: GradientSource, u: Vector) -> Vector:
-        space, norm = self._space, self._space.norm(u)
+    def _product(self, u: Vector) -> Vector:
+        oracle, space, norm = self.oracle, self.space, self.space.norm(u)
         if not norm:
             return space.zeros()
         # The size of the entries that u moves, so that small and large variables each get a fitting step.
@@ -95,7 +87,7 @@ class Differences:
     def _judge(
         self, move: Vector, ahead: _Sample, behind: _Sample, central: bool, precision: float
     ) -> tuple[float, float]:
-        dot, slopes, lengths = self._space.dot, np.abs(self._gradient), np.abs(move)
+        dot, slopes, lengths = self.space.dot, np.abs(self._gradient), np.abs(move)
         changes, sizes = np.abs(ahead[1] - behind[1]), np.abs(self._x)
         if not (energy := dot(changes, lengths)) > 0:
             return math.inf, 0.0
@@ -111,18 +103,18 @@ class Differences:
     def _quotient(self, ahead: _Sample, behind: _Sample, length: float) -> Vector:
         return (ahead[1] - behind[1]) / length
 
-    def _difference(self, oracle: GradientSource, step: float, u: Vector) -> _Quotient:
+    def _difference(self, oracle: Oracle, step: float, u: Vector) -> _Quotient:
         """Beside a failing point, it is one-sided."""
         here, move = (self._value, self._gradient), step * u
-        box, central = self._space.box, self._scheme != "2-point"
+        box, central = oracle.domain, self._scheme != "2-point"
         if isinstance(box, Box) and not (box.contains(self._x + move) and box.contains(self._x - move)):
             # An entry whose bounds are closer still is as good as fixed, and must not spoil the others' step.
             with np.errstate(all="ignore"):
                 excess = np.nan_to_num(np.abs(move) / (box.upper - box.lower))
-            step /= max(self._space.max_norm(excess * (excess < _NARROW)), 1.0)
+            step /= max(self.space.max_norm(excess * (excess < _NARROW)), 1.0)
             move = step * u
             ahead, behind = (
-                here if self._space.everywhere(np.array_equal(x, self._x)) else oracle.value_and_gradient(x)
+                here if self.space.everywhere(np.array_equal(x, self._x)) else oracle.value_and_gradient(x)
                 for x in box.straddle(self._x, move)
             )
             span = int(bool(ahead and behind))
@@ -137,40 +129,3 @@ class Differences:
         return _Quotient(
             self._quotient(ahead, behind, span * step), oracle.gradient_precision * roundoffs, bending
         )
-
-
-class QuasiNewton:
-    symmetric = True
-
-    def __init__(self, strategy: Any, space: VectorSpace) -> None:
-        if space.distributed:
-            raise ValueError("A HessianUpdateStrategy cannot be used with comm. Use hess='2-point'.")
-        strategy.initialize(space.size, "hess")
-        self._strategy = strategy
-        self._last: tuple[Vector, Vector] | None = None
-
-    def snapshot(self) -> dict[str, Any]:
-        return {}
-
-    def recall(self, saved: dict[str, Any]) -> None:
-        pass
-
-    def move_to(self, x: Vector, value: float, gradient: Vector) -> None:
-        # scipy warns of an unchanged gradient, and then skips the update.
-        if self._last is not None and (gradient != self._last[1]).any():
-            self._strategy.update(x - self._last[0], gradient - self._last[1])
-        self._last = x, gradient
-
-    def matrix(self) -> Any:
-        return np.asarray(self._strategy.get_matrix(), dtype=np.float64)
-
-    def product(self, oracle: GradientSource, u: Vector) -> Vector:
-        return np.ascontiguousarray(self._strategy.dot(u.copy()), dtype=np.float64)
-
-
-def approximation_for(hess: Any, space: VectorSpace) -> Differences | QuasiNewton:
-    if isinstance(hess, HessianUpdateStrategy):
-        return QuasiNewton(hess, space)
-    if hess is None or (isinstance(hess, str) and hess in _SCHEMES):
-        return Differences(hess or "2-point", space)
-    raise ValueError(f"hess must be a function, a HessianUpdateStrategy or one of {_SCHEMES}, not {hess!r}.")

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Vector
-from ...linalg.box import Box, Mask
+from ...linalg.domain import Box, Mask
 from .systems import Indefinite, Systems
 
-_MOST_SHIFTS = 30
+_MOST_SHIFTS = _MOST_CUTS = 30
 
 
 class Point(NamedTuple):
@@ -29,12 +29,12 @@ class Point(NamedTuple):
         return max(-self.slope / bend, 0.0) if -self.slope < 0.6 * bend and bend > 0 else 1.0
 
 
-class Model:
+class Quadratic:
     """gᵀs + ½ sᵀ(H + shift W) s, for lower ≤ s ≤ upper."""
 
-    def __init__(self, systems: Systems, box: Box, x: Vector, gradient: Vector) -> None:
-        self.systems, self.space, self.gradient, self.pinned = systems, systems.space, gradient, box.pinned
-        self.lower, self.upper = (np.where(box.pinned, 0.0, side - x) for side in (box.lower, box.upper))
+    def __init__(self, systems: Systems, box: Box, pinned: Mask, x: Vector, gradient: Vector) -> None:
+        self.systems, self.space, self.gradient, self.pinned = systems, systems.space, gradient, pinned
+        self.lower, self.upper = (np.where(pinned, 0.0, side - x) for side in (box.lower, box.upper))
         self.shift = self.least_shift = 0.0
 
     def clip(self, step: Vector) -> Vector:
@@ -64,6 +64,18 @@ class Model:
 
     def square(self, step: Vector) -> float:
         return self.space.dot(step, self.systems.weights * step)
+
+    def cauchy(self, radius: float) -> Point:
+        """Cauchy's step: along the projected gradient, within the radius, to where curvature tells."""
+        downhill = np.where(self.blocked(self.space.zeros(), self.gradient), 0.0, -self.gradient)
+        downhill /= self.systems.diagonal
+        length = min(radius / math.sqrt(self.square(downhill) or 1.0), 1.0)
+        for _ in range(_MOST_CUTS):
+            point = self.at(self.clip(length * downhill))
+            if (share := point.best_share(0.0)) > 0.5:
+                break
+            length *= share
+        return self.scaled(point, share)
 
     def slopes(self, point: Point) -> Vector:
         return (

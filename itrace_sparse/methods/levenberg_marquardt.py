@@ -1,0 +1,79 @@
+"""Levenberg and Marquardt's method, for a fit that is factored. It chooses λ, and the radius follows.
+
+One factorisation at that multiplier then solves the subproblem.
+"""
+
+from ..models.base import Model
+from ..preconditioners.chooser import Chooser
+from ..state import Section, State
+from ..subspaces.base import Solution
+from .base import Method
+from .fds import MOST_TRIALS
+from .rules import Rules
+from .trials import Judge, Stalled, Trial
+
+_FASTEST_FALL, _REJECTION_GROWTH = 3.0, 4.0  # of λ
+_RESIDUAL, _MOST_STEPS = 0.01, 50  # for what the factors leave out
+
+
+class LevenbergMarquardt(Method):
+    name = "Levenberg-Marquardt"
+
+    def __init__(self, rules: Rules, model: Model, solvers: Chooser, damping: float) -> None:
+        super().__init__(rules, model, solvers)
+        self._damping = damping  # λ of the next step
+
+    def snapshot(self) -> Section:
+        return super().snapshot() | {"damping": self._damping}
+
+    def restore(self, saved: Section) -> None:
+        super().restore(saved)
+        self._damping = saved.get("damping", self._damping)
+
+    def _expected_multiplier(self) -> float:
+        return self._damping
+
+    def _calibrate(self, cauchy_length: float, first: bool) -> None:
+        if first:  # for a model that λ does not make convex
+            self.scales.radius, self.scales.sigma = cauchy_length, 0.0
+
+    def _first_solution(self) -> Solution:
+        return self._damped_step(self.scales.radius, float("inf"))
+
+    def _damped_step(self, radius: float, longest: float) -> Solution:
+        """The step for λ, or where that is not shorter than `longest`, the one for this radius."""
+        subspace = self.subspace
+        while (solution := subspace.solve_regularized(self._damping)).norm < longest:
+            accurate = subspace.residual(solution).norm <= _RESIDUAL * subspace.gradient_norm
+            if accurate or subspace.exhausted or subspace.steps >= _MOST_STEPS:
+                radius = solution.norm * (1 if self._damping else 2)
+                break
+            subspace.grow(solution)
+        self.scales.radius = radius
+        return self.solve()
+
+    def _solve(self) -> Solution:
+        return self.subspace.solve_trust_region(self.scales.radius)
+
+    def _meets_residual_test(self, solution: Solution, residual: float) -> bool:
+        return True
+
+    def _search(self, state: State, solution: Solution, judge: Judge) -> Trial:
+        self.events["search"] += 1
+        for _ in range(MOST_TRIALS):
+            trial = judge.evaluate(solution, self.subspace.lift(solution))
+            if trial.ratio >= self.rules.least_ratio and judge.differentiate(trial):
+                return trial
+            self.events["contraction"] += 1
+            radius = trial.best_cut * solution.norm
+            needed = self.subspace.solve_trust_region(radius).multiplier
+            self._damping = max(_REJECTION_GROWTH * solution.multiplier, needed)
+            self.start_again(state, self._damping)
+            solution = self._damped_step(radius, solution.norm)
+        raise Stalled("no step lowers f as the gradient predicts")
+
+    def _update(self, state: State, trial: Trial) -> None:
+        """Nielsen's rule, which also lets a multiplier that no longer matters go."""
+        change = max(1 - (2 * min(trial.ratio, 1.0) - 1) ** 3, 1 / _FASTEST_FALL)
+        self._damping = change * trial.solution.multiplier
+        self.scales.radius = self.rules.next_radius(state, trial)

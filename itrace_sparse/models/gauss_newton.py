@@ -1,0 +1,162 @@
+"""The model of a fit: JᵀW J, and where that is not enough, the residuals' own curvature too."""
+
+import math
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ..arrays import EPS, Vector
+from ..linalg.operators import Adapter, Product
+from ..linalg.stopwatch import Task
+from ..objectives.jacobians import SparseJacobian
+from ..objectives.oracle import Oracle
+from ..objectives.residuals import Point, ResidualProblem
+from ..state import Section
+from .base import Derivatives
+from .exact import Exact
+
+_LEAST_PATIENCE, _MOST_PATIENCE = 4, 60  # in slow steps
+_COARSE = 1e-3
+_SPELL = 12  # steps, in which Newton's method converges if it is going to
+_HELPED = 1 - 1e-6  # the share of the cost that must be undercut since the last such spell
+_RAPID = 0.9  # the share of the cost that a step leaves, below which Gauss-Newton is the better model
+
+
+class GaussNewton(Exact):
+    SAVED: ClassVar = {
+        "spell": "_spell",
+        "spells": "_spells",
+        "spell_value": "_spell_value",
+        "true_loss": "_true_loss",
+    }
+    squares_condition = True
+    point: Point
+
+    def __init__(self, oracle: Oracle, problem: ResidualProblem, curvature: Any, x0: Vector) -> None:
+        """`curvature` is the user's `residual_hessian`."""
+        super().__init__(oracle, self._operator)
+        self._problem, self._given = problem, curvature
+        self._sizes = 0.01 * np.abs(x0)  # that a variable keeps when it passes near zero
+        self._spell = self._spells = 0  # steps left with curvature that we added, and how often we did
+        self._spell_value = math.inf  # the cost when the last of them began
+        self._true_loss = False  # whether a verdict has asked for the loss's own curvature
+
+    @property
+    def curvature(self) -> Any:
+        """None, "2-point" or the user's function."""
+        return "2-point" if self._spell else self._given
+
+    @property
+    def weights(self) -> Vector | None:
+        """W. Steps are better with the positive weights, but those overstate the curvature."""
+        misfit = self.point.misfit
+        return misfit.exact_weights if self._true_loss or self.curvature is not None else misfit.weights
+
+    @property
+    def symmetric(self) -> bool:  # type: ignore[override]
+        return not isinstance(self.curvature, str)
+
+    @property
+    def exact_gradient(self) -> bool:
+        return self.point.estimate is None or not self.point.estimate.errors.any()
+
+    def move_to(self, x: Vector, value: float, gradient: Vector) -> None:
+        if self._spell:
+            self._spell = self._spell - 1 if value > _RAPID * self._value else 0
+        super().move_to(x, value, gradient)
+        self.point = self._problem.current
+
+    def diagonal(self) -> Vector | None:
+        return self.point.column_squares if self.point.jacobian.has_cheap_columns else None
+
+    def refine(self, slow_steps: float) -> bool:
+        """First the differences, then the curvature that Gauss-Newton leaves out."""
+        if (slow_steps >= _LEAST_PATIENCE or self._is_coarse()) and self._problem.measure_noise():
+            return True
+        # The curvature costs a Jacobian for each variable, or for each product.
+        price = min(max(self.space.dimension, _LEAST_PATIENCE), _MOST_PATIENCE) * 4.0 ** min(self._spells, 20)
+        helped = self._value < _HELPED * self._spell_value
+        if self.curvature is not None or slow_steps < price or not helped:
+            return False
+        self._spell, self._spells, self._spell_value = _SPELL, self._spells + 1, self._value
+        return True
+
+    def refine_for_verdict(self) -> bool:
+        overstated = self.weights is not self.point.misfit.exact_weights
+        self._true_loss = True
+        return self._value > 0 and (self._problem.measure_noise() or overstated)
+
+    def _is_coarse(self) -> bool:
+        """Whether a difference spans a turn, or a first one was large enough to span a feature."""
+        if (estimate := self.point.estimate) is None:
+            return False
+        changes = estimate.steps * np.sqrt(self.point.column_squares)
+        large = self.oracle.njev <= 1 and (changes > _COARSE * math.sqrt(self._value)).any()
+        return bool(large or estimate.turning.any())
+
+    def _operator(self, x: Vector) -> "GaussNewton":
+        self._term: Product | None = None
+        if callable(self.curvature):
+            self._problem.return_to_current()
+            adapter = Adapter(self.space, "residual_hessian")
+            self._term = adapter.product(
+                adapter.normalise(self.curvature(x, self.point.misfit.slopes.copy()))
+            )
+        return self
+
+    def matvec(self, v: Vector) -> Vector:
+        self._problem.return_to_current()
+        product = self.point.jacobian.normal_product(self.weights, v)
+        if self._term is not None:
+            product += self._term(v)
+        elif self.curvature is not None:
+            product += self.curvature_by_differences(v)
+        return product
+
+    def curvature_diagonal(self, weights: Vector) -> Vector:
+        """A rough one, from a product with random signs."""
+        probe = np.sign(self.space.random(0)) / np.sqrt(weights)
+        return np.abs(self.curvature_by_differences(probe) / probe)
+
+    def curvature_by_differences(self, v: Vector) -> Vector:
+        """Σ wᵢ∇²rᵢ v, from one more Jacobian."""
+        point = self.point
+        here = point.jacobian.transposed_product(point.misfit.slopes)
+        if point.estimate and point.estimate.errors.any():  # known to fewer digits than the residuals are
+            scales = np.where(point.estimate.steps > 0, 30 * point.estimate.steps, np.inf)
+        else:
+            sizes = np.maximum(np.abs(point.x), self._sizes)
+            sizes[sizes == 0] = 1.0
+            with np.errstate(all="ignore"):  # a move that changes the residuals by their own size is long
+                lengths = np.fmin(sizes, np.sqrt(2 * self._value / point.column_squares) + 1e3 * EPS * sizes)
+            scales = np.sqrt(self._problem.jacobian_precision * lengths) * np.sqrt(sizes)
+        length = 1 / (self.space.max_norm(v / scales) or 1.0)
+
+        def gradient_at(x: Vector) -> Vector:
+            if self.space.everywhere(np.array_equal(x, point.x)):
+                return here
+            if (jacobian := self._problem.jacobian_nearby(x)) is None:
+                return np.full(v.size, math.nan)
+            return jacobian.transposed_product(point.misfit.slopes)
+
+        for step in (length, -length):
+            ahead, behind = self.oracle.domain.straddle(point.x, step * v)
+            change = gradient_at(ahead) - gradient_at(behind)
+            if self.space.everywhere(bool(np.isfinite(change).all())):
+                return change / step
+        return np.zeros(v.size)
+
+    def snapshot(self) -> Section:
+        return super().snapshot() | self._problem.snapshot() | {"sizes": self._sizes}
+
+    def recall(self, saved: Section) -> None:
+        self._sizes = saved.get("sizes", self._sizes)
+        self._problem.restore(saved)
+
+    def derivatives(self) -> Derivatives:
+        if (point := getattr(self, "point", None)) is None:
+            return super().derivatives()
+        sparse = isinstance(point.jacobian, SparseJacobian)
+        remedy = "jac" if sparse else "jac, or jac_sparsity if the Jacobian is sparse"
+        differenced = {} if point.estimate is None else {Task.JAC: remedy}
+        return Derivatives("jac", point.jacobian.explicit, sparse, differenced)

@@ -1,0 +1,159 @@
+"""Which linear solver a run uses. The choice goes by counted work, never by the clock, so that runs repeat.
+
+Work is counted in entries of a sparse product. A choice stands until the work that it has taken, and its rate
+of convergence, show another to be cheaper. A second visit to any is final, so the changes come to an end.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+from ..arrays import Vector
+from ..state import Saved, Section
+from .base import Preconditioner
+
+STEP_OVERHEAD = 60_000  # the interpreter's, in each step of a Krylov method
+_LEAST_STEPS = 8  # from which a rate is taken
+_DIGITS = math.log(1e6)  # still wanted, whenever the question comes up
+_TRUST = 4.0  # a rate predicts at most this times the work so far
+
+
+class Menu(ABC):
+    """The solvers that suit a kind of model, with their prices. Each is known by a name, its kind."""
+
+    plain = "none"  # the kind that needs no set-up
+
+    @abstractmethod
+    def make(self, kind: str) -> Preconditioner | None: ...
+
+    @abstractmethod
+    def opening(self) -> str:
+        """The kind to begin with, from a look at the first model."""
+
+    @abstractmethod
+    def step_work(self) -> float | None:
+        """Of a Krylov step without a preconditioner, or None if there is nothing to choose from."""
+
+    @abstractmethod
+    def prices(self, current: str, budget: float, wanted: set[str]) -> dict[str, float]:
+        """The work of a solve by those of the `wanted` kinds that the budget pays for a look at."""
+
+    def still_serves(self) -> bool:
+        """Whether the model at a new point can be preconditioned at all."""
+        return True
+
+    def for_contact(self, current: str) -> tuple[str, float] | None:
+        """A better kind for a diagonal that changes many times, and what the current one would take."""
+        return None
+
+
+class Chooser(Saved):
+    """This one keeps to the solver that it is given."""
+
+    edition = 0  # counts the changes that make lengths in the solver's norm incomparable
+
+    def __init__(self, preconditioner: Preconditioner | None) -> None:
+        self.current = preconditioner
+
+    @property
+    def name(self) -> str:
+        return self.current.name if self.current and self.current.active else "none"
+
+    def prepare(self) -> None:
+        """An iteration is about to begin."""
+        return
+
+    def review(self, steps: int, reduction: float) -> bool:
+        """Hear that a solve's residual has fallen so far in so many steps. True if it should begin again."""
+        if self.current is None or not self.current.review(steps, reduction):
+            return False
+        self.edition += self.current.rescales
+        return True
+
+    def refine(self, iteration: int, stuck: bool) -> bool:
+        """Turn to a better norm of steps, if the run so far calls for one."""
+        changed = self.current is not None and self.current.refine(iteration, stuck)
+        self.edition += changed
+        return changed
+
+    def expect_contact(self) -> None:
+        """Hear that the diagonal is about to change many times."""
+        return
+
+    def built(self) -> Section:
+        """What `build_again` needs."""
+        return self.current.snapshot() if self.current else {}
+
+    def build_again(self, x: Vector, saved: Section) -> None:
+        if self.current and saved:
+            self.current.build_again(x, saved)
+
+    def close(self) -> None:
+        if self.current:
+            self.current.close()
+
+
+class Automatic(Chooser):
+    SAVED: ClassVar = {
+        "kind": "_kind",
+        "tried": "_tried",
+        "spent": "_spent",
+        "opened": "_opened",
+        "settled": "_settled",
+    }
+
+    def __init__(self, menu: Menu) -> None:
+        super().__init__(menu.make(menu.plain))
+        self._menu, self._kind = menu, menu.plain
+        self._tried: dict[str, float] = {}  # the work that each abandoned kind was heading for
+        self._spent = 0.0  # by the current kind
+        self._opened = self._settled = False
+
+    def prepare(self) -> None:
+        menu = self._menu
+        if not self._opened:
+            self._opened = True
+            if (kind := menu.opening()) != self._kind:
+                self._turn_to(kind)
+        if self._kind != menu.plain and not menu.still_serves():
+            self._tried = self._tried | {menu.plain: math.inf}
+            self._turn_to(menu.plain)
+
+    def review(self, steps: int, reduction: float) -> bool:
+        if super().review(steps, reduction):
+            return True
+        if self._settled or (step_work := self._menu.step_work()) is None:
+            return False
+        step_work += self.current.work if self.current else 0.0
+        self._spent += step_work
+        if steps < _LEAST_STEPS or steps % 4:
+            return False
+        rate = -math.log(min(max(reduction, 1e-300), 0.999)) / steps
+        nonlinear = self.current is not None and 1e-4 < self.current.accuracy < 1  # such steps need fewer
+        ahead = step_work * (_DIGITS / 2 if nonlinear else _DIGITS) / rate
+        budget = min(ahead, _TRUST * self._spent)
+        prices = self._menu.prices(self._kind, budget, {"amg", "direct"} - {self._kind, *self._tried})
+        if self._kind == "amg":  # which may be worse than what it replaced
+            prices |= {kind: 2 * work for kind, work in self._tried.items()}
+        kind = min(prices, key=prices.__getitem__, default=None)
+        if kind is None or prices[kind] >= budget:
+            return False
+        self._turn_to(kind, ahead)
+        return True
+
+    def expect_contact(self) -> None:
+        if (better := self._menu.for_contact(self._kind)) and better[0] not in self._tried:
+            self._turn_to(*better)
+
+    def _turn_to(self, kind: str, ahead: float | None = None) -> None:
+        """`ahead` is the work that the current kind was heading for, if it has been tried."""
+        self._settled = kind == "direct" or kind in self._tried
+        if ahead is not None:
+            self._tried = self._tried | {self._kind: ahead}
+        self.close()
+        self.current, self._kind, self._spent = self._menu.make(kind), kind, 0.0
+        self.edition += 1
+
+    def restore(self, saved: Section) -> None:
+        super().restore(saved)
+        self.current = self._menu.make(self._kind)

@@ -1,0 +1,134 @@
+"""The solvers for a sparse Hessian, and their prices."""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ..arrays import Vector
+from ..linalg.metric import InnerProduct
+from ..linalg.sparse import Rows, as_csr, local_sizes
+from ..linalg.stopwatch import Task, timed
+from ..models.base import Model
+from .amg import find_block_size
+from .base import Preconditioner
+from .chooser import STEP_OVERHEAD, Menu
+from .descriptions import AMG, Cholesky
+from .direct import Direct
+from .equilibration import Equilibration
+from .matrices import Jacobi
+from .multigrid import Multigrid
+
+_SET_UP_OVERHEAD = 3_000_000  # the interpreter's
+_SMOOTH = 0.1  # the mean of |row sum| / diagonal, below which constants show the matrix to be ill-conditioned
+_SMALL = 1000  # variables, that are not looked at before they prove slow
+# The products that multigrid usually costs: on plain diffusion, on systems, and with anisotropy or jumps.
+_EASY_MULTIGRID, _SYSTEM_MULTIGRID, _HARD_MULTIGRID = 150, 330, 700
+_CONTACT_PRICE = 6  # a search for the contact set costs a factorisation so much more than a scalar multigrid
+_POSITIVE_SHARE, _JUMP = 0.15, 100.0
+_ASYMMETRY = 1e-9
+_UNEVEN = 10.0  # a diagonal whose entries lie this far apart is worth dividing by
+
+
+class HessianMenu(Menu):
+    def __init__(self, model: Model, metric: InnerProduct, has_metric: bool, max_memory: int) -> None:
+        self.space, self._model, self._metric, self._max_memory = model.space, model, metric, max_memory
+        self._may_scale = not has_metric
+        self._direct = Direct(model, metric, Cholesky())
+        self._factor_work: float | None = None
+        self._probes: tuple[Vector, Vector] | None = None
+
+    def make(self, kind: str) -> Preconditioner | None:
+        if kind == "direct":
+            return self._direct
+        if kind == "amg":
+            return Multigrid(self._model, self._metric, AMG())
+        if kind == "jacobi":
+            return Jacobi(self._model, self._metric, None)
+        return Equilibration(self._model) if self._may_scale else None
+
+    def _hessian(self) -> Any:
+        hessian = None if self.space.distributed else self._model.matrix()
+        return hessian if scipy.sparse.issparse(hessian) else None
+
+    def opening(self) -> str:
+        if self.space.size < _SMALL or (hessian := self._hessian()) is None or not self._is_smooth(hessian):
+            return self.plain
+        prices = self.prices(self.plain, math.inf, {"amg", "direct"})
+        return min(prices, key=prices.__getitem__, default=self.plain)
+
+    def step_work(self) -> float | None:
+        return (
+            None
+            if (hessian := self._hessian()) is None
+            else hessian.nnz + 8 * self.space.size + STEP_OVERHEAD
+        )
+
+    @timed(Task.SET_UP)
+    def prices(self, current: str, budget: float, wanted: set[str]) -> dict[str, float]:
+        if budget < _SET_UP_OVERHEAD + 50 * (hessian := self._hessian()).nnz:  # not even a look at them pays
+            return {}
+        matrix, work = as_csr(hessian, "The Hessian"), {}
+        is_system = find_block_size(matrix) > 1
+        if "amg" in wanted:
+            work["amg"] = _multigrid_work(matrix, is_system)
+        factorisation = self._direct.factorisation
+        ordering = factorisation.backend_type.ordering_work * matrix.nnz / (4 if is_system else 1)
+        if (
+            "direct" in wanted
+            and 2 * ordering <= min(budget, work.get("amg", math.inf)) + _SET_UP_OVERHEAD * 3
+        ):
+            if self._factor_work is None:
+                factorisation.analyse(matrix, find_block_size, self._max_memory)
+                self._factor_work = factorisation.factor_work + 2 * factorisation.solve_work
+            work["direct"] = self._factor_work + _SET_UP_OVERHEAD
+        if current == self.plain and self._may_scale and _is_uneven(matrix) and not self._is_smooth(matrix):
+            work["jacobi"] = 0.0
+        return work
+
+    def for_contact(self, current: str) -> tuple[str, float] | None:
+        if current != "direct":
+            return None
+        matrix, factorisation = as_csr(self._hessian(), "The Hessian"), self._direct.factorisation
+        ahead = _CONTACT_PRICE * (factorisation.factor_work + 2 * factorisation.solve_work)
+        cheaper = find_block_size(matrix) == 1 and _multigrid_work(matrix, is_system=False) < ahead
+        return ("amg", ahead) if cheaper else None
+
+    def still_serves(self) -> bool:
+        """Plain Lanczos bears with some asymmetry, as from Dirichlet rows whose columns were left in."""
+        if (hessian := self._hessian()) is None:
+            return False
+        space, rows = self.space, Rows.of(hessian)
+        u, v = self._probes = self._probes or (space.random(1), space.random(2))
+        hu, hv = np.empty((2, space.size))
+        rows.multiply(space.team, u, hu)
+        rows.multiply(space.team, v, hv)
+        return abs(space.dot(v, hu) - space.dot(u, hv)) <= _ASYMMETRY * space.norm(hu)
+
+    def _is_smooth(self, hessian: Any) -> bool:
+        sums = np.empty(self.space.size)
+        Rows.of(hessian).multiply(self.space.team, np.ones(self.space.size), sums)
+        diagonal = np.abs(hessian.diagonal())
+        shares = np.divide(np.abs(sums), diagonal, out=np.zeros(sums.size), where=np.abs(sums) < diagonal)
+        return bool(np.where(np.abs(sums) < diagonal, shares, sums != 0).mean() < _SMOOTH)
+
+
+def _multigrid_work(matrix: Any, is_system: bool) -> float:
+    products = _SYSTEM_MULTIGRID if is_system else _HARD_MULTIGRID if _is_hard(matrix) else _EASY_MULTIGRID
+    return products * (matrix.nnz + STEP_OVERHEAD) + _SET_UP_OVERHEAD
+
+
+def _is_hard(matrix: Any) -> bool:
+    """Whether it has jumps, or many positive couplings, as anisotropy that the mesh does not follow gives."""
+    rows = np.arange(0, matrix.shape[0], matrix.shape[0] // 1000 + 1)
+    part = matrix[rows].tocoo()
+    own = part.col == rows[part.row]
+    diagonal = np.abs(part.data[own])
+    positive = np.maximum(part.data[~own], 0).sum() > _POSITIVE_SHARE * diagonal.sum()
+    return bool(positive or not diagonal.size or diagonal.max() > _JUMP * diagonal.min())
+
+
+def _is_uneven(matrix: Any) -> bool:
+    diagonal = np.maximum(np.abs(matrix.diagonal()), local_sizes(scipy.sparse.triu(matrix, format="csr")))
+    return bool(diagonal.max() > _UNEVEN * diagonal.min())

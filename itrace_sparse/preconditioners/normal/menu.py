@@ -1,0 +1,56 @@
+"""The solvers for JᵀW J + λD, and their prices."""
+
+from collections.abc import Callable
+
+from ...linalg.metric import InnerProduct
+from ...models.gauss_newton import GaussNewton
+from ...objectives.jacobians import SparseJacobian
+from ..base import Preconditioner
+from ..chooser import STEP_OVERHEAD, Menu
+from ..descriptions import AMG
+from .analysis import Analysis
+from .solvers import BlockJacobi, NormalFactor, NormalJacobi, NormalMultigrid
+
+KINDS = ("jacobi", "block-jacobi", "direct", "amg")
+# In products with JᵀJ: a factorisation that is taken at once, and an analysis.
+_CHEAP_FACTORISATION, _ANALYSIS_COST = 400, 200
+_SMALL_JACOBIAN = 200_000  # entries, whose analysis costs next to nothing
+
+
+class NormalMenu(Menu):
+    def __init__(
+        self, model: GaussNewton, metric: InnerProduct, max_memory: float, needless: Callable[[], bool]
+    ) -> None:
+        """`needless` says whether subproblems are solved without any of these."""
+        self._model, self._metric, self._needless = model, metric, needless
+        self._analysis = Analysis(model, max_memory)
+
+    def make(self, kind: str | AMG) -> Preconditioner | None:
+        parts = (self._model, self._metric, self._analysis)
+        if isinstance(kind, AMG) or kind == "amg":
+            return NormalMultigrid(*parts, kind if isinstance(kind, AMG) else AMG())
+        solver = {"jacobi": NormalJacobi, "block-jacobi": BlockJacobi, "direct": NormalFactor}.get(kind)
+        return solver and solver(*parts)
+
+    def opening(self) -> str:
+        jacobian = self._model.point.jacobian
+        if not jacobian.explicit or self._needless():
+            return self.plain
+        if (work := self.step_work()) is None:
+            return "direct"
+        # Unknowns in blocks mark poses or points, whose slowest modes no diagonal reaches.
+        eager = jacobian.matrix.nnz <= _SMALL_JACOBIAN or self._analysis.layout().has_blocks
+        cheap = eager and self._analysis.elimination().factor_work <= _CHEAP_FACTORISATION * work
+        return "direct" if cheap else "block-jacobi"
+
+    def step_work(self) -> float | None:
+        if not isinstance(jacobian := self._model.point.jacobian, SparseJacobian):
+            return None
+        return 2 * jacobian.matrix.nnz + 20 * self._model.space.size + 2 * STEP_OVERHEAD
+
+    def prices(self, current: str, budget: float, wanted: set[str]) -> dict[str, float]:
+        analysis = _ANALYSIS_COST * (self.step_work() or 0.0)
+        return {"direct": self._analysis.elimination().factor_work} if budget >= analysis else {}
+
+    def still_serves(self) -> bool:
+        return self._model.point.jacobian.explicit
