@@ -1,0 +1,141 @@
+"""Values on a known pattern, at one product for each colour of columns.
+
+Columns of one colour share no row. In a symmetric matrix that need hold only in one triangle, which about
+halves the colours: the other triangle is subtracted, from the last row up.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ...arrays import Vector
+from ..jit import jit
+from .prober import Prober
+
+_MOST_COLOURS = 1024  # each 64 cost a pass over the pattern, and so many products would never pay
+
+
+def colour_columns(pattern: Any) -> Any:
+    """Of a CSR matrix, greedily from the left. None if there would be too many colours."""
+    by_column = pattern.tocsc()
+    return _colours(by_column.indptr, by_column.indices, pattern.shape[0], np.arange(pattern.shape[1]))
+
+
+class Colouring:
+    """It depends on nothing but the pattern. If rows can be read whole, the longest of a Jacobian are."""
+
+    def __init__(self, pattern: Any, symmetric: bool, reads_rows: bool) -> None:
+        self._starts, self._columns, self._symmetric = pattern.indptr, pattern.indices, symmetric
+        lengths = np.diff(self._starts)
+        self._order = self._ranks = self._long_rows = np.empty(0, np.int64)
+        if symmetric:
+            self._order, self._ranks = _smallest_last(self._starts, self._columns, lengths.astype(np.int64))
+            later = self._ranks[self._columns] >= np.repeat(self._ranks, lengths)
+            starts = np.append(0, np.cumsum(later))[self._starts].astype(self._starts.dtype)
+            self._colours = _colours(starts, self._columns[later], lengths.size, self._order)
+        else:
+            if reads_rows:
+                longest = np.argsort(-lengths, kind="stable")
+                cost = np.arange(lengths.size + 1) + np.append(lengths[longest], 0)
+                self._long_rows = longest[: cost.argmin()]
+            if self._long_rows.size:
+                pattern = pattern[np.setdiff1d(np.arange(lengths.size), self._long_rows)]
+            self._colours = colour_columns(pattern)
+        self._count = 0 if self._colours is None else int(self._colours.max(initial=0)) + 1
+
+    @property
+    def products(self) -> float:
+        return self._count + self._long_rows.size if self._count else math.inf
+
+    def read(self, prober: Prober) -> Any:
+        """The matrix, which shares the pattern's indices."""
+        height, starts, columns = prober.shape[0], self._starts, self._columns
+        prober.afford(self.products + 1, 8 * (self._count * height + columns.size))  # and the check
+        images, values = np.empty((self._count, height)), np.empty(columns.size)
+        for k, image in enumerate(
+            prober.images(self._count, lambda k, out: np.equal(self._colours, k, out=out))
+        ):
+            images[k] = image
+        if self._symmetric:
+            _substitute(starts, columns, self._colours, self._order, self._ranks, images)
+        _gather(starts, columns, self._colours, self._ranks, images, values)
+        if self._long_rows.size:
+            for row, image in zip(
+                self._long_rows, prober.lines(self._long_rows, transposed=True), strict=True
+            ):
+                values[starts[row] : starts[row + 1]] = image[columns[starts[row] : starts[row + 1]]]
+        matrix = scipy.sparse.csr_array((values, columns, starts), prober.shape)
+        matrix.has_canonical_format = True
+        return matrix
+
+
+def _colours(starts: Any, rows: Any, height: int, order: Any) -> Any:
+    colours = np.full(order.size, -1, np.int16)
+    for first in range(0, _MOST_COLOURS, 64):
+        _colour_some(starts, rows, order, first, np.zeros(height, np.int64), colours)
+        if not (order := order[colours[order] < 0]).size:
+            return colours
+    return None
+
+
+@jit
+def _colour_some(starts: Any, rows: Any, order: Any, first: int, used: Any, colours: Any) -> None:
+    """Give each column the first of 64 colours that none of its rows has used, if there is one."""
+    for column in order:
+        taken, colour = 0, 0
+        for k in range(starts[column], starts[column + 1]):
+            taken |= used[rows[k]]
+        if taken == -1:
+            continue
+        while (taken >> colour) & 1:
+            colour += 1
+        colours[column] = first + colour
+        for k in range(starts[column], starts[column + 1]):
+            used[rows[k]] |= 1 << colour
+
+
+def _smallest_last(starts: Any, columns: Any, degrees: Any) -> tuple[Any, Any]:
+    """An order in which every row has few entries before the diagonal, and each row's rank in it."""
+    order, ranks = np.argsort(degrees, kind="stable"), np.empty_like(degrees)
+    ranks[order] = np.arange(order.size)
+    firsts = np.searchsorted(degrees[order], np.arange(degrees.max(initial=0) + 1))
+    _strip(starts, columns, degrees, order, ranks, firsts)
+    return order[::-1].copy(), order.size - 1 - ranks
+
+
+@jit
+def _strip(starts: Any, columns: Any, degrees: Any, order: Any, ranks: Any, firsts: Any) -> None:
+    """Keep removing a row of least degree. `order` stays sorted, with each degree from `firsts` on."""
+    for place in range(order.size):
+        row = order[place]
+        for k in range(starts[row], starts[row + 1]):
+            other = columns[k]
+            if ranks[other] > place:
+                front = max(firsts[degrees[other]], place + 1)
+                displaced, left = order[front], ranks[other]
+                order[left], ranks[displaced] = displaced, left
+                order[front], ranks[other] = other, front
+                firsts[degrees[other]] = front + 1
+                degrees[other] -= 1
+
+
+@jit
+def _substitute(starts: Any, columns: Any, colours: Any, order: Any, ranks: Any, images: Vector) -> None:
+    for place in range(order.size - 1, -1, -1):
+        row = order[place]
+        for k in range(starts[row], starts[row + 1]):
+            column = np.uint64(columns[k])
+            if ranks[column] < place:
+                images[colours[row], column] -= images[colours[column], row]
+
+
+@jit
+def _gather(starts: Any, columns: Any, colours: Any, ranks: Any, images: Vector, values: Vector) -> None:
+    """With ranks, both entries of a pair are read from the later row."""
+    for row in range(starts.size - 1):
+        for k in range(starts[row], starts[row + 1]):
+            column = np.int64(columns[k])
+            swap = ranks.size > 0 and ranks[column] > ranks[row]
+            values[k] = images[colours[row if swap else column], column if swap else row]

@@ -1,0 +1,44 @@
+"""Recovery of an operator's matrix, from the first look on."""
+
+import math
+
+from ...arrays import EPS
+from .accuracy import checked_precision
+from .look import Look, take_look
+from .prober import GiveUp, Prober, Products
+from .recovered import Recovered, recover
+
+
+def look_at(products: Products, shape: tuple[int, int], precision: float = EPS, *, symmetric: bool) -> Look:
+    """What recovery would cost, from two products. Passing it on as `look` saves repeating them."""
+    try:
+        return take_look(Prober(products, shape, symmetric=symmetric), checked_precision(precision))
+    except GiveUp:
+        return Look(math.inf, math.inf, math.inf)
+
+
+def recover_symmetric(
+    products: Products, size: int, precision: float = EPS, most_products: float = math.inf,
+    most_bytes: float = math.inf, *, look: Look | None = None,
+) -> Recovered | None:  # fmt: skip
+    """None if the operator is dense, too noisy or not finite, or if the budget would not do."""
+    return _attempt(
+        Prober(products, (size, size), most_products, most_bytes, symmetric=True), precision, look
+    )
+
+
+def recover_jacobian(
+    products: Products, shape: tuple[int, int], precision: float = EPS, most_products: float = math.inf,
+    most_bytes: float = math.inf, *, transposed: Products | None = None, look: Look | None = None,
+) -> Recovered | None:  # fmt: skip
+    """Likewise. `transposed` reads dense rows and the last few others, and shares the budget."""
+    return _attempt(
+        Prober(products, shape, most_products, most_bytes, transposed=transposed), precision, look
+    )
+
+
+def _attempt(prober: Prober, precision: float, look: Look | None) -> Recovered | None:
+    try:
+        return recover(prober, checked_precision(precision), look)
+    except GiveUp:
+        return None
