@@ -8,6 +8,7 @@ import numpy as np
 from ...arrays import EPS, Vector, nonnegative
 from ..jit import jit
 from ..sparse import Rows
+from .peeling import write_probe
 
 NOISIEST = 1e-4  # beyond it, a digit has too few levels to tell one entry from several
 
@@ -29,9 +30,10 @@ def code_for(width: int, precision: float) -> tuple[int, int]:
 
 
 def fresh_probe(width: int, seed: int) -> Vector:
-    """Random, with no entry near zero."""
-    probe = np.random.default_rng(seed).random(width) - 0.5
-    return probe + np.copysign(0.75, probe)
+    """Random, with no entry near zero, and unrelated to any hash."""
+    probe = np.empty(width)
+    write_probe(-2 - seed, np.ones(width, bool), 0, 1, probe)
+    return probe
 
 
 def misfits(matrix: Any, probe: Vector, image: Vector) -> Vector:

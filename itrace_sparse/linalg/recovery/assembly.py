@@ -23,6 +23,13 @@ def entries_of(matrix: Any, symmetric: bool) -> Entries:
     return listed(rows[kept], matrix.indices[kept], matrix.data[kept])
 
 
+def with_values(pattern: Any, values: Vector) -> Any:
+    """It shares the indices of the pattern, which is canonical."""
+    matrix = scipy.sparse.csr_array((values, pattern.indices, pattern.indptr), pattern.shape)
+    matrix.has_canonical_format = True
+    return matrix
+
+
 def assemble(
     lists: list[Entries], shape: tuple[int, int], symmetric: bool, floor: Vector | None = None
 ) -> Any:

@@ -8,10 +8,10 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from ...arrays import Vector
 from ..jit import jit
+from .assembly import with_values
 from .prober import Prober
 
 _MOST_COLOURS = 1024  # each 64 cost a pass over the pattern, and so many products would never pay
@@ -20,21 +20,28 @@ _MOST_COLOURS = 1024  # each 64 cost a pass over the pattern, and so many produc
 def colour_columns(pattern: Any) -> Any:
     """Of a CSR matrix, greedily from the left. None if there would be too many colours."""
     by_column = pattern.tocsc()
-    return _colours(by_column.indptr, by_column.indices, pattern.shape[0], np.arange(pattern.shape[1]))
+    return _colours(
+        by_column.indptr,
+        by_column.indices,
+        pattern.shape[0],
+        np.arange(pattern.shape[1], dtype=by_column.indices.dtype),
+    )
 
 
 class Colouring:
     """It depends on nothing but the pattern. If rows can be read whole, the longest of a Jacobian are."""
 
     def __init__(self, pattern: Any, symmetric: bool, reads_rows: bool) -> None:
-        self._starts, self._columns, self._symmetric = pattern.indptr, pattern.indices, symmetric
-        lengths = np.diff(self._starts)
-        self._order = self._ranks = self._long_rows = np.empty(0, np.int64)
+        starts, columns, lengths = pattern.indptr, pattern.indices, np.diff(pattern.indptr)
+        # Holding the matrix itself would keep its values alive.
+        self._pattern, self._symmetric = with_values(pattern, np.broadcast_to(0.0, columns.shape)), symmetric
+        self._order = self._ranks = self._long_rows = np.empty(0, columns.dtype)
         if symmetric:
-            self._order, self._ranks = _smallest_last(self._starts, self._columns, lengths.astype(np.int64))
-            later = self._ranks[self._columns] >= np.repeat(self._ranks, lengths)
-            starts = np.append(0, np.cumsum(later))[self._starts].astype(self._starts.dtype)
-            self._colours = _colours(starts, self._columns[later], lengths.size, self._order)
+            self._order, self._ranks = _smallest_last(starts, columns, lengths.copy())
+            later = self._ranks[columns] >= np.repeat(self._ranks, lengths)
+            counts = np.zeros(later.size + 1, starts.dtype)
+            np.cumsum(later, dtype=counts.dtype, out=counts[1:])
+            self._colours = _colours(counts[starts], columns[later], lengths.size, self._order)
         else:
             if reads_rows:
                 longest = np.argsort(-lengths, kind="stable")
@@ -51,7 +58,7 @@ class Colouring:
 
     def read(self, prober: Prober) -> Any:
         """The matrix, which shares the pattern's indices."""
-        height, starts, columns = prober.shape[0], self._starts, self._columns
+        height, starts, columns = prober.shape[0], self._pattern.indptr, self._pattern.indices
         prober.afford(self.products + 1, 8 * (self._count * height + columns.size))  # and the check
         images, values = np.empty((self._count, height)), np.empty(columns.size)
         for k, image in enumerate(
@@ -66,9 +73,7 @@ class Colouring:
                 self._long_rows, prober.lines(self._long_rows, transposed=True), strict=True
             ):
                 values[starts[row] : starts[row + 1]] = image[columns[starts[row] : starts[row + 1]]]
-        matrix = scipy.sparse.csr_array((values, columns, starts), prober.shape)
-        matrix.has_canonical_format = True
-        return matrix
+        return with_values(self._pattern, values)
 
 
 def _colours(starts: Any, rows: Any, height: int, order: Any) -> Any:
@@ -98,7 +103,7 @@ def _colour_some(starts: Any, rows: Any, order: Any, first: int, used: Any, colo
 
 def _smallest_last(starts: Any, columns: Any, degrees: Any) -> tuple[Any, Any]:
     """An order in which every row has few entries before the diagonal, and each row's rank in it."""
-    order, ranks = np.argsort(degrees, kind="stable"), np.empty_like(degrees)
+    order, ranks = np.argsort(degrees, kind="stable").astype(degrees.dtype), np.empty_like(degrees)
     ranks[order] = np.arange(order.size)
     firsts = np.searchsorted(degrees[order], np.arange(degrees.max(initial=0) + 1))
     _strip(starts, columns, degrees, order, ranks, firsts)

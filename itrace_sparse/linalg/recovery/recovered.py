@@ -7,9 +7,10 @@ import numpy as np
 import scipy.sparse
 
 from ...arrays import EPS, Vector
-from ..sparse import as_csr
+from ..jit import jit
+from ..sparse import Rows, as_csr
 from .accuracy import NOISIEST, checked_precision, fresh_probe, misfits, tolerance_for
-from .assembly import assemble, entries_of
+from .assembly import assemble, entries_of, with_values
 from .bands import period_of, read_bands
 from .colouring import Colouring
 from .discovery import correct_rows, discover
@@ -78,12 +79,8 @@ class Recovered:
                 return self._sibling(old, errors, precision, tolerance)
             if not self.symmetric:
                 return None
-            rows = np.repeat(np.arange(old.shape[0], dtype=old.indices.dtype), np.diff(old.indptr))
-            places = np.flatnonzero(old.indices == rows)
-            new = scipy.sparse.csr_array((old.data.copy(), old.indices, old.indptr), old.shape)
-            new.has_canonical_format = True
-            new.data[places] = 0.0  # so that an old penalty leaves no rounding error behind
-            new.data[places] = ((image - new @ probe) / probe)[rows[places]]
+            _fit_diagonal(*Rows.of(old), probe, image, values := np.empty(old.data.size))
+            new = with_values(old, values)
             errors = _check(prober, new, seed=3)
         except GiveUp:
             return None
@@ -160,3 +157,20 @@ def _judged(matrix: Any, symmetric: bool, errors: Vector, precision: float, tole
     result.error, result.precision = float(errors.max(initial=0.0)), precision
     result.unexplained = errors.size - int(np.count_nonzero(errors <= tolerance))
     return result
+
+
+@jit
+def _fit_diagonal(
+    starts: Any, columns: Any, values: Vector, probe: Vector, image: Vector, out: Vector
+) -> None:
+    """The old diagonal is not read, so that a penalty that has gone leaves no rounding error behind."""
+    for i in range(image.size):
+        rest, k, last = image[i], np.uint64(starts[i]), np.uint64(starts[i + 1])
+        place = last
+        while k < last:
+            diagonal = np.int64(columns[k]) == i
+            rest -= 0.0 if diagonal else values[k] * probe[columns[k]]
+            out[k], place = values[k], k if diagonal else place
+            k += np.uint64(1)
+        if place < last:
+            out[place] = rest / probe[i]
