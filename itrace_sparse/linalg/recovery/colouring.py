@@ -20,12 +20,8 @@ _MOST_COLOURS = 1024  # each 64 cost a pass over the pattern, and so many produc
 def colour_columns(pattern: Any) -> Any:
     """Of a CSR matrix, greedily from the left. None if there would be too many colours."""
     by_column = pattern.tocsc()
-    return _colours(
-        by_column.indptr,
-        by_column.indices,
-        pattern.shape[0],
-        np.arange(pattern.shape[1], dtype=by_column.indices.dtype),
-    )
+    order = np.arange(pattern.shape[1], dtype=by_column.indices.dtype)
+    return _colours(by_column.indptr, by_column.indices, pattern.shape[0], order)
 
 
 class Colouring:
@@ -61,17 +57,15 @@ class Colouring:
         height, starts, columns = prober.shape[0], self._pattern.indptr, self._pattern.indices
         prober.afford(self.products + 1, 8 * (self._count * height + columns.size))  # and the check
         images, values = np.empty((self._count, height)), np.empty(columns.size)
-        for k, image in enumerate(
-            prober.images(self._count, lambda k, out: np.equal(self._colours, k, out=out))
-        ):
+        made = prober.images(self._count, lambda k, out: np.equal(self._colours, k, out=out))
+        for k, image in enumerate(made):
             images[k] = image
         if self._symmetric:
             _substitute(starts, columns, self._colours, self._order, self._ranks, images)
         _gather(starts, columns, self._colours, self._ranks, images, values)
         if self._long_rows.size:
-            for row, image in zip(
-                self._long_rows, prober.lines(self._long_rows, transposed=True), strict=True
-            ):
+            read = prober.lines(self._long_rows, transposed=True)
+            for row, image in zip(self._long_rows, read, strict=True):
                 values[starts[row] : starts[row + 1]] = image[columns[starts[row] : starts[row + 1]]]
         return with_values(self._pattern, values)
 

@@ -29,12 +29,9 @@ class Recovered:
     """
 
     def __init__(self, matrix: Any, *, symmetric: bool) -> None:
-        ready = (
-            isinstance(matrix, scipy.sparse.csr_array)
-            and matrix.dtype == float
-            and matrix.has_canonical_format
-        )
-        self.matrix, self.symmetric = matrix if ready else as_csr(matrix, "matrix"), symmetric
+        ready = isinstance(matrix, scipy.sparse.csr_array) and matrix.dtype == float
+        self.matrix = matrix if ready and matrix.has_canonical_format else as_csr(matrix, "matrix")
+        self.symmetric = symmetric
         if symmetric and self.matrix.shape[0] != self.matrix.shape[1]:
             raise ValueError(f"matrix has shape {self.matrix.shape}, but a symmetric one must be square.")
         self.error, self.unexplained, self.precision = math.nan, 0, math.nan
@@ -102,10 +99,9 @@ def recover(prober: Prober, precision: float, look: Look | None) -> Recovered:
     if look is None:
         look = take_look(prober, precision)
     prober.afford(look.products, look.memory)
-    if period := period_of(look.offsets, look.products if look.offsets else 0):
-        return _mended(
-            prober, read_bands(prober, look.offsets, period), precision, None, look.entries_per_row
-        )
+    if look.offsets and (period := period_of(look.offsets, look.products)):
+        guess = read_bands(prober, look.offsets, period)
+        return _mended(prober, guess, precision, None, look.entries_per_row)
     matrix, precision = discover(prober, look.entries_per_row, precision)
     return _accepted(prober, matrix, precision, tolerance_for(precision))
 
@@ -115,19 +111,17 @@ def _mended(
     *, keep_pattern: bool = False,
 ) -> Recovered:  # fmt: skip
     """Check a matrix that was read on a supposed pattern, and search for what it does not explain."""
-    errors, allowed = (
-        _check(prober, matrix, seed=0),
-        tolerance_for(precision) if tolerance is None else tolerance,
-    )
-    explained = errors[errors <= allowed]
-    if explained.size == errors.size:
+    allowed = tolerance_for(precision) if tolerance is None else tolerance
+    errors = _check(prober, matrix, seed=0)
+    right = errors <= allowed
+    if right.all():
         return _judged(matrix, prober.symmetric, errors, precision, allowed)
+    wrong = np.flatnonzero(~right)
+    mostly_right = 2 * wrong.size < errors.size
     # The errors in the rows that seem right would add to the noise. They may take a quarter of the digits.
-    noise = float(np.quantile(explained, 0.99)) if 2 * explained.size >= errors.size else math.inf
-    if prober.reads_rows and errors.size - explained.size < min(
-        priced(0.0, prober, precision).products, errors.size / 2
-    ):
-        found = correct_rows(prober, matrix, np.flatnonzero(~(errors <= allowed)), precision)
+    noise = float(np.quantile(errors[right], 0.99)) if mostly_right else math.inf
+    if mostly_right and prober.reads_rows and wrong.size < priced(0.0, prober, precision).products:
+        found = correct_rows(prober, matrix, wrong, precision)
     elif noise <= min(precision**0.75, NOISIEST):
         found, _ = discover(prober, 0.0, max(precision, noise), matrix)
     else:  # too much is wrong to build on

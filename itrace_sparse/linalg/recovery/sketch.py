@@ -48,19 +48,9 @@ class Sketch:
         rows, shifts = np.arange(height, dtype=np.int32), tuple(bits * (k + 1) for k in range(self.digits))
         growth, faint = self.precision**-_FIRST_LOSS, self.precision**-0.5
         self._cells = Cells(
-            sums,
-            queue,
-            dealt,
-            np.cumsum([0, *sizes]),
-            rows,
-            rows,
-            defects,
-            width,
-            shifts,
-            growth,
-            faint,
-            prober.symmetric,
-        )
+            sums, queue, dealt, np.cumsum([0, *sizes]), rows=rows, slots=rows, noise=defects, width=width,
+            shifts=shifts, growth=growth, faint=faint, symmetric=prober.symmetric,
+        )  # fmt: skip
         self._measure(0, first_part=1)
         self._measure(1)
         for images in self._table[sizes[0] :, :, 0]:  # entries seldom cancel in both hashes
@@ -156,13 +146,9 @@ class Sketch:
         plan = [(bucket, part) for bucket in range(len(table)) for part in range(first_part, self.digits + 1)]
 
         def write(k: int, out: Vector) -> None:
-            peeling.write_probe(
-                index,
-                cells.dealt[index] == int(cells.starts[index]) + plan[k][0],
-                plan[k][1] * bits,
-                bits,
-                out,
-            )
+            bucket, part = plan[k]
+            chosen = cells.dealt[index] == int(cells.starts[index]) + bucket
+            peeling.write_probe(index, chosen, part * bits, bits, out)
 
         for (bucket, part), image in zip(plan, self._prober.images(len(plan), write), strict=True):
             table[bucket, :, part] = image if cells.rows.size == image.size else image[cells.rows]
@@ -188,10 +174,8 @@ class Sketch:
         self.entries.append(found)
 
     def _survey(self) -> int:
-        loads, masks = (
-            np.zeros((2, self._cells.rows.size), np.int32),
-            np.zeros(self._cells.rows.size, np.int64),
-        )
+        size = self._cells.rows.size
+        loads, masks = np.zeros((2, size), np.int32), np.zeros(size, np.int64)
         peeling.survey(self._cells, loads, masks)
         self._open, self._loaded = np.flatnonzero(loads[1]), int(loads[0].sum())
         self._masks = masks[self._open]
