@@ -14,7 +14,7 @@ from itrace_sparse.subspaces import tridiagonal
 from itrace_sparse.subspaces.lanczos import Lanczos
 
 from .common import all_or_first, ratio
-from .internals import Grid, Oracle
+from .internals import Grid, model_at
 
 
 class Vectors:
@@ -57,13 +57,10 @@ class LanczosStep:
         self.space = space = VectorSpace(self.size, Team(threads))
         self.products = itertools.cycle([space.random(seed) for seed in range(7)])
         operator = SimpleNamespace(matvec=lambda v: next(self.products))
-        oracle = Oracle(SimpleNamespace(fun=sum, jac=abs, hess=lambda x: operator), space)
-        oracle.symmetric = False
         self.gradient = space.random(9)
-        oracle.move_to(self.gradient, self.gradient)
-        self.lanczos = Lanczos(
-            oracle, None, tested_in_step_norm=True, reorthogonalize=False, max_memory=2**30
-        )
+        model = model_at(SimpleNamespace(fun=sum, jac=abs, hess=lambda x: operator), space, self.gradient)
+        model.symmetric = False
+        self.lanczos = Lanczos(model, None, tested_in_step_norm=True, reorthogonalize=False, max_memory=2**30)
         self.basis, self.argument = np.ones((self.steps + 1, self.size)), space.zeros()
         self.time_steps(threads)
 
