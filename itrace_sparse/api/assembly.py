@@ -116,7 +116,9 @@ def fitting_parts(
     problem: ResidualProblem, curvature: Any, x0: Vector, options: Options, x_scale: Any,
     limits: Mapping[str, Any],
 ) -> Parts:  # fmt: skip
-    model = GaussNewton(ResidualOracle(problem, limits["max_nfev"]), problem, curvature, x0)
+    model = GaussNewton(
+        ResidualOracle(problem, limits["max_nfev"]), problem, curvature, x0, options["max_memory"]
+    )
     given, wish = _or_attribute(options["metric"], None, "metric"), options["preconditioner"]
     automatic, exact = _is(wish, FROM_PROBLEM) or _is(wish, "auto"), options["method"] == "trace"
     # The tight defaults are for I-TRACE on a true Hessian.

@@ -99,3 +99,17 @@ def as_symmetric_csr(matrix: Any, size: int | None, name: str) -> Any:
                     "or pass (A + A.T) / 2."
                 )
     return matrix
+
+
+def saved_entries(matrix: Any) -> dict[str, Any]:
+    """A CSR matrix as a checkpoint holds it."""
+    return {"matrix_starts": matrix.indptr, "matrix_columns": matrix.indices, "matrix_values": matrix.data}
+
+
+def from_entries(saved: dict[str, Any], width: int) -> Any:
+    starts = saved["matrix_starts"]
+    matrix = scipy.sparse.csr_array(
+        (saved["matrix_values"], saved["matrix_columns"], starts), (starts.size - 1, width)
+    )
+    matrix.check_format()
+    return matrix

@@ -20,6 +20,7 @@ class Task(Enum):
     HESS = "hess"
     CALLBACK = "callback"
     PRODUCTS = "Hessian products"
+    RECOVERY = "finding a matrix in products"
     SET_UP = "preconditioner set-up"
     SCIPY_FACTORS = "scipy's factorisation"
     APPLYING = "applying the preconditioner"

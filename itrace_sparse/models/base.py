@@ -29,6 +29,7 @@ class Model(Saved, ABC):
     """
 
     symmetric = True  # to rounding, so that an asymmetry is the user's mistake
+    may_be_sparse = True  # whether its products are worth a look for a matrix
     squares_condition = False  # whether its entries hold fewer digits than its products, as those of JᵀJ do
 
     def __init__(self, oracle: Oracle) -> None:
@@ -45,15 +46,22 @@ class Model(Saved, ABC):
         return True
 
     def move_to(self, x: Vector, value: float, gradient: Vector) -> None:
-        self._x, self._value, self._gradient = x, value, gradient
+        self.x, self._value, self._gradient = x, value, gradient
 
     @timed(Task.PRODUCTS)
     def product(self, u: Vector) -> Vector:
         """H u, counted and budgeted. It is valid until the next call to user code."""
         image, domain = self.oracle.counted_product(self._product, u), self.oracle.domain
         if domain.bounded and not math.isfinite(self.space.norm(image)):
-            return np.where(domain.touching(self._x) & ~np.isfinite(image), 0.0, image)
+            return np.where(domain.touching(self.x) & ~np.isfinite(image), 0.0, image)
         return image
+
+    def products(self, block: Vector) -> Vector:
+        """Of each row."""
+        images = np.empty(block.shape)
+        for u, image in zip(block, images, strict=True):
+            image[:] = self.product(u)
+        return images
 
     @abstractmethod
     def _product(self, u: Vector) -> Vector: ...

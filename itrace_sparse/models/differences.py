@@ -62,7 +62,7 @@ class Differences(Model):
         size = min(local, space.norm(self._sizes)) or 1.0
         if self._scheme == "cs":
             step = 1e-20 * size / norm
-            return oracle.complex_gradient(self._x + (1j * step) * u) / step
+            return oracle.complex_gradient(self.x + (1j * step) * u) / step
         order = 1 if self._scheme == "2-point" else 2
         step = oracle.gradient_precision ** (1 / (order + 1)) * size / norm
         tolerable = min(_TOLERABLE * oracle.gradient_precision ** (order / (order + 1)), 0.01)
@@ -88,7 +88,7 @@ class Differences(Model):
         self, move: Vector, ahead: _Sample, behind: _Sample, central: bool, precision: float
     ) -> tuple[float, float]:
         dot, slopes, lengths = self.space.dot, np.abs(self._gradient), np.abs(move)
-        changes, sizes = np.abs(ahead[1] - behind[1]), np.abs(self._x)
+        changes, sizes = np.abs(ahead[1] - behind[1]), np.abs(self.x)
         if not (energy := dot(changes, lengths)) > 0:
             return math.inf, 0.0
         if central:
@@ -107,20 +107,20 @@ class Differences(Model):
         """Beside a failing point, it is one-sided."""
         here, move = (self._value, self._gradient), step * u
         box, central = oracle.domain, self._scheme != "2-point"
-        if isinstance(box, Box) and not (box.contains(self._x + move) and box.contains(self._x - move)):
+        if isinstance(box, Box) and not (box.contains(self.x + move) and box.contains(self.x - move)):
             # An entry whose bounds are closer still is as good as fixed, and must not spoil the others' step.
             with np.errstate(all="ignore"):
                 excess = np.nan_to_num(np.abs(move) / (box.upper - box.lower))
             step /= max(self.space.max_norm(excess * (excess < _NARROW)), 1.0)
             move = step * u
             ahead, behind = (
-                here if self.space.everywhere(np.array_equal(x, self._x)) else oracle.value_and_gradient(x)
-                for x in box.straddle(self._x, move)
+                here if self.space.everywhere(np.array_equal(x, self.x)) else oracle.value_and_gradient(x)
+                for x in box.straddle(self.x, move)
             )
             span = int(bool(ahead and behind))
         else:
-            ahead = oracle.value_and_gradient(self._x + move)
-            behind = None if ahead and not central else oracle.value_and_gradient(self._x - move)
+            ahead = oracle.value_and_gradient(self.x + move)
+            behind = None if ahead and not central else oracle.value_and_gradient(self.x - move)
             span = bool(ahead) + bool(behind)
         if not span:
             return _Quotient(np.full(u.size, math.nan), 0.0, math.inf)

@@ -7,13 +7,15 @@ import numpy as np
 
 from ..arrays import EPS, Vector
 from ..linalg.operators import Adapter, Product
+from ..linalg.recovery import Look
 from ..linalg.stopwatch import Task
-from ..objectives.jacobians import SparseJacobian
+from ..objectives.jacobians import OperatorJacobian, SparseJacobian
 from ..objectives.oracle import Oracle
 from ..objectives.residuals import Point, ResidualProblem
 from ..state import Section
 from .base import Derivatives
 from .exact import Exact
+from .jacobian_recovery import JacobianRecovery
 
 _LEAST_PATIENCE, _MOST_PATIENCE = 4, 60  # in slow steps
 _COARSE = 1e-3
@@ -32,10 +34,13 @@ class GaussNewton(Exact):
     squares_condition = True
     point: Point
 
-    def __init__(self, oracle: Oracle, problem: ResidualProblem, curvature: Any, x0: Vector) -> None:
+    def __init__(
+        self, oracle: Oracle, problem: ResidualProblem, curvature: Any, x0: Vector, max_memory: float
+    ) -> None:
         """`curvature` is the user's `residual_hessian`."""
         super().__init__(oracle, self._operator)
         self._problem, self._given = problem, curvature
+        self._recovery = JacobianRecovery(oracle, max_memory)
         self._sizes = 0.01 * np.abs(x0)  # that a variable keeps when it passes near zero
         self._spell = self._spells = 0  # steps left with curvature that we added, and how often we did
         self._spell_value = math.inf  # the cost when the last of them began
@@ -65,6 +70,24 @@ class GaussNewton(Exact):
             self._spell = self._spell - 1 if value > _RAPID * self._value else 0
         super().move_to(x, value, gradient)
         self.point = self._problem.current
+        self._read_operator()
+
+    def _read_operator(self) -> None:
+        if isinstance(operator := self.point.jacobian, OperatorJacobian) and (
+            read := self._recovery.read(operator)
+        ):
+            self.point.replace_jacobian(read)
+
+    def look(self) -> Look:
+        """At a Jacobian that is an operator."""
+        self._problem.return_to_current()
+        return self._recovery.look(self.point.jacobian)
+
+    def recover(self, look: Look) -> bool:
+        """From now on, have that operator's entries."""
+        self._recovery.find(self.point.jacobian, look)
+        self._read_operator()  # as at any other point, so that a resumed run has the same bits
+        return self.point.jacobian.explicit
 
     def diagonal(self) -> Vector | None:
         return self.point.column_squares if self.point.jacobian.has_cheap_columns else None
@@ -121,7 +144,6 @@ class GaussNewton(Exact):
     def curvature_by_differences(self, v: Vector) -> Vector:
         """Σ wᵢ∇²rᵢ v, from one more Jacobian."""
         point = self.point
-        here = point.jacobian.transposed_product(point.misfit.slopes)
         if point.estimate and point.estimate.errors.any():  # known to fewer digits than the residuals are
             scales = np.where(point.estimate.steps > 0, 30 * point.estimate.steps, np.inf)
         else:
@@ -134,7 +156,7 @@ class GaussNewton(Exact):
 
         def gradient_at(x: Vector) -> Vector:
             if self.space.everywhere(np.array_equal(x, point.x)):
-                return here
+                return self._gradient
             if (jacobian := self._problem.jacobian_nearby(x)) is None:
                 return np.full(v.size, math.nan)
             return jacobian.transposed_product(point.misfit.slopes)
@@ -147,11 +169,14 @@ class GaussNewton(Exact):
         return np.zeros(v.size)
 
     def snapshot(self) -> Section:
-        return super().snapshot() | self._problem.snapshot() | {"sizes": self._sizes}
+        return (
+            super().snapshot() | self._problem.snapshot() | self._recovery.snapshot() | {"sizes": self._sizes}
+        )
 
     def recall(self, saved: Section) -> None:
         self._sizes = saved.get("sizes", self._sizes)
         self._problem.restore(saved)
+        self._recovery.restore(saved)
 
     def derivatives(self) -> Derivatives:
         if (point := getattr(self, "point", None)) is None:

@@ -20,7 +20,7 @@ class QuasiNewton(Model):
     def move_to(self, x: Vector, value: float, gradient: Vector) -> None:
         # scipy warns of an unchanged gradient, and then skips the update.
         if self._moved and (gradient != self._gradient).any():
-            self._update.update(x - self._x, gradient - self._gradient)
+            self._update.update(x - self.x, gradient - self._gradient)
         super().move_to(x, value, gradient)
         self._moved = True
 

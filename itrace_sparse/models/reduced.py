@@ -30,6 +30,8 @@ class Economical(Exact):
 
     SAVED: ClassVar = {"misfits": "_misfits", "arrivals": "_arrivals", "came_cheaply": "_came_cheaply"}
 
+    may_be_sparse = False  # each product passes through an inverse
+
     def __init__(self, oracle: Oracle, problem: ReducedProblem) -> None:
         super().__init__(oracle, problem.hess)
         self._problem = problem

@@ -13,7 +13,8 @@ import scipy.sparse
 from ..arrays import EPS, Vector, real_array
 from ..linalg.domain import Box, Domain
 from ..linalg.space import VectorSpace
-from ..state import Saved
+from ..state import Saved, Section
+from .found_pattern import FEWEST_UNKNOWNS, FoundPattern
 from .roughness import roughness
 from .stencil import Residuals, Stencil
 
@@ -65,6 +66,8 @@ class DifferenceJacobian(Saved):
         ):
             raise ValueError("diff_step must be a positive number, or one for each variable.")
         self._x0 = x0
+        self._found = FoundPattern(box, x0.size) if sparsity is None and x0.size > FEWEST_UNKNOWNS else None
+        self._pattern: Any = None  # the found one that the stencil was made for
         self._loudness: Any = 0.0  # the noise in each column's residuals, over their norm
         self._measured_at = math.nan  # the norm of the residuals there
 
@@ -75,6 +78,18 @@ class DifferenceJacobian(Saved):
     @property
     def _measured(self) -> bool:
         return not math.isnan(self._measured_at)
+
+    @property
+    def has_found_pattern(self) -> bool:
+        return self._pattern is not None
+
+    def snapshot(self) -> Section:
+        return super().snapshot() | (self._found.snapshot() if self._found else {})
+
+    def restore(self, saved: Section) -> None:
+        super().restore(saved)
+        if self._found:
+            self._found.restore(saved)
 
     def measure(
         self, residuals_at: Residuals, x: Vector, residuals: Vector, last: Estimate, space: VectorSpace
@@ -89,12 +104,30 @@ class DifferenceJacobian(Saved):
             loudness = noise / self._stencil.spread(residuals)
         self._loudness = np.where(loudness < _LOUDEST, loudness, 0.0) * np.ones(x.size)
         self._measured_at = size
+        if self._found:
+            self._found.excuse_nothing()
         return True
 
     def __call__(
         self, residuals_at: Residuals, x: Vector, residuals: Vector, precision: float, earlier: Vector | None
     ) -> Estimate:
         """`earlier` holds the steps at a point nearby."""
+        if (found := self._found) is None:
+            return self._estimate(residuals_at, x, residuals, precision, earlier)
+        found.search(residuals_at, x, residuals)
+        while True:  # each pass but the last adds entries
+            if found.pattern is not self._pattern:
+                self._pattern, self._stencil = found.pattern, Stencil(found.pattern)
+            estimate = self._estimate(residuals_at, x, residuals, precision, earlier)
+            # A column that no step has resolved may be one whose entries the pattern lacks.
+            usual = precision**0.5 * np.where(x == 0, 1.0, np.abs(x))
+            steps = usual if self.exact else np.where(estimate.steps > 0, estimate.steps, usual)
+            if found.holds(residuals_at, x, residuals, estimate.matrix, steps, precision):
+                return estimate
+
+    def _estimate(
+        self, residuals_at: Residuals, x: Vector, residuals: Vector, precision: float, earlier: Vector | None
+    ) -> Estimate:
         scheme = "3-point" if self._measured else self._scheme
         relative = self._relative_step
         if relative is None:

@@ -136,6 +136,14 @@ class OperatorJacobian(Jacobian):
             space.size,
         )
 
+    def products(self, block: Vector, transposed: bool) -> Vector:
+        """Of each row. An adapter's operator may take them all at once."""
+        if together := getattr(self.matrix, "_rmatvecs" if transposed else "_matvecs", None):
+            return together(block)
+        return np.array(
+            [self.transposed_product(u) if transposed else self._product(u).copy() for u in block]
+        )
+
     def normal_product(self, weights: Vector | None, v: Vector) -> Vector:
         image = self._product(v)
         return self.transposed_product(image if weights is None else weights * image)

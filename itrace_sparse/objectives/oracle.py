@@ -160,14 +160,19 @@ class Oracle(Saved):
             operator = _finite_in_rows(operator, self.domain.touching(x))
         return Hessian(operator, self._adapter.product(operator))
 
-    def counted_product(self, product: Product, u: Vector) -> Vector:
-        if self.nhev >= self._budget.products:
+    @property
+    def products_left(self) -> float:
+        return self._budget.products - self.nhev
+
+    def counted_product(self, product: Product, u: Vector, count: int = 1) -> Vector:
+        """u may be a block of so many vectors."""
+        if count > self.products_left:
             raise Stop(Status.MAX_PRODUCTS)
         self._check_clock()
         if self._on_product is not None:
             self._on_product(self.nhev)
         image = product(u)
-        self.nhev += 1
+        self.nhev += count
         return image
 
 

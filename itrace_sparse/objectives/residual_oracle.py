@@ -79,5 +79,5 @@ class ResidualOracle(Oracle):
             "cost": state.value,
             "grad": self.space.for_user(state.gradient),
             "fun": (known := point or self._problem.latest) and known.residuals.copy(),
-            "jac": point.jacobian.matrix if point and final else None,
+            "jac": self._problem.reported_jacobian() if point and final else None,
         } | ({"active_mask": np.zeros(self.space.shape, dtype=int)} if final else {})

@@ -17,6 +17,8 @@ from .differences import DifferenceJacobian, Estimate
 from .jacobians import Jacobian, as_jacobian
 from .losses import Loss, Misfit
 
+_MOST_DENSE_ENTRIES = 2**27  # a gigabyte
+
 
 @dataclass
 class Point:
@@ -25,6 +27,11 @@ class Point:
     misfit: Misfit
     jacobian: Any = None  # a Jacobian, once the gradient has been asked for
     estimate: Estimate | None = None  # if that came from differences
+    reported: Any = None  # the Jacobian as the result gives it
+
+    def replace_jacobian(self, jacobian: Jacobian) -> None:
+        self.jacobian = jacobian
+        vars(self).pop("column_squares", None)
 
     @cached_property
     def column_squares(self) -> Vector:
@@ -114,6 +121,7 @@ class ResidualProblem:
         self.jacobian_precision = max(self.jacobian_precision, self.precision, precision_of(output))
         shape = (point.residuals.size, point.x.size)
         point.jacobian = self._previous = as_jacobian(output, shape, self._previous, self.space)
+        point.reported = point.jacobian.matrix
         return point.jacobian
 
     def agree_on_precisions(self) -> tuple[float, float]:
@@ -146,6 +154,12 @@ class ResidualProblem:
             self.space.jointly(self._residuals, self.current.x)
             self._differentiate(self.current)
             self._moved = False
+
+    def reported_jacobian(self) -> Any:
+        """In the form that the user's arguments lead to, whatever was found in it."""
+        matrix, source = self.current.reported, self.jac_source
+        dense = isinstance(source, DifferenceJacobian) and source.has_found_pattern
+        return matrix.toarray() if dense and math.prod(matrix.shape) <= _MOST_DENSE_ENTRIES else matrix
 
     def snapshot(self) -> Section:
         own = self.jac_source.snapshot() if isinstance(self.jac_source, DifferenceJacobian) else {}

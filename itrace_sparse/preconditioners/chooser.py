@@ -9,6 +9,7 @@ from abc import ABC, abstractmethod
 from typing import ClassVar
 
 from ..arrays import Vector
+from ..linalg.recovery import Look
 from ..state import Saved, Section
 from .base import Preconditioner
 
@@ -16,12 +17,15 @@ STEP_OVERHEAD = 60_000  # the interpreter's, in each step of a Krylov method
 _LEAST_STEPS = 8  # from which a rate is taken
 _DIGITS = math.log(1e6)  # still wanted, whenever the question comes up
 _TRUST = 4.0  # a rate predicts at most this times the work so far
+_WORTH_A_LOOK = 100  # products ahead, beside which two for a look are next to nothing
+_PAYBACK, _SEARCH_TRUST = 2.0, 32.0  # times the price of a search, and the steps so far: the products ahead
 
 
 class Menu(ABC):
     """The solvers that suit a kind of model, with their prices. Each is known by a name, its kind."""
 
     plain = "none"  # the kind that needs no set-up
+    size: int  # the unknowns, which bound the steps of a solve
 
     @abstractmethod
     def make(self, kind: str) -> Preconditioner | None: ...
@@ -37,6 +41,17 @@ class Menu(ABC):
     @abstractmethod
     def prices(self, current: str, budget: float, wanted: set[str]) -> dict[str, float]:
         """The work of a solve by those of the `wanted` kinds that the budget pays for a look at."""
+
+    @abstractmethod
+    def is_opaque(self) -> bool:
+        """Whether there are only products, in which a matrix might be found."""
+
+    @abstractmethod
+    def look(self) -> Look: ...
+
+    @abstractmethod
+    def recover(self, look: Look) -> str | None:
+        """Find the matrix, and return the kind to go on with. None if there is no matrix to be had."""
 
     def still_serves(self) -> bool:
         """Whether the model at a new point can be preconditioned at all."""
@@ -100,6 +115,7 @@ class Automatic(Chooser):
         "spent": "_spent",
         "opened": "_opened",
         "settled": "_settled",
+        "search_price": "_search_price",
     }
 
     def __init__(self, menu: Menu) -> None:
@@ -108,6 +124,7 @@ class Automatic(Chooser):
         self._tried: dict[str, float] = {}  # the work that each abandoned kind was heading for
         self._spent = 0.0  # by the current kind
         self._opened = self._settled = False
+        self._search_price = 0.0  # of a matrix, in products, once the operator has been looked at
 
     def prepare(self) -> None:
         menu = self._menu
@@ -122,15 +139,16 @@ class Automatic(Chooser):
     def review(self, steps: int, reduction: float) -> bool:
         if super().review(steps, reduction):
             return True
-        if self._settled or (step_work := self._menu.step_work()) is None:
+        if self._settled:
             return False
+        if (step_work := self._menu.step_work()) is None:
+            return self._search(steps, reduction)
         step_work += self.current.work if self.current else 0.0
         self._spent += step_work
         if steps < _LEAST_STEPS or steps % 4:
             return False
-        rate = -math.log(min(max(reduction, 1e-300), 0.999)) / steps
         nonlinear = self.current is not None and 1e-4 < self.current.accuracy < 1  # such steps need fewer
-        ahead = step_work * (_DIGITS / 2 if nonlinear else _DIGITS) / rate
+        ahead = step_work * (_DIGITS / 2 if nonlinear else _DIGITS) / _rate(steps, reduction)
         budget = min(ahead, _TRUST * self._spent)
         prices = self._menu.prices(self._kind, budget, {"amg", "direct"} - {self._kind, *self._tried})
         if self._kind == "amg":  # which may be worse than what it replaced
@@ -139,6 +157,23 @@ class Automatic(Chooser):
         if kind is None or prices[kind] >= budget:
             return False
         self._turn_to(kind, ahead)
+        return True
+
+    def _search(self, steps: int, reduction: float) -> bool:
+        """For a matrix in the products, once the rate shows that this would save many of them."""
+        if steps < _LEAST_STEPS or steps % 4 or not self._menu.is_opaque():
+            return False
+        ahead = min(_DIGITS / _rate(steps, reduction), self._menu.size)
+        if ahead < _WORTH_A_LOOK or _PAYBACK * self._search_price > min(ahead, _SEARCH_TRUST * steps):
+            return False
+        look = self._menu.look()
+        self._search_price = look.products
+        if _PAYBACK * look.products > min(ahead, _SEARCH_TRUST * steps):
+            return False
+        if (kind := self._menu.recover(look)) is None:
+            self._search_price = math.inf
+            return False
+        self._turn_to(kind)
         return True
 
     def expect_contact(self) -> None:
@@ -157,3 +192,7 @@ class Automatic(Chooser):
     def restore(self, saved: Section) -> None:
         super().restore(saved)
         self.current = self._menu.make(self._kind)
+
+
+def _rate(steps: int, reduction: float) -> float:
+    return -math.log(min(max(reduction, 1e-300), 0.999)) / steps

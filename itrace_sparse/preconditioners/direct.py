@@ -12,6 +12,7 @@ from ..models.base import Model
 from ..state import Section
 from .amg import find_block_size
 from .descriptions import Cholesky
+from .hessian_source import HessianSource
 from .matrices import Dear, fingerprint
 
 # An old factor is tried if the matrix has changed by under this, times the solves that a new one costs.
@@ -24,8 +25,10 @@ class Direct(Dear):
     name, expected_applications = "direct", 1
     precision = 1e-3  # along a null vector, which only the least shift holds
 
-    def __init__(self, model: Model, metric: InnerProduct, description: Cholesky) -> None:
-        super().__init__(model, metric, description.matrix)
+    def __init__(
+        self, model: Model, metric: InnerProduct, description: Cholesky, hessian: HessianSource | None = None
+    ) -> None:
+        super().__init__(model, metric, description.matrix, hessian)
         self._shelf = description._shelf
         self.factorisation: SparseCholesky = self._shelf.take() or SparseCholesky()
         self._shift = self._earlier_shift = 0.0  # that made the matrix definite
@@ -36,13 +39,18 @@ class Direct(Dear):
 
     def wants_rebuild(self, x: Vector, multiplier: float) -> bool:
         if self.built and self._source is None and x is not self.point and x is not self._change[0]:
-            now, norm = fingerprint(self._matrix(x), self.space), self.space.norm
+            now, norm = self._fingerprint_here(x), self.space.norm
             self._change = (x, change := norm(now - self._built_on) / (norm(now) or 1.0))
             if change == 0:
                 self.point = x
             elif change > _TOLERABLE_CHANGE * self.build_cost or not self.space.everywhere(not self._shift):
                 self.surplus = self.build_cost
         return super().wants_rebuild(x, multiplier)
+
+    def _fingerprint_here(self, x: Vector) -> Vector:
+        if self._hessian.if_cheap() is not None:
+            return fingerprint(self._stiffened(self._hessian.latest()), self.space)
+        return self._built_on + self._hessian.change()
 
     def review(self, steps: int, reduction: float) -> bool:
         """Give up on an old factor as soon as its rate shows a new one to be cheaper."""
@@ -61,6 +69,7 @@ class Direct(Dear):
         super().rebuild(x, multiplier)
         work = self.factorisation
         self.build_cost = math.ceil(self.space.maximum(work.factor_work / (work.solve_work or 1.0)))
+        self.build_cost += math.ceil(self._hessian.refresh_products)
 
     def _build(self, x: Vector, multiplier: float) -> None:
         matrix = self._matrix(x)

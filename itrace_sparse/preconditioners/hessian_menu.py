@@ -8,6 +8,7 @@ import scipy.sparse
 
 from ..arrays import Vector
 from ..linalg.metric import InnerProduct
+from ..linalg.recovery import Look
 from ..linalg.sparse import Rows, as_csr, local_sizes
 from ..linalg.stopwatch import Task, timed
 from ..models.base import Model
@@ -17,6 +18,7 @@ from .chooser import STEP_OVERHEAD, Menu
 from .descriptions import AMG, Cholesky
 from .direct import Direct
 from .equilibration import Equilibration
+from .hessian_source import HessianSource
 from .matrices import Jacobi
 from .multigrid import Multigrid
 
@@ -35,7 +37,8 @@ class HessianMenu(Menu):
     def __init__(self, model: Model, metric: InnerProduct, has_metric: bool, max_memory: int) -> None:
         self.space, self._model, self._metric, self._max_memory = model.space, model, metric, max_memory
         self._may_scale = not has_metric
-        self._direct = Direct(model, metric, Cholesky())
+        self.size, self._source = model.space.size, HessianSource(model, max_memory)
+        self._direct = Direct(model, metric, Cholesky(), self._source)
         self._factor_work: float | None = None
         self._probes: tuple[Vector, Vector] | None = None
 
@@ -43,18 +46,21 @@ class HessianMenu(Menu):
         if kind == "direct":
             return self._direct
         if kind == "amg":
-            return Multigrid(self._model, self._metric, AMG())
+            return Multigrid(self._model, self._metric, AMG(), self._source)
         if kind == "jacobi":
-            return Jacobi(self._model, self._metric, None)
+            return Jacobi(self._model, self._metric, None, self._source)
         return Equilibration(self._model) if self._may_scale else None
 
     def _hessian(self) -> Any:
-        hessian = None if self.space.distributed else self._model.matrix()
+        hessian = None if self.space.distributed else self._source.latest()
         return hessian if scipy.sparse.issparse(hessian) else None
 
     def opening(self) -> str:
         if self.space.size < _SMALL or (hessian := self._hessian()) is None or not self._is_smooth(hessian):
             return self.plain
+        return self._cheapest()
+
+    def _cheapest(self) -> str:
         prices = self.prices(self.plain, math.inf, {"amg", "direct"})
         return min(prices, key=prices.__getitem__, default=self.plain)
 
@@ -95,10 +101,21 @@ class HessianMenu(Menu):
         cheaper = find_block_size(matrix) == 1 and _multigrid_work(matrix, is_system=False) < ahead
         return ("amg", ahead) if cheaper else None
 
+    def is_opaque(self) -> bool:
+        return self._model.may_be_sparse and not self.space.distributed and self._source.latest() is None
+
+    def look(self) -> Look:
+        return self._source.look()
+
+    def recover(self, look: Look) -> str | None:
+        return self._cheapest() if self._source.recover(look) else None
+
     def still_serves(self) -> bool:
         """Plain Lanczos bears with some asymmetry, as from Dirichlet rows whose columns were left in."""
         if (hessian := self._hessian()) is None:
             return False
+        if self._source.is_recovered:
+            return True
         space, rows = self.space, Rows.of(hessian)
         u, v = self._probes = self._probes or (space.random(1), space.random(2))
         hu, hv = np.empty((2, space.size))

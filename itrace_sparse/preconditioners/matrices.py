@@ -10,8 +10,10 @@ from ..linalg.metric import InnerProduct
 from ..linalg.space import VectorSpace
 from ..linalg.sparse import Rows, as_symmetric_csr
 from ..models.base import Model
+from ..state import Section
 from ..status import Status, Stop
 from .base import Preconditioner
+from .hessian_source import HessianSource
 
 _SAMPLED_ROWS, _LARGE_CHANGE = 500, 0.3
 _WHEN_ASSEMBLED, _WHEN_CONSTANT = 1e-2, 1e-7
@@ -38,10 +40,21 @@ class FromMatrix(Preconditioner):
     follows_multiplier, stiffest = True, 1e12
     _diagonal: Vector | None = None
 
-    def __init__(self, model: Model, metric: InnerProduct, source: Any) -> None:
+    def __init__(
+        self, model: Model, metric: InnerProduct, source: Any, hessian: HessianSource | None = None
+    ) -> None:
         super().__init__(model.space)
+        self._hessian = hessian or HessianSource(model)
         self._model, self._metric, self._source = model, metric, source
         self.follows_x = source is None or callable(source)
+
+    def snapshot(self) -> Section:
+        return super().snapshot() | (self._hessian.snapshot() if self.built else {})
+
+    def build_again(self, x: Vector, saved: Section) -> None:
+        self._hessian.restore(saved)
+        super().build_again(x, saved)
+        self._hessian.resume()
 
     def _matrix(self, x: Vector) -> Any:
         return self._stiffened(self._bare_matrix(x))
@@ -50,11 +63,12 @@ class FromMatrix(Preconditioner):
         if self._source is not None:
             matrix = self._source(self.space.for_user(x)) if callable(self._source) else self._source
             matrix = as_symmetric_csr(matrix, self.space.size, "The preconditioner's matrix")
-        elif (hessian := self._model.matrix()) is not None:
+        elif (hessian := self._hessian.to_build_on()) is not None:
             matrix = as_symmetric_csr(hessian, self.space.size, "The Hessian")
         else:
             raise TypeError(
-                f"preconditioner={self.name!r} needs hess to return a sparse matrix, not just products. "
+                f"preconditioner={self.name!r} needs a sparse matrix. hess returned none, and none was "
+                "found in its products. "
                 "Pass AMG(A) or Cholesky(A) with a sparse A like the Hessian, or an operator of your own."
             )
         bounded = self._model.oracle.domain.bounded
@@ -100,7 +114,9 @@ class Dear(FromMatrix):
         return super().wants_rebuild(x, multiplier)
 
     def _price_steps(self) -> None:
-        if (hessian := self._model.matrix()) is None:
+        if (hessian := self._hessian.if_cheap()) is None:
+            if self._hessian.is_recovered:  # and its couplings have changed
+                self.accuracy = _WHEN_ASSEMBLED
             return
         couplings, diagonal = (float(part.sum()) for part in sample_rows(hessian))
         if abs(diagonal - self._sampled_diagonal) > _LARGE_CHANGE * abs(diagonal):

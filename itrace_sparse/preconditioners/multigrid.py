@@ -15,6 +15,7 @@ from .amg import Hierarchy
 from .amg.floating import BALANCED, Deflation, Floating
 from .amg.hierarchy import Structure, narrow
 from .descriptions import AMG
+from .hessian_source import HessianSource
 from .matrices import Dear, fingerprint, sample_rows
 
 # Relative sizes that count as zero: of a load's sum, and of a product made from differences.
@@ -60,8 +61,10 @@ class Multigrid(Dear):
     stiffest = 300.0  # more would cost the cycle its single precision
     _deflates: bool | None = None  # whether f may be flat along a floating part; None before the first look
 
-    def __init__(self, model: Model, metric: InnerProduct, description: AMG) -> None:
-        super().__init__(model, metric, description.matrix)
+    def __init__(
+        self, model: Model, metric: InnerProduct, description: AMG, hessian: HessianSource | None = None
+    ) -> None:
+        super().__init__(model, metric, description.matrix, hessian)
         self._kept = KeptHierarchy(description, self.space)
         self._hierarchy: Hierarchy | None = None
 
@@ -102,8 +105,8 @@ class Multigrid(Dear):
 
     def _follow_hessian(self, hierarchy: Hierarchy) -> None:
         """Often the Hessian is a multiple of the matrix, plus a diagonal that changes from point to point."""
-        model, built = self._model, self._couplings
-        hessian = None if self.space.distributed else model.matrix()
+        built = self._couplings
+        hessian = None if self.space.distributed else self._hessian.if_cheap()
         if scipy.sparse.issparse(hessian):
             with np.errstate(all="ignore"):
                 now = sample_rows(hessian)[0]

@@ -62,7 +62,9 @@ class Checkpoint:
             numbers[section] = {name: v for name, v in entries.items() if not isinstance(v, np.ndarray)}
             for name, value in entries.items():
                 if name not in numbers[section]:
-                    arrays[f"{section}.{name}"] = value if section == "history" else self._space.gather(value)
+                    arrays[f"{section}.{name}"] = (
+                        value if _is_whole(section, name) else self._space.gather(value)
+                    )
         header = {"format": _FORMAT, "version": _VERSION, "identity": self._identity, "numbers": numbers}
         with self._space.together():
             if self._space.rank == 0:
@@ -123,7 +125,7 @@ class Checkpoint:
         snapshot, vectors = header["numbers"], {}
         for key, array in arrays.items():
             section, _, name = key.partition(".")
-            if section == "history":
+            if _is_whole(section, name):
                 snapshot[section][name] = array
             elif array.shape == (self._space.dimension,):
                 vectors[section, name] = array.astype(np.float64)
@@ -132,6 +134,11 @@ class Checkpoint:
         if ("state", "x") not in vectors:
             raise self.refusal("is damaged: it holds no point")
         return snapshot, vectors, version
+
+
+def _is_whole(section: str, name: str) -> bool:
+    """Any other array has an entry for each unknown, and is split over the ranks."""
+    return section == "history" or name.startswith("matrix_")
 
 
 def _rename(source: Path, target: Path) -> None:

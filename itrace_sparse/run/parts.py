@@ -115,10 +115,11 @@ class Parts:
             return state.value, state.optimality
 
         self.solvers.restore(saved["choice"])
+        self.model.recall(saved["model"])
         if "point" in (built := saved["preconditioner"]) and not measure(built["point"]):
             return False
         self.solvers.build_again(state.x, built)
-        self.model.recall(saved["model"])
+        self.model.recall(saved["model"])  # which that evaluation has moved on
         if not is_same_problem(measure, saved["state"], x0, self.oracle.space):
             return False
         value, optimality = state.value, state.optimality

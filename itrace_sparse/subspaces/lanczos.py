@@ -22,9 +22,11 @@ from .basis import Basis
 _BREAKDOWN = 8 * EPS
 _SOLVED = 1e-4
 # "auto" reorthogonalises a small problem while its basis holds at most this many numbers.
-_SMALL_PROBLEM, _CHEAP_BASIS = 2**14, 2**21
-# A large one is watched for an early loss of orthogonality. That marks eigenvalues far from the rest,
-# which Lanczos would find over and over, so it starts reorthogonalisation for a limited number of steps.
+_SMALL_PROBLEM, _CHEAP_BASIS = 2**11, 2**21
+# A large one is watched for an early loss of orthogonality. That marks eigenvalues far from the rest, which
+# Lanczos would find over and over. A pass over the basis in each step pays only while more of them turn
+# up: while T's diagonal falls to this share each time that the steps double.
+_SHRINKING = 0.7
 _WATCHED_STEPS, _LOSS, _RESCUED_STEPS = 30, 1e-11, 256
 # A Newton step that follows another is seldom cut, and needs no basis unless it is. Filling fresh memory
 # costs as much as a sparse product, so such a step keeps only this many vectors, or numbers.
@@ -159,6 +161,8 @@ class Lanczos(Subspace):
 
     def _finish_vector(self, j: int) -> tuple[float, float]:
         """Like `_measure`, after any reorthogonalisation. Both norms are zero where the process ends."""
+        if self._usual_orthogonal_steps < j <= self._orthogonal_steps and not self._is_shrinking(j):
+            self._orthogonal_steps = j - 1
         if j <= self._orthogonal_steps:
             if j == self._space.dimension:
                 return 0.0, 0.0
@@ -171,6 +175,12 @@ class Lanczos(Subspace):
         else:
             length = norm = self._space.three_term_norm()
         return (length, norm) if length > _BREAKDOWN else (0.0, 0.0)
+
+    def _is_shrinking(self, j: int) -> bool:
+        if j <= _WATCHED_STEPS or j % 8:
+            return True
+        earlier, later = (np.median(np.abs(self._diagonal[start : 2 * start])) for start in (j // 4, j // 2))
+        return bool(later < _SHRINKING * earlier)
 
     def _watch(self, j: int, entry: float, coupling: float) -> None:
         """Compare q₀ᵀH q_j with T. They part at once for an asymmetric H, and by degrees through rounding."""

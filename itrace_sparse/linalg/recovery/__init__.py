@@ -2,7 +2,7 @@
 
 from .accuracy import misfits, tolerance_for
 from .dependence import extend_pattern, find_pattern
-from .front import look_at, recover_jacobian, recover_symmetric
+from .front import look_at, most_products, recover_jacobian, recover_symmetric
 from .look import Look
 from .prober import Products
 from .recovered import Recovered
@@ -15,6 +15,7 @@ __all__ = [
     "find_pattern",
     "look_at",
     "misfits",
+    "most_products",
     "recover_jacobian",
     "recover_symmetric",
     "tolerance_for",

@@ -8,6 +8,13 @@ from .look import Look, take_look
 from .prober import GiveUp, Prober, Products
 from .recovered import Recovered, recover
 
+_OVERRUN, _SPARE_PRODUCTS = 4.0, 100  # a price can be low by half, and a pattern can grow
+
+
+def most_products(price: float, left: float) -> float:
+    """What a search at this price may take, if so many products are left for it and for the steps."""
+    return min(_OVERRUN * price + _SPARE_PRODUCTS, left / 2)
+
 
 def look_at(products: Products, shape: tuple[int, int], precision: float = EPS, *, symmetric: bool) -> Look:
     """What recovery would cost, from two products. Passing it on as `look` saves repeating them."""

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from ...linalg.metric import InnerProduct
+from ...linalg.recovery import Look
 from ...models.gauss_newton import GaussNewton
 from ...objectives.jacobians import SparseJacobian
 from ..base import Preconditioner
@@ -23,6 +24,7 @@ class NormalMenu(Menu):
     ) -> None:
         """`needless` says whether subproblems are solved without any of these."""
         self._model, self._metric, self._needless = model, metric, needless
+        self.size = model.space.size
         self._analysis = Analysis(model, max_memory)
 
     def make(self, kind: str | AMG) -> Preconditioner | None:
@@ -51,6 +53,15 @@ class NormalMenu(Menu):
     def prices(self, current: str, budget: float, wanted: set[str]) -> dict[str, float]:
         analysis = _ANALYSIS_COST * (self.step_work() or 0.0)
         return {"direct": self._analysis.elimination().factor_work} if budget >= analysis else {}
+
+    def is_opaque(self) -> bool:
+        return not (self._model.point.jacobian.explicit or self._model.space.distributed)
+
+    def look(self) -> Look:
+        return self._model.look()
+
+    def recover(self, look: Look) -> str | None:
+        return self.opening() if self._model.recover(look) else None
 
     def still_serves(self) -> bool:
         return self._model.point.jacobian.explicit

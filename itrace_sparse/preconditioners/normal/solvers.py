@@ -57,10 +57,10 @@ class FromJacobian(Preconditioner):
 
     def _build(self, x: Vector, multiplier: float) -> None:
         model, point = self._model, self._model.point
-        if self.needs_matrix and not point.jacobian.explicit:
+        if self.needs_matrix and not point.jacobian.explicit and not self._recover():
             raise TypeError(
-                f"preconditioner={self.name!r} needs the Jacobian as a matrix. For an operator, pass a "
-                "preconditioner of your own, or AMG(A) with a sparse approximation A of JᵀJ."
+                f"preconditioner={self.name!r} needs the Jacobian as a matrix, and no sparse one was found "
+                "in the operator. Pass a preconditioner of your own, or AMG(A) with a sparse A like JᵀJ."
             )
         if not self._restoring:
             self._scales = self._metric.diagonal()
@@ -71,6 +71,9 @@ class FromJacobian(Preconditioner):
             shift = shift + self.stiffening * positive(squares)
         self._inverse: Apply | None = None  # never two at once
         self._inverse = self._invert(point, shift)
+
+    def _recover(self) -> bool:
+        return not self.space.distributed and self._model.recover(self._model.look())
 
     @abstractmethod
     def _invert(self, point: Point, shift: Vector) -> Apply:
