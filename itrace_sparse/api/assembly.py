@@ -98,13 +98,13 @@ def minimisation_parts(problem: Any, space: VectorSpace, domain: Domain, options
     if options["second_order"] and isinstance(model, QuasiNewton):
         raise ValueError("second_order needs true curvature, not a quasi-Newton one. Use hess='2-point'.")
 
-    def strategy(caution: float) -> Strategy:
+    def strategy(first_radius: float) -> Strategy:
         subspace = (
             ExactSubspace(model, metric)
             if options["method"] == "trace"
             else _iterative_subspace(model, metric, has_metric, solvers, options)
         )
-        method = _method(subspace, model, solvers, options, caution)
+        method = _method(subspace, model, solvers, options, first_radius)
         return _in_domain(method, model, solvers, metric if has_metric else None)
 
     given = not (wish is None or _is(wish, "auto"))
@@ -135,10 +135,10 @@ def fitting_parts(
         menu = NormalMenu(model, metric, options["max_memory"] if automatic else math.inf, by_singular_values)
         solvers = Automatic(menu) if automatic else Chooser(_normal_solver(wish, menu, model, metric))
 
-    def method(caution: float) -> Method:
+    def method(first_radius: float) -> Method:
         if by_singular_values():
             assert isinstance(metric, Weights)
-            return _method(SingularSubspace(model, metric), model, solvers, options, caution)
+            return _method(SingularSubspace(model, metric), model, solvers, options, first_radius)
         if exact:
             raise ValueError(
                 f"method='trace' needs a Jacobian matrix of at most {LARGEST_EXACT} columns, "
@@ -154,13 +154,13 @@ def fitting_parts(
             or options["method"] == "arc"
             or not scaling.by_columns
         ):
-            return _method(subspace, model, solvers, options, caution)
+            return _method(subspace, model, solvers, options, first_radius)
         # An undamped step flings away points seen from one direction. A pose graph needs its softest modes.
         rules = DefaultRules(parameters, subspace, model.space, Scales())
         return LevenbergMarquardt(rules, model, solvers, _FIRST_DAMPING * factors.eliminates)
 
-    def strategy(caution: float) -> Strategy:
-        return _in_domain(method(caution), model, solvers, metric)
+    def strategy(first_radius: float) -> Strategy:
+        return _in_domain(method(first_radius), model, solvers, metric)
 
     identity = {
         "kind": "least squares",
@@ -187,12 +187,14 @@ def _is_small(jacobian: Jacobian, exact: bool) -> bool:
     return jacobian.explicit and few and rows * columns <= (1 + 4 * exact) * _SMALL_ENTRIES
 
 
-def _method(subspace: Subspace, model: Model, solvers: Chooser, options: Options, caution: float) -> Method:
+def _method(
+    subspace: Subspace, model: Model, solvers: Chooser, options: Options, first_radius: float
+) -> Method:
     name, parameters = options["method"], options["parameters"]
     parameters = with_wide_defaults(parameters) if name == "arc" else parameters
     rules = DefaultRules if parameters.scale_free else PaperRules
     method = {"itrace": ITrace, "trace": Trace, "arc": CubicRegularization}[name]
-    return method(rules(parameters, subspace, model.space, Scales(radius=caution)), model, solvers)
+    return method(rules(parameters, subspace, model.space, Scales(radius=first_radius)), model, solvers)
 
 
 def _in_domain(method: Method, model: Model, solvers: Chooser, metric: InnerProduct | None) -> Strategy:

@@ -3,6 +3,8 @@
 import math
 from abc import abstractmethod
 from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
 
 from ..arrays import EPS
 from ..linalg.domain import Face
@@ -76,7 +78,7 @@ class Method(Strategy):
         if (solution := self.proposed()) is None:
             return Stalled("the gradient leaves no direction to move in")
         try:
-            return self.conclude(state, self._search(state, solution, judge))
+            return self._conclude(state, self._search(state, solution, judge))
         except Stalled as stall:
             return Stalled(*stall.args)  # without the traceback
 
@@ -113,30 +115,26 @@ class Method(Strategy):
         """Prepare the next iteration's radius or weight."""
 
     def _first_solution(self) -> Solution | None:
-        """Like `solve`, but the linear solver may be given up on the way."""
-        solution, gain = self._solve(), 1.0
-        while not self.is_accurate(solution, gain):
-            subspace = self.subspace
-            if self._solvers.review(
-                subspace.steps, subspace.residual(solution).norm / subspace.gradient_norm
-            ):
-                return None
-            solution, gain = self._grow(solution)
-        return solution
+        """None if the linear solver is given up on the way."""
+        solution, given_up = self._grow(self._solvers.review)
+        return None if given_up else solution
 
     def solve(self) -> Solution:
-        """Algorithm 1 (TLTR): grow the subspace until the solution on it is accurate enough."""
-        solution, gain = self._solve(), 1.0
-        while not self.is_accurate(solution, gain):
-            solution, gain = self._grow(solution)
-        return solution
+        return self._grow(lambda *news: False)[0]
 
-    def _grow(self, solution: Solution) -> tuple[Solution, float]:
-        """The solution with one more vector, and the share of its predicted decrease that this brought."""
-        before = solution.predicted_decrease
-        self.subspace.grow(solution)
-        after = (solution := self._solve()).predicted_decrease
-        return solution, 1 - before / after if after > 0 else 0.0
+    def _grow(self, gives_up: Callable[[int, float, bool], bool]) -> tuple[Solution, bool]:
+        """Algorithm 1 (TLTR): grow the subspace until the solution on it is accurate enough."""
+        subspace, solution, gain = self.subspace, self._solve(), 1.0
+        while not self.is_accurate(solution, gain):
+            if gives_up(
+                subspace.steps, subspace.residual(solution).norm / subspace.gradient_norm, solution.damped
+            ):
+                return solution, True
+            before = solution.predicted_decrease
+            subspace.grow(solution)
+            after = (solution := self._solve()).predicted_decrease
+            gain = 1 - before / after if after > 0 else 0.0  # the share that the last vector brought
+        return solution, False
 
     def is_accurate(self, solution: Solution, gain: float = 1.0) -> bool:
         subspace = self.subspace
@@ -146,14 +144,18 @@ class Method(Strategy):
         settled = self.rules.settles(solution, gain)
         return self._meets_residual_test(solution, residual) if settled is None else settled
 
-    def shorten(self, solution: Solution, share: float) -> Solution:
-        """Take note that only this share of a step was any good."""
-        scales, shorter = self.scales, self.subspace.solve_trust_region(share * solution.norm)
-        scales.radius, scales.sigma = min(scales.radius, shorter.norm), max(scales.sigma, shorter.sigma)
-        return shorter
+    def conclude_bent(self, state: State, trial: Trial, share: float, contractions: int) -> Step:
+        """Learn from a step that bounds have bent, and that has this share of the proposal's length."""
+        assert self.solution is not None
+        self.events.update(search=1, contraction=contractions)
+        scales, like = self.scales, self.solution.scaled(share)
+        if contractions:
+            like = self.subspace.solve_trust_region(like.norm)
+            scales.radius, scales.sigma = min(scales.radius, like.norm), max(scales.sigma, like.sigma)
+        on_face = replace(trial, solution=like, decrease=trial.ratio * like.predicted_decrease)
+        return self._conclude(state, trial, on_face)
 
-    def conclude(self, state: State, trial: Trial, on_face: Trial | None = None) -> Step:
-        """Learn from an accepted trial. If bounds have bent it, `on_face` is the one that it stands for."""
+    def _conclude(self, state: State, trial: Trial, on_face: Trial | None = None) -> Step:
         scales, on_face = self.scales, on_face or trial
         row = {
             "step_norm": trial.solution.norm,

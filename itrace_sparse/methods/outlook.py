@@ -40,7 +40,7 @@ def resolved_part(
     solution: Solution, subspace: Subspace, model: Model, state: State, negligible: float
 ) -> Solution | None:
     """A singular model follows rounding error to the edge of any region. If so, the rest of the step."""
-    if not (solution.multiplier > 0 and subspace.steps):  # singular values leave null vectors out
+    if not (solution.multiplier > 0 and subspace.steps):  # an exact subspace takes no steps
         return None
     doubt = max(subspace.doubtful_curvature(model.precision), _FLAT * subspace.hessian_norm())
     if solution.multiplier >= doubt:

@@ -11,7 +11,7 @@ from ..state import Saved
 class Scales(Saved):
     """Lengths are in the norm of steps."""
 
-    radius: float = math.nan  # δ. Before the first step, a reason for caution.
+    radius: float = math.nan  # δ. Before the first step, the longest that the front door advises.
     cap: float = math.inf  # Δ
     sigma: float = math.nan  # σ
     multiplier: float = 0.0  # λ of the last step

@@ -61,7 +61,8 @@ class Strategy(Saved, ABC):
     def outlook(self, state: State, bound: float, near: bool) -> Outlook | None:
         """The model's best step, or None if that would lower f by more than `bound`.
 
-        It is not held to the radius, but if `near`, to a few times the proposal.
+        It is not held to the radius, but if `near`, to a few times the proposal. It replaces the proposal
+        if the radius allows that.
         """
 
     @abstractmethod

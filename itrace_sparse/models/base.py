@@ -78,9 +78,9 @@ class Model(Saved, ABC):
         """H's diagonal, where it follows from the gradient's own source and so can be trusted as much."""
         return None
 
-    def refine(self, slow_steps: float) -> bool:
-        """Turn to a finer model, if there is one that so many slow steps pay for. A stuck run passes inf."""
-        return slow_steps == math.inf and self.refine_for_verdict()
+    def refine(self, slow_steps: int, stuck: bool) -> bool:
+        """Turn to a finer model, if there is one that so many slow steps pay for. A stuck run takes any."""
+        return stuck and self.refine_for_verdict()
 
     def refine_for_verdict(self) -> bool:
         """Give up whatever was only good enough for steps. Returns whether there was any."""

@@ -92,14 +92,14 @@ class GaussNewton(Exact):
     def diagonal(self) -> Vector | None:
         return self.point.column_squares if self.point.jacobian.has_cheap_columns else None
 
-    def refine(self, slow_steps: float) -> bool:
+    def refine(self, slow_steps: int, stuck: bool) -> bool:
         """First the differences, then the curvature that Gauss-Newton leaves out."""
-        if (slow_steps >= _LEAST_PATIENCE or self._is_coarse()) and self._problem.measure_noise():
+        if (stuck or slow_steps >= _LEAST_PATIENCE or self._is_coarse()) and self._problem.measure_noise():
             return True
         # The curvature costs a Jacobian for each variable, or for each product.
         price = min(max(self.space.dimension, _LEAST_PATIENCE), _MOST_PATIENCE) * 4.0 ** min(self._spells, 20)
         helped = self._value < _HELPED * self._spell_value
-        if self.curvature is not None or slow_steps < price or not helped:
+        if self.curvature is not None or (slow_steps < price and not stuck) or not helped:
             return False
         self._spell, self._spells, self._spell_value = _SPELL, self._spells + 1, self._value
         return True

@@ -10,6 +10,8 @@ from .base import Model
 
 
 class QuasiNewton(Model):
+    may_be_sparse = False
+
     def __init__(self, oracle: Oracle, update: Any) -> None:
         super().__init__(oracle)
         if self.space.distributed:

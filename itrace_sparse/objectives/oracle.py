@@ -32,7 +32,7 @@ class Hessian(NamedTuple):
 class Oracle(Saved):
     """User code gets arrays of its own, inside the box, and nothing that it returns is kept or changed."""
 
-    SAVED: ClassVar = {"nfev": "nfev", "njev": "njev", "nhev": "nhev"}
+    SAVED: ClassVar = {"nfev": "nfev", "njev": "njev", "nhev": "nhev", "pole": "pole"}
     least_value = -math.inf
 
     def __init__(self, problem: Any, space: VectorSpace, domain: Domain) -> None:
@@ -74,14 +74,17 @@ class Oracle(Saved):
         """Whether the model at the latest gradient has ceased to depend on some variable."""
         return False
 
-    def _call(self, function: Callable[[Any], Any], x: Any, convert: Callable[[Any], Any]) -> Any:
+    def _call(
+        self, function: Callable[[Any], Any], x: Any, convert: Callable[[Any], Any], remote: bool = False
+    ) -> Any:
         """The converted output, or None after a failed evaluation."""
         try:
             return convert(function(self.space.for_user(x)))
         except EvaluationError as error:
             self.failure = f"raised {error!r}"
         except Exception as error:
-            self.space.interrupt(error)
+            if not (remote and isinstance(error, ArithmeticError)):
+                self.space.interrupt(error)
         return None
 
     def _check_clock(self) -> None:
@@ -89,15 +92,15 @@ class Oracle(Saved):
             self.space.interrupt(Stop(Status.MAX_TIME))
 
     @timed(Task.FUN)
-    def value(self, x: Vector) -> float:
-        """f(x), or +inf where it is not finite or cannot be evaluated."""
+    def value(self, x: Vector, remote: bool = False) -> float:
+        """f(x), or +inf where it is not finite or cannot be evaluated, or at a `remote` point overflows."""
         if self.nfev >= self._budget.values:
             raise Stop(Status.MAX_EVALUATIONS, self._budget.values_option)
         self._check_clock()
         self._hessian = None  # a problem with state is about to move
         self.nfev += 1
         self.failure = ""
-        value = self._call(self._problem.fun, x := self.domain.clip(x), self._convert_value)
+        value = self._call(self._problem.fun, x := self.domain.clip(x), self._convert_value, remote)
         value = self._agree_on(math.inf if value is None or math.isnan(value) else value)
         if value == -math.inf:
             self.pole = x

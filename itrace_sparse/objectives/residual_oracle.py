@@ -26,8 +26,8 @@ class ResidualOracle(Oracle):
         self._problem.limit(budget.values)
         super().limit(budget._replace(values=self._max_nfev, values_option="max_nfev"))
 
-    def value(self, x: Vector) -> float:
-        value, point = super().value(x), self._problem.latest
+    def value(self, x: Vector, remote: bool = False) -> float:
+        value, point = super().value(x, remote), self._problem.latest
         if (
             value == math.inf
             and point is not None

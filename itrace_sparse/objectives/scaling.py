@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays import Vector, real_array
 from ..linalg.domain import Domain
 from ..linalg.metric import InnerProduct, Weights, inner_product
-from ..state import Section
+from ..state import Saved, Section
 from .residuals import ResidualProblem
 
 # A column's scale is the largest that it has had, but no more than this times its present one, or the
@@ -16,7 +16,7 @@ from .residuals import ResidualProblem
 _LONGEST_MEMORY, _LARGE_FIT = 1e12, 300
 
 
-class Scaling:
+class Scaling(Saved):
     """A fixed metric, in whose dual norm the gradient is tested."""
 
     entrywise = False
@@ -30,14 +30,8 @@ class Scaling:
         return self.metric.dual_norm(tested(x, gradient))
 
     def first_radius(self, x: Vector) -> float:
-        """A reason for caution in the first step, or NaN."""
+        """The longest that the first step should be, or NaN."""
         return math.nan
-
-    def snapshot(self) -> Section:
-        return {}
-
-    def restore(self, saved: Section) -> None:
-        pass
 
 
 class FitScaling(Scaling):

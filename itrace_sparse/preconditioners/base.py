@@ -1,5 +1,6 @@
 """The protocol of all preconditioners, and when one is worth building again."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar
 
@@ -153,3 +154,8 @@ class Preconditioner(Saved, ABC):
 
     @abstractmethod
     def _apply(self, residual: Vector, out: Vector) -> None: ...
+
+
+def rate_of(steps: int, reduction: float) -> float:
+    """The natural logarithm of the factor by which each step has cut a residual."""
+    return -math.log(min(max(reduction, 1e-300), 0.999)) / steps

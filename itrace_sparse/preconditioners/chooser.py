@@ -11,7 +11,7 @@ from typing import ClassVar
 from ..arrays import Vector
 from ..linalg.recovery import Look
 from ..state import Saved, Section
-from .base import Preconditioner
+from .base import Preconditioner, rate_of
 
 STEP_OVERHEAD = 60_000  # the interpreter's, in each step of a Krylov method
 _LEAST_STEPS = 8  # from which a rate is taken
@@ -25,6 +25,8 @@ class Menu(ABC):
     """The solvers that suit a kind of model, with their prices. Each is known by a name, its kind."""
 
     plain = "none"  # the kind that needs no set-up
+    final = ("direct",)  # those that nothing could beat once they are set up
+    fallible = ("amg",)  # and those that may prove worse than what they replaced
     size: int  # the unknowns, which bound the steps of a solve
 
     @abstractmethod
@@ -39,8 +41,8 @@ class Menu(ABC):
         """Of a Krylov step without a preconditioner, or None if there is nothing to choose from."""
 
     @abstractmethod
-    def prices(self, current: str, budget: float, wanted: set[str]) -> dict[str, float]:
-        """The work of a solve by those of the `wanted` kinds that the budget pays for a look at."""
+    def prices(self, current: str, budget: float, excluded: set[str]) -> dict[str, float]:
+        """The work of a solve by each kind that is not `excluded`, if the budget pays for a look at it."""
 
     @abstractmethod
     def is_opaque(self) -> bool:
@@ -78,7 +80,7 @@ class Chooser(Saved):
         """An iteration is about to begin."""
         return
 
-    def review(self, steps: int, reduction: float) -> bool:
+    def review(self, steps: int, reduction: float, damped: bool = False) -> bool:
         """Hear that a solve's residual has fallen so far in so many steps. True if it should begin again."""
         if self.current is None or not self.current.review(steps, reduction):
             return False
@@ -136,22 +138,22 @@ class Automatic(Chooser):
             self._tried = self._tried | {menu.plain: math.inf}
             self._turn_to(menu.plain)
 
-    def review(self, steps: int, reduction: float) -> bool:
+    def review(self, steps: int, reduction: float, damped: bool = False) -> bool:
         if super().review(steps, reduction):
             return True
         if self._settled:
             return False
         if (step_work := self._menu.step_work()) is None:
-            return self._search(steps, reduction)
+            return self._search(steps, reduction, _TRUST if damped else _SEARCH_TRUST)
         step_work += self.current.work if self.current else 0.0
         self._spent += step_work
         if steps < _LEAST_STEPS or steps % 4:
             return False
         nonlinear = self.current is not None and 1e-4 < self.current.accuracy < 1  # such steps need fewer
-        ahead = step_work * (_DIGITS / 2 if nonlinear else _DIGITS) / _rate(steps, reduction)
+        ahead = step_work * (_DIGITS / 2 if nonlinear else _DIGITS) / rate_of(steps, reduction)
         budget = min(ahead, _TRUST * self._spent)
-        prices = self._menu.prices(self._kind, budget, {"amg", "direct"} - {self._kind, *self._tried})
-        if self._kind == "amg":  # which may be worse than what it replaced
+        prices = self._menu.prices(self._kind, budget, {self._kind, *self._tried})
+        if self._kind in self._menu.fallible:
             prices |= {kind: 2 * work for kind, work in self._tried.items()}
         kind = min(prices, key=prices.__getitem__, default=None)
         if kind is None or prices[kind] >= budget:
@@ -159,16 +161,19 @@ class Automatic(Chooser):
         self._turn_to(kind, ahead)
         return True
 
-    def _search(self, steps: int, reduction: float) -> bool:
-        """For a matrix in the products, once the rate shows that this would save many of them."""
+    def _search(self, steps: int, reduction: float, trust: float) -> bool:
+        """For a matrix in the products, once the rate shows that this would save many of them.
+
+        A step to the edge of the trust region is solved only roughly, so its rate is trusted less.
+        """
         if steps < _LEAST_STEPS or steps % 4 or not self._menu.is_opaque():
             return False
-        ahead = min(_DIGITS / _rate(steps, reduction), self._menu.size)
-        if ahead < _WORTH_A_LOOK or _PAYBACK * self._search_price > min(ahead, _SEARCH_TRUST * steps):
+        ahead = min(_DIGITS / rate_of(steps, reduction), self._menu.size)
+        if ahead < _WORTH_A_LOOK or _PAYBACK * self._search_price > min(ahead, trust * steps):
             return False
         look = self._menu.look()
         self._search_price = look.products
-        if _PAYBACK * look.products > min(ahead, _SEARCH_TRUST * steps):
+        if _PAYBACK * look.products > min(ahead, trust * steps):
             return False
         if (kind := self._menu.recover(look)) is None:
             self._search_price = math.inf
@@ -182,7 +187,7 @@ class Automatic(Chooser):
 
     def _turn_to(self, kind: str, ahead: float | None = None) -> None:
         """`ahead` is the work that the current kind was heading for, if it has been tried."""
-        self._settled = kind == "direct" or kind in self._tried
+        self._settled = kind in self._menu.final or kind in self._tried
         if ahead is not None:
             self._tried = self._tried | {self._kind: ahead}
         self.close()
@@ -192,7 +197,3 @@ class Automatic(Chooser):
     def restore(self, saved: Section) -> None:
         super().restore(saved)
         self.current = self._menu.make(self._kind)
-
-
-def _rate(steps: int, reduction: float) -> float:
-    return -math.log(min(max(reduction, 1e-300), 0.999)) / steps

@@ -11,6 +11,7 @@ from ..linalg.metric import InnerProduct
 from ..models.base import Model
 from ..state import Section
 from .amg import find_block_size
+from .base import rate_of
 from .descriptions import Cholesky
 from .hessian_source import HessianSource
 from .matrices import Dear, fingerprint
@@ -48,14 +49,16 @@ class Direct(Dear):
         return super().wants_rebuild(x, multiplier)
 
     def _fingerprint_here(self, x: Vector) -> Vector:
-        if self._hessian.if_cheap() is not None:
-            return fingerprint(self._stiffened(self._hessian.latest()), self.space)
-        return self._built_on + self._hessian.change()
+        if not self._hessian.is_recovered:
+            return fingerprint(self._matrix(x), self.space)
+        if (matrix := self._hessian.if_cheap()) is None:
+            return self._built_on + self._hessian.change()
+        return fingerprint(self._stiffened(matrix), self.space)
 
     def review(self, steps: int, reduction: float) -> bool:
         """Give up on an old factor as soon as its rate shows a new one to be cheaper."""
         if steps >= 2 and self.follows_x and self._visited is not self.point:
-            rate = -math.log(min(max(reduction, 1e-300), 0.99)) / steps
+            rate = rate_of(steps, reduction)
             if -math.log(_TYPICAL_REDUCTION) / rate - steps > self.build_cost or steps > self.build_cost:
                 self.surplus = self.build_cost
                 return True

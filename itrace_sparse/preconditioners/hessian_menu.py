@@ -52,7 +52,7 @@ class HessianMenu(Menu):
         return Equilibration(self._model) if self._may_scale else None
 
     def _hessian(self) -> Any:
-        hessian = None if self.space.distributed else self._source.latest()
+        hessian = self._source.latest() if self._model.may_be_sparse and not self.space.distributed else None
         return hessian if scipy.sparse.issparse(hessian) else None
 
     def opening(self) -> str:
@@ -61,7 +61,7 @@ class HessianMenu(Menu):
         return self._cheapest()
 
     def _cheapest(self) -> str:
-        prices = self.prices(self.plain, math.inf, {"amg", "direct"})
+        prices = self.prices(self.plain, math.inf, set())
         return min(prices, key=prices.__getitem__, default=self.plain)
 
     def step_work(self) -> float | None:
@@ -72,17 +72,17 @@ class HessianMenu(Menu):
         )
 
     @timed(Task.SET_UP)
-    def prices(self, current: str, budget: float, wanted: set[str]) -> dict[str, float]:
+    def prices(self, current: str, budget: float, excluded: set[str]) -> dict[str, float]:
         if budget < _SET_UP_OVERHEAD + 50 * (hessian := self._hessian()).nnz:  # not even a look at them pays
             return {}
         matrix, work = as_csr(hessian, "The Hessian"), {}
         is_system = find_block_size(matrix) > 1
-        if "amg" in wanted:
+        if "amg" not in excluded:
             work["amg"] = _multigrid_work(matrix, is_system)
         factorisation = self._direct.factorisation
         ordering = factorisation.backend_type.ordering_work * matrix.nnz / (4 if is_system else 1)
         if (
-            "direct" in wanted
+            "direct" not in excluded
             and 2 * ordering <= min(budget, work.get("amg", math.inf)) + _SET_UP_OVERHEAD * 3
         ):
             if self._factor_work is None:
@@ -115,7 +115,7 @@ class HessianMenu(Menu):
         if (hessian := self._hessian()) is None:
             return False
         if self._source.is_recovered:
-            return True
+            return self._source.is_reliable
         space, rows = self.space, Rows.of(hessian)
         u, v = self._probes = self._probes or (space.random(1), space.random(2))
         hu, hv = np.empty((2, space.size))

@@ -15,9 +15,11 @@ from ..linalg.stopwatch import Task, timed
 from ..models.base import Model
 from ..state import Saved, Section
 
+_MOST_OVERRUNS = 3  # a pattern grows once or twice, as terms that were zero at the start set in
+
 
 class HessianSource(Saved):
-    SAVED: ClassVar = {"precision": "_precision", "diagonal_only": "_diagonal_only"}
+    SAVED: ClassVar = {"precision": "_precision", "diagonal_only": "_diagonal_only", "overruns": "_overruns"}
 
     def __init__(self, model: Model, max_memory: float = math.inf) -> None:
         self._model, self._max_memory = model, max_memory
@@ -26,7 +28,12 @@ class HessianSource(Saved):
         self._at: Vector | None = None  # where the recovered matrix is known to hold
         self._precision = 0.0  # of the products, as measured
         self._diagonal_only = True  # whether nothing else has changed from point to point
+        self._overruns = 0  # refreshes that failed, or had to search
         self._restoring = False
+
+    @property
+    def is_reliable(self) -> bool:
+        return self._overruns <= _MOST_OVERRUNS
 
     @property
     def is_recovered(self) -> bool:
@@ -96,8 +103,9 @@ class HessianSource(Saved):
         if self._restoring:
             return self._lent
         if self.if_cheap() is None and self._recovered is not None:
-            terms = self._terms(self._recovered.refresh_products())
-            self._take(self._recovered.refresh(self._products, *terms))
+            price, before = self._recovered.refresh_products(), model.oracle.nhev
+            taken = self._take(self._recovered.refresh(self._products, *self._terms(price)))
+            self._overruns += not taken or model.oracle.nhev - before > 3 * price
         elif self.latest() is None and not model.space.distributed:
             self.recover(self.look())
         self._lent = self.latest() if self.is_recovered else None

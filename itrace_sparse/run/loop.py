@@ -17,11 +17,8 @@ from ..state import State
 from ..status import SUCCESSES, Status, Stop
 from ..stopping.certificate import CONVERGED, Answer, Lower
 from ..stopping.horizon import unbounded
-from ..stopping.progress import Occasion
+from ..stopping.progress import ALLOWANCE, Occasion
 from .parts import Parts
-
-_POLISHED = 1e-8  # of x, a step that would change no digit that f can show
-_ALLOWANCE = 100.0  # an accurate Newton step gains more than the loose one that was proposed
 
 AGAIN: Literal["again"] = "again"
 Outcome: TypeAlias = Stop | Literal["again"] | None  # with None, the iteration goes on
@@ -43,7 +40,7 @@ class Loop:
                 return ending
 
     def _iterate(self, state: State) -> Outcome:
-        if outcome := self._at_point(state) or self._refine(state, self._progress.slow_steps):
+        if outcome := self._at_point(state) or self._refine(state, stuck=False):
             return outcome
         if state.optimality:
             self._require_iteration(state)
@@ -83,8 +80,8 @@ class Loop:
             if self._certificate.variables_offer_less(state, max(small.bound, self._judge.noise(state))):
                 return Stop(Status.SUCCESS, small.reason)
             self._tolerances.forget_step()
-            return self._refine(state, math.inf)
-        return unbounded(self._oracle, state, self._progress.first_extent)
+            return self._refine(state, stuck=True)
+        return unbounded(self._oracle, state, self._progress.early_extent)
 
     def _at_proposal(self, state: State, strategy: Strategy, proposal: Proposal) -> Outcome:
         """Ask the certificate, if the step ahead gives a reason to."""
@@ -93,11 +90,11 @@ class Loop:
             return self._when_stuck(state, strategy, "f no longer changes, and the gradient does not fall")
         occasion = progress.occasion(state, proposal, self._tolerances.given)
         if occasion in (Occasion.ROUNDING, Occasion.IDLE):
-            if (gain := _ALLOWANCE * proposal.decrease) > bound:
+            if (gain := ALLOWANCE * proposal.decrease) > bound:
                 bound = max(bound, measure_noise(self._oracle, state, enough=gain))
             return self._ask(state, strategy, occasion, bound, bound)
         if occasion is Occasion.AIM and self._certificate.is_settled(state, proposal.step):
-            return self._ask(state, strategy, occasion, bound, min(bound, _ALLOWANCE * progress.aim(state)))
+            return self._ask(state, strategy, occasion, bound, min(bound, ALLOWANCE * progress.aim(state)))
         if not self._tolerances.given and progress.has_faded(state, proposal):
             return self._act(
                 state, self._certificate.look_ahead(state, proposal.step, progress.drift(state), bound)
@@ -108,8 +105,8 @@ class Loop:
         bound = max(self._bound(state), measure_noise(self._oracle, state, enough=math.inf))
         return (
             self._ask(state, strategy, Occasion.IDLE, bound, bound)
-            or self._refine(state, math.inf)
-            or unbounded(self._oracle, state, self._progress.first_extent, stuck=True)
+            or self._refine(state, stuck=True)
+            or unbounded(self._oracle, state, self._progress.early_extent, stuck=True)
             or Stop(Status.NO_PROGRESS, reason)
         )
 
@@ -125,18 +122,17 @@ class Loop:
         ):
             return None
         if outlook.softest is not None and self._solvers.refine(state.iteration, stuck=True):
+            self._progress.forget()
             return AGAIN
         answer = self._certificate.examine(
             state, outlook, self._progress.drift(state), bound, occasion is Occasion.IDLE
         )
         if not isinstance(answer, Stop):  # the model has missed something
-            refined = self._refine(state, math.inf)
+            refined = self._refine(state, stuck=True)
             return self._act(state, answer) or refined
         if answer.status is not Status.SUCCESS:
             return answer
-        norm = self._oracle.space.norm
-        self._progress.certified = occasion is Occasion.AIM and norm(outlook.step) > _POLISHED * norm(state.x)
-        return None if self._progress.certified else self._success()
+        return None if self._progress.note_certificate(state, occasion, outlook.step) else self._success()
 
     def _success(self) -> Stop:
         return Stop(Status.ROUNDING_LIMIT if self._tolerances.given else Status.SUCCESS, CONVERGED)
@@ -150,10 +146,9 @@ class Loop:
         self._jump(state, answer.x, *found, {})
         return AGAIN
 
-    def _refine(self, state: State, slow_steps: float) -> Outcome:
+    def _refine(self, state: State, stuck: bool) -> Outcome:
         """Go on with a finer model or a better norm, if there is one."""
-        stuck = slow_steps == math.inf
-        if self._model.refine(slow_steps):
+        if self._model.refine(self._progress.slow_steps, stuck):
             self._evaluate_again(state)
         elif not self._solvers.refine(state.iteration, stuck):
             return None

@@ -11,10 +11,10 @@ _STATE = {
     "strategy": "radius cap sigma multiplier damping step_norm length_unit gradient_unit calibrations "
     "steepest",
     "judge": "noise refusals",
-    "progress": "slow_steps idle_steps first_extent",
+    "progress": "slow_steps idle_steps",
     "tolerances": "last_decrease last_length",
 }
-_RENAMED_PROGRESS = {"decrease": "gain", "progress_mark": "least_optimality"}
+_RENAMED_PROGRESS = {"decrease": "gain", "progress_mark": "least_optimality", "first_extent": "early_extent"}
 
 
 def from_version_2(old: Snapshot) -> Snapshot:
@@ -42,7 +42,9 @@ def _picked(section: Section, names: str) -> Section:
 def _choice(built: Section) -> Section:
     """Takes the automatic choice out of the preconditioner's own entries."""
     if "choice" in built:
-        return dict(zip(("kind", "tried", "spent", "opened", "settled"), built.pop("choice"), strict=True))
+        kind, tried, spent, looked, settled = built.pop("choice")
+        opened = looked or settled or kind != "none"
+        return {"kind": kind, "tried": tried, "spent": spent, "opened": opened, "settled": settled}
     if "factored" in built:
         factored = built.pop("factored")
         return {"kind": "direct" if factored else "block-jacobi", "opened": True, "settled": factored}

@@ -35,7 +35,7 @@ class Parts:
         self.saddles = SaddleSearch(model, self.judge) if options["second_order"] else None
         self._make_strategy, self._edition = make_strategy, 0
         self._strategy: Strategy | None = None
-        self.method_name = {"itrace": "I-TRACE", "trace": "TRACE", "arc": "ARC"}[options["method"]]
+        self.method_name = "none"
 
     def strategy(self, state: State) -> Strategy:
         """The last one, unless it was dropped or was made for another linear solver."""
@@ -79,7 +79,7 @@ class Parts:
         self.model.move_to(x, value, gradient)
         return self.scaling.arrive(x, gradient)
 
-    def _sections(self, state: State) -> dict[str, Saved | Scaling]:
+    def _sections(self, state: State) -> dict[str, Saved]:
         return {
             "state": state,
             "counts": self.oracle,

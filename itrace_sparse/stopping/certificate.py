@@ -15,6 +15,7 @@ from ..objectives.noise import rounding_in_f
 from ..state import State
 from ..status import Status, Stop
 from .directions import Directions, Drift, Lower
+from .rays import ignores_length
 from .variables import Variables
 
 __all__ = ["CONVERGED", "Accuracy", "Answer", "Certificate", "Lower"]
@@ -24,6 +25,7 @@ _VALLEY = "x keeps moving along a valley in which f levels off, or its entries a
 _FAR = 0.1  # of all the way that x has come, and of x itself
 _NEAR_BOUND = (0.1, 100.0)  # times the bound, the fall along a drift that shows f to level off
 _GROWN, _TAINTED = 1e3, 1e-2  # times the first x, and the whole fall of f
+_DEAD = EPS**4  # of |f|, an effect that no huge term can explain
 _STEPS_PER_LOOK = 4
 
 
@@ -65,15 +67,21 @@ class Certificate:
         gain = bound if stuck else self.bound(state)
         if not variables.offer_less(gain, math.inf if sizeless else self._move(state)):
             return None
+        unseen_way = drift and drift.travelled > self._move(state) and state.fall <= bound
+        if unseen_way and not (sizeless or self.is_settled(state, outlook.step)):  # f cannot vouch for x
+            return None
         if not sizeless and self._is_beyond_precision(state, variables, drift):
             return Stop(Status.NO_PROGRESS, "f has fallen little further than rounding explains")
-        if drift and (answer := directions.along_drift(drift, self._is_far(drift))):
+        far = drift is not None and self._is_far(state, drift)
+        if drift and (answer := directions.along_drift(drift, far)):
             return answer
-        if drift and self._is_escaping(state, drift, outlook, bound):
+        if drift and far and self._is_escaping(state, drift, outlook, bound):
             return Stop(Status.NO_PROGRESS, _VALLEY) if stuck or outlook.singular else None
+        size = max(self._space.max_norm(state.x), state.start_extent)
+        unseen, dead = (variables.unseen(gain, size) for gain in (bound, _DEAD * abs(state.value)))
         return (
             directions.along_softest(outlook.softest)
-            or directions.by_factors(variables.unseen(bound, self._size(state)), outlook.singular)
+            or directions.by_factors(unseen, dead, outlook.singular)
             or directions.at_random(variables.stiffness())
             or Stop(Status.SUCCESS, CONVERGED)
         )
@@ -81,7 +89,7 @@ class Certificate:
     def look_ahead(self, state: State, step: Vector, drift: Drift | None, bound: float) -> Answer:
         """For steps that gain next to nothing and yet are long. Rounding would never end them."""
         directions = Directions(self._oracle, state, bound)
-        if drift and state.iteration % _STEPS_PER_LOOK == 0 and self._is_far(drift):
+        if drift and state.iteration % _STEPS_PER_LOOK == 0 and self._is_far(state, drift):
             answer = directions.along_drift(drift, is_far=True)
             if isinstance(answer, Stop):  # a lower point so far ahead may lie on a plateau
                 return answer
@@ -89,36 +97,36 @@ class Certificate:
 
     def _is_sizeless(self, state: State) -> bool:
         """Whether x may be mere rounding error about a start at zero."""
-        return not state.start_extent and state.fall <= self.bound(state)
-
-    def _size(self, state: State) -> float:
-        return max(self._space.max_norm(state.x), state.start_extent)
+        unmoved = not state.start_extent and self._space.max_norm(state.x) < math.sqrt(EPS)
+        return unmoved and state.fall <= self.bound(state)
 
     def _move(self, state: State) -> float:
-        """x has half the digits of f."""
-        return math.sqrt(self._accuracy.value) * self._size(state)
+        """x has half the digits of f. If it is heading for zero, its start gives it a size."""
+        digits = math.sqrt(self._accuracy.value)
+        return digits * max(self._space.max_norm(state.x), digits * state.start_extent)
 
     def _are_stragglers(self, entries: Any) -> bool:
         return self._space.count(entries) <= self._accuracy.stragglers * self._space.dimension
 
-    def _is_far(self, drift: Drift) -> bool:
+    def _is_far(self, state: State, drift: Drift) -> bool:
         if not self._space.norm(moves := np.abs(drift.way)) > _FAR * drift.travelled:
             return False
-        return not self._are_stragglers(moves > _FAR * self._space.max_norm(moves))
+        if self._are_stragglers(moves > _FAR * self._space.max_norm(moves)):
+            return False
+        return not ignores_length(self._oracle, state, self.bound(state))
 
     def _is_escaping(self, state: State, drift: Drift, outlook: Outlook, bound: float) -> bool:
         """No ray can follow a curved valley. After a long way in one, only a sharp model can show its end."""
         if not outlook.singular and outlook.decrease <= rounding_in_f(self._oracle, state):
             return False
         levelled = _NEAR_BOUND[0] * bound < drift.fall <= _NEAR_BOUND[1] * bound
-        return (
-            levelled
-            and self._is_far(drift)
-            and self._space.norm(drift.way) > _FAR * self._space.norm(state.x)
-        )
+        return levelled and self._space.norm(drift.way) > _FAR * self._space.norm(state.x)
 
     def _is_beyond_precision(self, state: State, variables: Variables, drift: Drift | None) -> bool:
-        """As for differences beside a huge term of f, or a body that nothing holds and rounding stops."""
+        """Whether the fall of f may be rounding error.
+
+        Differences see no more than f does. And a body that nothing holds falls until rounding stops it.
+        """
         if not self._model.exact_gradient and drift and drift.travelled > self._move(state):
             return rounding_in_f(self._oracle, state) > _TAINTED * state.fall
         grown = self._space.max_norm(state.x) > _GROWN * state.start_extent

@@ -93,8 +93,11 @@ class Directions:
         ray = self._search(rays.scaling(np.where(vanishing, x, x + step), vanishing, 0.1, 10, growth=2))
         return Lower(ray.lower) if ray.lower is not None and ray.least == 0 else None
 
-    def by_factors(self, unseen: Any, singular: bool) -> Stop | Lower | None:
-        """A peak that has left the data is unseen. One that fits one sample makes the model singular."""
+    def by_factors(self, unseen: Any, dead: Any, singular: bool) -> Stop | Lower | None:
+        """A peak that has left the data is unseen. One that fits one sample makes the model singular.
+
+        A huge term of f leaves all variables unseen, so only those that are `dead` can be called lost.
+        """
         space, x = self._space, self._state.x
         doubtful = x != 0 if singular and space.dimension <= _FEW_VARIABLES else unseen
         few = (count := space.count(doubtful)) <= _FEW_VARIABLES and not space.distributed
@@ -107,17 +110,18 @@ class Directions:
             ray = self._search(rays.scaling(x, group, factor, _NEAR_FACTORS if seen else _ALL_FACTORS), True)
             if ray.lower is not None:
                 return Lower(ray.lower)
-            way_back = ray.higher if way_back is None and not seen else way_back
+            way_back = ray.higher if way_back is None and not space.count(group & ~dead) else way_back
         if way_back is None:
-            lost = self._is_lost(unseen)
+            lost = self._is_lost(dead)
         else:
-            lost = rays.rises_from_a_tail(self._oracle, self._state, way_back)
+            gauge = rays.ignores_length(self._oracle, self._state, self._bound)
+            lost = not gauge and rays.rises_from_a_tail(self._oracle, self._state, way_back)
         return Stop(Status.NO_MINIMUM, _LOST) if lost else None
 
-    def _is_lost(self, unseen: Any) -> bool:
+    def _is_lost(self, dead: Any) -> bool:
         """One idle variable may be unused. Several are lost if f underflows, and so are all of a fit."""
         state, dimension = self._state, self._space.dimension
-        if (count := self._space.count(unseen & (state.gradient == 0))) < min(2, dimension):
+        if (count := self._space.count(dead & (state.gradient == 0))) < min(2, dimension):
             return False
         if count == dimension and self._oracle.least_value == 0:
             return rays.value_at(self._oracle, 2 * state.x + 1) == state.value
@@ -133,7 +137,7 @@ class Directions:
             2 * math.sqrt(bound / (stiffness or bound or 1.0)), _SWINGING
         )  # that should raise f so much
         move = self._oracle.domain.both_ways(state.x, share * np.abs(state.x) * self._space.jitter(2))
-        if not (state.iteration and state.value and self._space.norm(move)):
+        if not (state.value and self._space.norm(move)):
             return None
         ahead, behind = (
             rays.value_at(self._oracle, state.x + sign * move) < state.value - bound for sign in (1, -1)

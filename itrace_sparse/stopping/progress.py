@@ -11,7 +11,8 @@ from ..state import Saved, State
 from .directions import Drift
 
 _FULL_PRECISION = 1e-15  # of f, at which x has the half of its digits that f can show
-_LOST_IN_ROUNDING = 30 * EPS  # of x
+_LOST_IN_ROUNDING, _POLISHED = 30 * EPS, 1e-8  # steps beside x. The second changes no digit that f shows.
+ALLOWANCE = 100.0  # an accurate Newton step gains more than the loose one that was proposed
 # Where steps are dear, a run asks at these shares of the bound: if they converge fast, and at most if not.
 _AIM_WHEN_FAST, _AIM_WHEN_SLOW = 1e-4, 0.4
 _CHEAP_RUN = 10_000  # steps times unknowns, up to which it goes on to full precision
@@ -45,7 +46,7 @@ class Progress(Saved):
         "rate": "_rate",
         "length": "_length",
         "travelled": "_travelled",
-        "first_extent": "first_extent",
+        "early_extent": "early_extent",
         "certified": "certified",
     }
 
@@ -57,14 +58,12 @@ class Progress(Saved):
         self._next_anchor: Vector | None = None
         self._anchor_value = self._next_anchor_value = math.inf
         self._rate = 0.0  # the logarithm of the ratio of one gain to the last, on average
-        self._travelled = self.first_extent = 0.0  # the largest entry of the first iterate
+        self._travelled = self.early_extent = 0.0  # the largest entry of x after one step
         self.forget()
 
     def forget(self) -> None:
         """What an earlier model showed is void."""
-        self.slow_steps = (
-            0  # since the last that gained much, those that gained little less than the one before
-        )
+        self.slow_steps = 0  # since the last large gain, those that gained little less than the last
         self._fading_steps = 0  # in a row, that gained less than the one before and were no shorter
         self._idle_steps = 0  # that f could not confirm, and that lowered neither the gradient nor the gain
         self._least_optimality = self._least_gain = math.inf
@@ -86,15 +85,14 @@ class Progress(Saved):
             self._rate += _MEMORY * (math.log(gain) - math.log(self._gain) - self._rate)
         fades = gain < _PROGRESS * self._gain and trial.length > _PROGRESS * self._length
         self._fading_steps = self._fading_steps + 1 if fades else 0
+        self.certified &= gain <= self._accuracy * abs(state.value)  # more would refute the certificate
         self._gain, self._length, self._travelled = gain, trial.length, self._travelled + trial.length
         if state.iteration == 1:
-            self.first_extent = self._space.max_norm(state.x)
+            self.early_extent = self._space.max_norm(state.x)
         real = max(_REAL_GAIN * self._accuracy * abs(state.value), 1e-10 * state.fall)
         if self._next_anchor is None or gain > real:
-            self._next_anchor, self._next_anchor_value = self._anchor, self._anchor_value = (
-                state.x,
-                state.value,
-            )
+            self._anchor, self._anchor_value = state.x, state.value
+            self._next_anchor, self._next_anchor_value = state.x, state.value
         elif self._next_anchor_value - state.value > real:
             self._anchor, self._anchor_value = self._next_anchor, self._next_anchor_value
             self._next_anchor, self._next_anchor_value = state.x, state.value
@@ -107,6 +105,13 @@ class Progress(Saved):
         if self._space.norm(proposal.step) <= _LOST_IN_ROUNDING * self._space.norm(state.x):
             return Occasion.ROUNDING
         return Occasion.AIM if proposal.decrease <= self.aim(state) else None
+
+    def note_certificate(self, state: State, occasion: Occasion, step: Vector) -> bool:
+        """True if the model's best step would still give x more digits, and so is to be the last."""
+        self.certified = occasion is Occasion.AIM and self._space.norm(step) > _POLISHED * self._space.norm(
+            state.x
+        )
+        return self.certified
 
     def has_faded(self, state: State, proposal: Proposal) -> bool:
         """Whether the step ahead gains nothing beside f, or beside its fall so far."""

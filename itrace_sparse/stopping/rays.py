@@ -42,10 +42,12 @@ def search(
 @np.errstate(all="ignore")
 def value_at(oracle: Oracle, x: Vector) -> float:
     """A ray goes where no step would, and an overflow out there must not end a run."""
-    try:
-        return oracle.value(x)
-    except ArithmeticError:
-        return math.inf
+    return oracle.value(x, remote=True)
+
+
+def ignores_length(oracle: Oracle, state: State, bound: float) -> bool:
+    """As a Rayleigh quotient does. Newton's steps then lengthen x for ever, with no limit to approach."""
+    return abs(value_at(oracle, state.x / 2) - state.value) <= bound
 
 
 def rises_from_a_tail(oracle: Oracle, state: State, higher: Vector) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +42,10 @@ class Solution:
     def sigma(self) -> float:
         """The ratio λ / ‖t‖ that I-TRACE keeps bounded."""
         return self.multiplier / self.norm if self.norm > 0 else math.inf
+
+    def scaled(self, factor: float) -> "Solution":
+        """A stand-in for a step so many times as long, of which only the sizes are known."""
+        return replace(self, norm=factor * self.norm, slope=factor * factor * self.slope)
 
 
 class Residual(NamedTuple):

@@ -13,6 +13,8 @@ from ..models.gauss_newton import GaussNewton
 from .base import Solution
 from .exact import WholeSpace
 
+_MARGIN = 3.0  # over the estimated error, which a gauge freedom's singular value may exceed by chance
+
 
 class SingularSubspace(WholeSpace):
     def __init__(self, model: GaussNewton, metric: Weights) -> None:
@@ -37,7 +39,7 @@ class SingularSubspace(WholeSpace):
         errors = 10 * self._model.oracle.gradient_precision * norms
         if point.estimate:
             errors += point.estimate.errors * scales * (1.0 if weights is None else np.sqrt(weights.mean()))
-        kept = values > np.hypot.reduce(right * errors[used], axis=1, initial=0.0)
+        kept = values > _MARGIN * np.hypot.reduce(right * errors[used], axis=1, initial=0.0)
         self._left_out = right[~kept] * scales[used]
         self._directions = right[kept] * scales[used]
         squares, slopes = np.square(values[kept]), values[kept] * (residuals @ left[:, kept])

@@ -14,7 +14,7 @@ from itrace_sparse.methods.trials import Judge
 @pytest.mark.parametrize(("method", "name"), [("itrace", "I-TRACE"), ("trace", "TRACE"), ("arc", "ARC")])
 def test_the_method_is_named(method, name):
     assert its.solve(rosenbrock(), method=method).method == name
-    assert its.solve(rosenbrock(), method=method, maxiter=0).method == name
+    assert its.solve(rosenbrock(), method=method, maxiter=0).method == "none"
     assert its.solve(rosenbrock(), method=method, bounds=(-2, 0.5)).method == f"{name} with box steps"
 
 

@@ -53,7 +53,7 @@ def test_residuals_alone_take_few_more_calls_than_with_their_pattern(graph, sche
 
 @pytest.mark.parametrize("form", ["2-point", "cs", "operator"])
 def test_a_coupling_that_sets_in_late_is_never_lost(form):
-    """A chain is pulled straight. Beyond a level that the start is far from, a few springs tie it to itself."""
+    """A chain is pulled straight. Beyond a level far from the start, a few springs tie it to itself."""
     size = 600
     links = scipy.sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(size - 1, size), format="csr")
     near, far = np.array([50, 170, 333]), np.array([420, 590, 20])

@@ -148,8 +148,8 @@ def test_few_dear_products_draw_no_hint(clock, capsys):
 
 
 def test_many_products_and_no_matrix(clock, capsys):
-    problem = quadratic(CHAIN, np.ones(400))
-    hessp = clock.slow(lambda x, p: CHAIN @ p)
+    problem = quadratic(dense := CHAIN.toarray() + 1e-6, np.ones(400))
+    hessp = clock.slow(lambda x, p: dense @ p)
     its.minimize(problem.fun, problem.x0, jac=problem.jac, hessp=hessp, rtol=1e-8, verbose=True)
     assert "its.AMG(K)" in hint(capsys)
 

@@ -180,3 +180,40 @@ def test_factors_of_a_singular_hessian_do_not_lead_the_steps_astray(side, seed, 
     result = its.solve(magnet, preconditioner=preconditioner, gtol=1e-6, maxiter=70)
     assert result.success
     assert result.fun == pytest.approx(quasi_newton_minimum(magnet.fun, result.x, magnet.jac, 100), abs=1e-6)
+
+
+@pytest.mark.parametrize("start", [0.0, 0.5, 1e3])
+@pytest.mark.parametrize("offset", [1e14, 1e20])
+def test_a_huge_constant_neither_hides_a_minimiser_nor_moves_it(offset, start):
+    result = its.minimize(
+        lambda x: offset + np.sum(np.cosh(x / 100) + np.exp(-x) + 3 * x),
+        np.full(3, start),
+        jac=lambda x: np.sinh(x / 100) / 100 - np.exp(-x) + 3,
+    )
+    assert result.success
+    assert np.abs(result.jac).max() < 1e-4
+
+
+def test_a_gradient_that_wrongly_vanishes_at_the_start_is_no_success():
+    assert not its.minimize(lambda x: np.sum((x - 3) ** 2), [1.0, 1.0], jac=lambda x: 2 * (x - 1)).success
+
+
+@pytest.mark.parametrize("power", [6, 8])
+def test_a_flat_convex_minimum_above_zero_is_one(power):
+    for start in np.random.default_rng(0).normal(0, 2, (5, 3)):
+        result = its.minimize(
+            lambda x: 1 + np.sum((x - 1) ** power), start, jac=lambda x: power * (x - 1) ** (power - 1)
+        )
+        assert result.success
+        assert_allclose(result.x, 1, atol=1e-3)
+
+
+def test_a_rayleigh_quotient_has_a_minimum_however_long_x_grows():
+    weights = np.r_[1, np.linspace(2, 9, 19)]
+
+    def quotient(x):
+        return x @ (weights * x) / (x @ x)
+
+    for start in np.random.default_rng(0).normal(size=(20, 20)):
+        result = its.minimize(quotient, start, jac=lambda x: 2 * (weights - quotient(x)) * x / (x @ x))
+        assert result.success and result.fun == pytest.approx(1, abs=1e-10)

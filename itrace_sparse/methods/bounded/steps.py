@@ -85,33 +85,32 @@ class BoxStep(Strategy):
         unbent, pinned = self.subspace.lift(solution), self._face.pinned
         dense = isinstance(self.subspace, WholeSpace)
         systems = Systems(self._model, pinned, state.x, self._metric, self._solvers, dense)
-        model = Quadratic(systems, self._box, pinned, state.x, state.gradient)
-        square = model.square(unbent)
+        quadratic = Quadratic(systems, self._box, pinned, state.x, state.gradient)
+        square = quadratic.square(unbent)
         if not 0 < square < math.inf:
             return self._method.search(state, judge)
-        model.shift = solution.multiplier * solution.norm * solution.norm / square
-        model.least_shift = 1e-4 * abs(solution.slope) / square
+        quadratic.shift = solution.multiplier * solution.norm * solution.norm / square
+        quadratic.least_shift = 1e-4 * abs(solution.slope) / square
         accuracy = _ROUGH_ACCURACY if solution.damped else _ACCURACY
-        exact = model.systems.exact
-        subproblem = Subproblem(model, _EXACT_ACCURACY if exact else accuracy, solution.damped and not exact)
+        exact = quadratic.systems.exact
+        subproblem = Subproblem(
+            quadratic, _EXACT_ACCURACY if exact else accuracy, solution.damped and not exact
+        )
         reach = math.sqrt(square) * (
             1.0 if solution.damped else min(_FURTHEST, self._method.scales.radius / solution.norm)
         )
         point = subproblem.solve(unbent, reach)
         if too_long := solution.damped and point.square > _LONGEST**2 * square:
-            point = model.scaled(point, _LONGEST * math.sqrt(square / point.square))
-        point = max(point, model.cauchy(reach), key=Point.decrease)
+            point = quadratic.scaled(point, _LONGEST * math.sqrt(square / point.square))
+        point = max(point, quadratic.cauchy(reach), key=Point.decrease)
         if exact and not subproblem.solved and self._hold_outward(state, solution, unbent, point):
             return None
         if self._narrow(state, solution, point, judge.noise(state)):
             return None
-        trial, point = self._backtrack(state, solution, model, point, judge)
+        trial, point, contractions = self._backtrack(state, solution, quadratic, point, judge)
         trial.partial = not subproblem.solved or too_long
         length = min(max(math.sqrt(point.square / square), 1e-50), 1.0)
-        cut = self._method.events["contraction"]
-        like = self._method.shorten(solution, length) if cut else _scaled(solution, length)
-        on_face = replace(trial, solution=like, decrease=trial.ratio * like.predicted_decrease)
-        return self._method.conclude(state, trial, on_face)
+        return self._method.conclude_bent(state, trial, length, contractions)
 
     def _pin(self, entries: Mask) -> bool:
         """Keep these where they are until the next iterate. False if they were kept already."""
@@ -149,44 +148,41 @@ class BoxStep(Strategy):
         return self._narrowings <= _MOST_NARROWINGS and self._pin(resting & box.touching(state.x))
 
     def _backtrack(
-        self, state: State, solution: Solution, model: Quadratic, point: Point, judge: Judge
-    ) -> tuple[Trial, Point]:
-        box, events = self._box, self._method.events
-        events["search"] += 1
+        self, state: State, solution: Solution, quadratic: Quadratic, point: Point, judge: Judge
+    ) -> tuple[Trial, Point, int]:
+        box, contractions = self._box, 0
         for _ in range(MOST_TRIALS):
             if not (decrease := point.decrease()) > 0:
                 break
             lands = self._space.count(box.touching(box.advance(state.x, point.step)) & (point.step != 0)) > 0
             # The face's step, scaled to predict this decrease, stands in for one whose norm is unknown.
-            like = _scaled(solution, math.sqrt(decrease / solution.predicted_decrease))
-            trial = judge.evaluate(like, point.step, lands and not events["contraction"])
+            like = solution.scaled(math.sqrt(decrease / solution.predicted_decrease))
+            trial = judge.evaluate(like, point.step, lands and not contractions)
             if trial.ratio >= _LEAST_RATIO and judge.differentiate(trial):
-                if not lands or (shy := self._off_barriers(state, point, model, trial)) is None:
-                    return trial, point
+                if not lands or (shy := self._off_barriers(state, point, quadratic, trial)) is None:
+                    return trial, point, contractions
                 point = shy
             elif lands and trial.decrease == -math.inf:  # f may be undefined on the bound itself
-                point = model.scaled(point, _SHORT_OF_BOUND)
+                point = quadratic.scaled(point, _SHORT_OF_BOUND)
             else:
-                events["contraction"] += 1
-                point = model.scaled(
+                contractions += 1
+                point = quadratic.scaled(
                     point, replace(trial, solution=replace(like, slope=point.slope)).best_cut
                 )
                 # A step that gains by negative curvature has parts that gain little.
-                point = max(point, model.cauchy(math.sqrt(point.square)), key=Point.decrease)
+                point = max(point, quadratic.cauchy(math.sqrt(point.square)), key=Point.decrease)
         raise Stalled("no step inside the bounds lowers f as the gradient predicts")
 
     @np.errstate(over="ignore")
-    def _off_barriers(self, state: State, point: Point, model: Quadratic, trial: Trial) -> Point | None:
+    def _off_barriers(self, state: State, point: Point, quadratic: Quadratic, trial: Trial) -> Point | None:
         """The step stopped short of bounds at which f has turned steeply up, as x log x does near zero."""
         assert trial.gradient is not None
-        turned = np.sign(point.step) * trial.gradient > _BARRIER * model.systems.diagonal * np.abs(point.step)
+        turned = np.sign(point.step) * trial.gradient > _BARRIER * quadratic.systems.diagonal * np.abs(
+            point.step
+        )
         turned &= self._box.touching(trial.x) & (np.abs(trial.gradient) > np.abs(state.gradient))
         return (
-            model.at(np.where(turned, _SHORT_OF_BOUND, 1.0) * point.step)
+            quadratic.at(np.where(turned, _SHORT_OF_BOUND, 1.0) * point.step)
             if self._space.count(turned)
             else None
         )
-
-
-def _scaled(solution: Solution, factor: float) -> Solution:
-    return replace(solution, norm=factor * solution.norm, slope=factor * factor * solution.slope)

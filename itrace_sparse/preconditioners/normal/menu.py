@@ -50,7 +50,7 @@ class NormalMenu(Menu):
             return None
         return 2 * jacobian.matrix.nnz + 20 * self._model.space.size + 2 * STEP_OVERHEAD
 
-    def prices(self, current: str, budget: float, wanted: set[str]) -> dict[str, float]:
+    def prices(self, current: str, budget: float, excluded: set[str]) -> dict[str, float]:
         analysis = _ANALYSIS_COST * (self.step_work() or 0.0)
         return {"direct": self._analysis.elimination().factor_work} if budget >= analysis else {}
 
