@@ -1,7 +1,10 @@
 """Finite elements on unstructured meshes: their assembly, and whole solves to a millionth of the gradient."""
 
+import importlib.util
 import inspect
 from typing import Any
+
+from scipy.sparse.linalg import LinearOperator
 
 import itrace_sparse as its
 
@@ -54,6 +57,29 @@ class NoOptions(_GallerySolve):
 
     def solve(self) -> Any:
         return its.solve(self.problem, rtol=1e-6, **self.options())
+
+
+class OperatorOnly(NoOptions):
+    """The same solves, with a Hessian that shows nothing but its products."""
+
+    def load(self, name: str, unknowns: int) -> Any:
+        if importlib.util.find_spec("itrace_sparse.linalg.recovery") is None:  # it would take hours
+            raise NotImplementedError
+        return _load(name, unknowns)
+
+    def warm_up(self) -> None:
+        for preconditioner in ("direct", "amg"):
+            self.solve(maxiter=3, preconditioner=preconditioner)
+        self.solve()
+
+    def solve(self, **options: Any) -> Any:
+        problem = self.problem
+
+        def operator(x: Any) -> LinearOperator:
+            matrix = problem.hess(x)
+            return LinearOperator(matrix.shape, matvec=matrix.dot, dtype=float)
+
+        return its.minimize(problem.fun, problem.x0, jac=problem.jac, hess=operator, rtol=1e-6, **options)
 
 
 class RigidBodyMultigrid(NoOptions):

@@ -1,5 +1,7 @@
 """Conjugate gradients with pyamg's smoothed aggregation, given a solid's blocks and rigid motions."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,13 @@ from .callbacks import Callbacks
 
 _MOST_PRODUCTS = 5000
 _COARSEST = 200  # nodes; further levels would cost more calls than they save work
+
+
+def builder(name: str, problem: Callbacks) -> Callable[[Any], Any]:
+    """For `its.AMG`: pyamg's solver of that name."""
+    if name == "ruge_stuben_solver":
+        return lambda matrix: pyamg.ruge_stuben_solver(matrix.tocsr(), max_coarse=_COARSEST)
+    return partial(pyamg.smoothed_aggregation_solver, B=problem.rigid_motions(), max_coarse=_COARSEST)
 
 
 class Aggregation:

@@ -38,6 +38,8 @@ _PACKAGES = dict.fromkeys(ON_PETSC, "petsc4py") | {
     "gtsam": "gtsam",
     "newton+cholmod": "cvxopt",
     "newton+pyamg": "pyamg",
+    "itrace+pyamg-rs": "pyamg",
+    "itrace+pyamg-sa": "pyamg",
 }
 # A BLAS reads its own variable before OpenMP's.
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
@@ -96,8 +98,6 @@ def _entrants(arguments: argparse.Namespace) -> list[str]:
             )
         if meshed and solver in ON_PETSC and int(count or 1) > 1:
             raise ValueError(f"{arguments.name} runs in one process only. Race {solver}@1 instead.")
-        if meshed and solver == "itrace+amg-operator":
-            raise ValueError(f"Multigrid on {arguments.name} needs the Hessian's entries. Race itrace+amg.")
         if solver.startswith("ceres"):
             ceres.driver()  # now, so that no run's time limit pays for it
         elif not _is_installed(solver):

@@ -6,7 +6,7 @@ import time
 from typing import Any
 
 from numba.core.event import install_timer
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import LinearOperator
 
 import itrace_sparse as its
 from itrace_sparse.linalg.jit import compiling_at_once
@@ -21,12 +21,16 @@ from .fits import FITS, MOST_LOADING, time_fitter
 from .meshed import Meshed
 from .plain import Plain
 
-# How the Hessian is given, and the preconditioner: the problem's multigrid, none, or whatever is the default.
+# How the Hessian is given, and the preconditioner: the default, the problem's multigrid, pyamg's, or none.
 OURS = {
     "itrace+auto": ("matrix", "default"),
     "itrace+auto-no-extra": ("matrix", "default"),
+    "itrace+auto-operator": ("operator", "default"),
+    "itrace+auto-hessp": ("hessp", "default"),
     "itrace+amg": ("matrix", "multigrid"),
     "itrace+amg-operator": ("operator", "multigrid"),
+    "itrace+pyamg-rs": ("matrix", "ruge_stuben_solver"),
+    "itrace+pyamg-sa": ("matrix", "smoothed_aggregation_solver"),
     "itrace": ("matrix", None),
     "itrace-hessp": ("hessp", None),
 }
@@ -42,13 +46,25 @@ BOUNDED_MINIMISERS = (*OURS, _ADAPTED, *SCIPY_BOUNDED, *TAO_BOUNDED)
 _WARM_UP_NODES = 70_000  # enough for every kernel to be loaded
 
 
+def _opaque(matrix: Any) -> LinearOperator:
+    return LinearOperator(matrix.shape, matvec=matrix.dot, dtype=float)
+
+
+def _preconditioner(kind: str | None, problem: Callbacks) -> Any:
+    if kind in (None, "multigrid"):
+        return problem.multigrid() if kind else None
+    from .aggregation import builder
+
+    return its.AMG(builder=builder(kind, problem), block_size=problem.block_size)
+
+
 def _ours(name: str, problem: Callbacks, gtol: float, options: dict[str, Any]) -> Any:
     form, preconditioner = OURS[name]
     given: dict[str, Any] = {"hessp": problem.hessp} if form == "hessp" else {"hess": problem.hess}
     if form == "operator":
-        given["hess"] = lambda u: aslinearoperator(problem.hess(u))
+        given["hess"] = lambda u: _opaque(problem.hess(u))
     if preconditioner != "default":
-        given["preconditioner"] = problem.multigrid() if preconditioner else None
+        given["preconditioner"] = _preconditioner(preconditioner, problem)
     if problem.bounds is not None:
         given["bounds"] = problem.bounds
     return its.minimize(problem.fun, problem.x0, jac=problem.jac, gtol=gtol, **given, **options)

@@ -87,12 +87,16 @@ def test_a_thread_count_binds_blas_too(monkeypatch):
     assert seen["OPENBLAS_NUM_THREADS"] == seen["MKL_NUM_THREADS"] == seen["OMP_NUM_THREADS"] == "1"
 
 
-@pytest.mark.parametrize(
-    ("solver", "cause"), [("tao-ntr@2", "one process"), ("itrace+amg-operator", "entries")]
-)
-def test_what_a_mesh_cannot_race(solver, cause, capsys):
-    assert main(["race", "cantilever", "--solvers", solver]) == 2
-    assert cause in capsys.readouterr().err
+def test_a_mesh_cannot_race_on_two_ranks(capsys):
+    assert main(["race", "cantilever", "--solvers", "tao-ntr@2"]) == 2
+    assert "one process" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("solver", ["auto-operator", "auto-hessp", "amg-operator", "pyamg-rs", "pyamg-sa"])
+def test_operators_and_builders_find_the_minimum_of_the_matrix(solver):
+    outcome = race(f"itrace+{solver}", "poisson", 30)
+    assert outcome["reached"]
+    assert outcome["fun"] == pytest.approx(its.solve(itrace_problems.load("poisson", 30), rtol=1e-7).fun)
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs process groups")
