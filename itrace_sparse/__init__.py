@@ -8,6 +8,7 @@ from .api.fitting import least_squares
 from .api.minimization import itrace, minimize, solve
 from .linalg.metric import Metric
 from .methods.parameters import Parameters
+from .objectives.losses import Loss
 from .objectives.problem import Problem
 from .objectives.reduced import ReducedProblem
 from .preconditioners.descriptions import AMG, Cholesky
@@ -19,6 +20,7 @@ __all__ = [
     "AMG",
     "Cholesky",
     "EvaluationError",
+    "Loss",
     "Metric",
     "Parameters",
     "Problem",

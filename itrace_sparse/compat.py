@@ -12,7 +12,8 @@ from scipy.sparse.linalg import aslinearoperator
 from .api import fitting
 from .arrays import EPS
 from .objectives.differences import SCHEMES
-from .objectives.losses import Loss
+from .objectives.losses import as_losses
+from .objectives.misfit import Cost, RobustMisfit
 from .status import Status
 
 __all__ = ["least_squares"]
@@ -71,8 +72,11 @@ def least_squares(
     )  # fmt: skip
     if result.status is Status.NOT_FINITE:
         raise ValueError(result.message)
-    if (weights := Loss(loss, f_scale)(result.fun).exact_weights) is not None and result.jac is not None:
-        result.jac = _scale_rows(result.jac, np.sqrt(np.maximum(weights, EPS)))
+    if (
+        isinstance(misfit := Cost(as_losses(loss, f_scale))(result.fun), RobustMisfit)
+        and result.jac is not None
+    ):
+        result.jac = _scale_rows(result.jac, np.sqrt(np.maximum(misfit.exact_weights().diagonal, EPS)))
     tries = 1 + result.nit + int(result.history["contractions"].sum() + result.history["expansions"].sum())
     spent = max_nfev is not None and "max_nfev" in result.message
     result.update(status=_status(result), nfev=max_nfev if spent else tries)

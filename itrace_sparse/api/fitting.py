@@ -1,6 +1,6 @@
 """The front door for least squares."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Unpack
 
 from numpy.typing import ArrayLike
@@ -8,7 +8,8 @@ from scipy.optimize import OptimizeResult
 
 from ..arrays import nonnegative
 from ..objectives.differences import SCHEMES, DifferenceJacobian
-from ..objectives.losses import Loss
+from ..objectives.losses import Loss, as_losses
+from ..objectives.misfit import Cost
 from ..objectives.residuals import ResidualProblem
 from ..run.driver import Run
 from ..run.options import KeywordOptions, complete, takes_options
@@ -22,7 +23,8 @@ _OWN_KEYWORDS = ("args", "kwargs", "jac_sparsity", "x_scale", "loss", "f_scale",
 def least_squares(
     fun: Callable[..., Any], x0: ArrayLike, jac: Callable[..., Any] | str = "2-point", bounds: Any = None,
     method: str = "itrace", ftol: float | None = None, xtol: float | None = None, gtol: float | None = None,
-    x_scale: ArrayLike | str | None = "jac", loss: str | Callable[..., Any] = "linear", f_scale: float = 1.0,
+    x_scale: ArrayLike | str | None = "jac", 
+    loss: str | Callable[..., Any] | Loss | Sequence[Loss] = "linear", f_scale: float = 1.0,
     diff_step: ArrayLike | None = None, tr_solver: str | None = None, tr_options: Any = None,
     jac_sparsity: Any = None, max_nfev: int | None = None, verbose: bool | int = False, args: Any = (),
     kwargs: Mapping[str, Any] | None = None, callback: Callable[..., Any] | None = None, workers: Any = None,
@@ -47,8 +49,8 @@ def least_squares(
         Where a difference Jacobian can be nonzero. Columns that share no row then share a call of `fun`.
     x_scale : "jac" or array_like
         The scale of each variable; by default, from the Jacobian's columns. `metric` overrides it.
-    loss : {"linear", "soft_l1", "huber", "cauchy", "arctan"} or callable
-        ρ, of each squared residual. A function ``loss(z)`` returns ρ, ρ′ and ρ″ as three rows.
+    loss : str, callable, `Loss` or a list of `Loss`
+        ρ, of each squared residual: a `kind` of `Loss`. A `Loss` can also take blocks, or only some rows.
     f_scale : float
         The residual at which a robust loss begins to discount.
     ftol, xtol : float, optional
@@ -68,7 +70,8 @@ def least_squares(
     Returns
     -------
     scipy.optimize.OptimizeResult
-        As from `solve`, but with the residuals in `fun` and the Jacobian in `jac`, beside `cost` and `grad`.
+        As from `solve`, but with the residuals in `fun` and the Jacobian in `jac`, beside `cost`, `grad`
+        and `weights`, which has ρ′ for each residual.
 
     Examples
     --------
@@ -102,7 +105,7 @@ def least_squares(
     curvature = bind(residual_hessian, "residual_hessian", (None, "2-point"))
     if completed["second_order"]:  # the Gauss-Newton Hessian has no negative curvature to find
         curvature = curvature or "2-point"
-    problem = ResidualProblem(bind(fun, "fun"), jacobian, Loss(loss, f_scale), space, domain)
+    problem = ResidualProblem(bind(fun, "fun"), jacobian, Cost(as_losses(loss, f_scale)), space, domain)
     return Run(
         fitting_parts(problem, curvature, start, completed, x_scale, limits), start, completed
     ).finish()

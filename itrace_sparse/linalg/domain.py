@@ -34,7 +34,7 @@ class Domain:
     """All of space. Every method leaves its argument as it is, so that a run without bounds pays nothing."""
 
     bounded = False
-    fixed: Any = False
+    fixed: Any = np.False_
 
     def face(self, x: Vector, gradient: Vector) -> Face:
         """That of the bounds which the gradient presses against."""

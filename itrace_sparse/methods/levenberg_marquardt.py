@@ -3,6 +3,9 @@
 One factorisation at that multiplier then solves the subproblem.
 """
 
+import math
+import os
+
 from ..models.base import Model
 from ..preconditioners.chooser import Chooser
 from ..state import Section, State
@@ -14,6 +17,7 @@ from .trials import Judge, Stalled, Trial
 
 _FASTEST_FALL, _REJECTION_GROWTH = 3.0, 4.0  # of λ
 _RESIDUAL, _MOST_STEPS = 0.01, 50  # for what the factors leave out
+_GOOD_RATIO, _MOST_CORRECTIONS, _LONGEST_CORRECTION = eval(os.environ.get("COR", "0.25, 4, 0.5"))
 
 
 class LevenbergMarquardt(Method):
@@ -38,7 +42,7 @@ class LevenbergMarquardt(Method):
             self.scales.radius, self.scales.sigma = cauchy_length, 0.0
 
     def _first_solution(self) -> Solution:
-        return self._damped_step(self.scales.radius, float("inf"))
+        return self._damped_step(self.scales.radius, math.inf)
 
     def _damped_step(self, radius: float, longest: float) -> Solution:
         """The step for λ, or where that is not shorter than `longest`, the one for this radius."""
@@ -61,7 +65,7 @@ class LevenbergMarquardt(Method):
     def _search(self, state: State, solution: Solution, judge: Judge) -> Trial:
         self.events["search"] += 1
         for _ in range(MOST_TRIALS):
-            trial = judge.evaluate(solution, self.subspace.lift(solution))
+            trial = self._corrected(judge.evaluate(solution, self.subspace.lift(solution)), judge)
             if trial.ratio >= self.rules.least_ratio and judge.differentiate(trial):
                 return trial
             self.events["contraction"] += 1
@@ -71,6 +75,24 @@ class LevenbergMarquardt(Method):
             self.start_again(state, self._damping)
             solution = self._damped_step(radius, solution.norm)
         raise Stalled("no step lowers f as the gradient predicts")
+
+    def _corrected(self, trial: Trial, judge: Judge) -> Trial:
+        """Stiff residuals that curve spoil a straight step. The same factors bring it back to their valley."""
+        straight, factors = trial, self._solvers.current
+        for _ in range(_MOST_CORRECTIONS if factors and not trial.judged_by_gradient else 0):
+            if (
+                not -math.inf < trial.ratio < _GOOD_RATIO
+                or (missed := self._model.remainder(trial.step)) is None
+            ):
+                break
+            factors.apply(self._face.restrict(missed), correction := self.space.zeros())
+            if not self.space.norm(correction) < _LONGEST_CORRECTION * straight.length:
+                break
+            better = judge.evaluate(trial.solution, straight.step - self._face.restrict(correction))
+            if not better.decrease > trial.decrease:  # a gradient must follow its value
+                return judge.evaluate(trial.solution, trial.step) if trial.decrease > 0 else trial
+            trial = better
+        return trial
 
     def _update(self, state: State, trial: Trial) -> None:
         """Nielsen's rule, which also lets a multiplier that no longer matters go."""

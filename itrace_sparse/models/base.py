@@ -78,6 +78,10 @@ class Model(Saved, ABC):
         """H's diagonal, where it follows from the gradient's own source and so can be trusted as much."""
         return None
 
+    def remainder(self, step: Vector) -> Vector | None:
+        """After f's value at x + step: the part of the gradient there that shows the path to curve, if known."""
+        return None
+
     def refine(self, slow_steps: int, stuck: bool) -> bool:
         """Turn to a finer model, if there is one that so many slow steps pay for. A stuck run takes any."""
         return stuck and self.refine_for_verdict()

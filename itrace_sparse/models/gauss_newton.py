@@ -10,6 +10,7 @@ from ..linalg.operators import Adapter, Product
 from ..linalg.recovery import Look
 from ..linalg.stopwatch import Task
 from ..objectives.jacobians import OperatorJacobian, SparseJacobian
+from ..objectives.misfit import Misfit, RobustMisfit, RowWeights
 from ..objectives.oracle import Oracle
 from ..objectives.residuals import Point, ResidualProblem
 from ..state import Section
@@ -45,6 +46,7 @@ class GaussNewton(Exact):
         self._spell = self._spells = 0  # steps left with curvature that we added, and how often we did
         self._spell_value = math.inf  # the cost when the last of them began
         self._true_loss = False  # whether a verdict has asked for the loss's own curvature
+        self._exact: tuple[Misfit, RowWeights] | None = None
 
     @property
     def curvature(self) -> Any:
@@ -52,10 +54,17 @@ class GaussNewton(Exact):
         return "2-point" if self._spell else self._given
 
     @property
-    def weights(self) -> Vector | None:
+    def weights(self) -> RowWeights | None:
         """W. Steps are better with the positive weights, but those overstate the curvature."""
-        misfit = self.point.misfit
-        return misfit.exact_weights if self._true_loss or self.curvature is not None else misfit.weights
+        if not (isinstance(misfit := self.point.misfit, RobustMisfit) and self.has_true_loss):
+            return self.point.weights
+        if self._exact is None or self._exact[0] is not misfit:
+            self._exact = misfit, misfit.exact_weights()
+        return self._exact[1]
+
+    @property
+    def has_true_loss(self) -> bool:
+        return self._true_loss or self.curvature is not None
 
     @property
     def symmetric(self) -> bool:  # type: ignore[override]
@@ -105,7 +114,7 @@ class GaussNewton(Exact):
         return True
 
     def refine_for_verdict(self) -> bool:
-        overstated = self.weights is not self.point.misfit.exact_weights
+        overstated = self._problem.is_robust and not self.has_true_loss
         self._true_loss = True
         return self._value > 0 and (self._problem.measure_noise() or overstated)
 
@@ -129,12 +138,32 @@ class GaussNewton(Exact):
 
     def matvec(self, v: Vector) -> Vector:
         self._problem.return_to_current()
-        product = self.point.jacobian.normal_product(self.weights, v)
+        jacobian, weights = self.point.jacobian, self.weights
+        if weights is not None and weights.bends:
+            product = jacobian.transposed_product(weights.times(jacobian.product(v)))
+        else:
+            product = jacobian.normal_product(None if weights is None else weights.diagonal, v)
         if self._term is not None:
             product += self._term(v)
         elif self.curvature is not None:
             product += self.curvature_by_differences(v)
         return product
+
+    def remainder(self, step: Vector) -> Vector | None:
+        latest, point = self._problem.latest, self.point
+        if latest is None or not point.jacobian.explicit or self.curvature is not None:
+            return None
+        with np.errstate(all="ignore"):
+            missed = latest.residuals - point.residuals - point.jacobian.product(step)
+            return point.jacobian.transposed_product(point.weights.times(missed) if point.weights else missed)
+
+    def weighing(self) -> Section:
+        """What the weights depend on, beside x."""
+        return {"caution": self.point.caution, "reach": self._problem.graduation.reach}
+
+    def weigh_as(self, saved: Section) -> None:
+        if self._problem.is_robust:
+            self.point = self._problem.weigh_again(saved.get("caution", 1.0), saved.get("reach", 0.0))
 
     def curvature_diagonal(self, weights: Vector) -> Vector:
         """A rough one, from a product with random signs."""
@@ -172,6 +201,10 @@ class GaussNewton(Exact):
         return (
             super().snapshot() | self._problem.snapshot() | self._recovery.snapshot() | {"sizes": self._sizes}
         )
+
+    def restore(self, saved: Section) -> None:
+        super().restore(saved)
+        self.weigh_as(saved)
 
     def recall(self, saved: Section) -> None:
         self._sizes = saved.get("sizes", self._sizes)

@@ -26,6 +26,11 @@ class Jacobian(ABC):
     explicit = True
     has_cheap_columns = True  # whether `column_squares` is worth calling at every point
 
+    @np.errstate(all="ignore")  # the solver reports a result that is not finite
+    def product(self, v: Vector) -> Vector:
+        """J v."""
+        return self.matrix @ v
+
     @abstractmethod
     def transposed_product(self, u: Vector) -> Vector:
         """Jᵀu, in a new array."""
@@ -124,7 +129,7 @@ class OperatorJacobian(Jacobian):
         self.matrix, self._space, self._rows = operator, space, operator.shape[0]
         self.has_cheap_columns = space.dimension <= _FEW_COLUMNS
 
-    def _product(self, v: Vector) -> Vector:
+    def product(self, v: Vector) -> Vector:
         return self._space.or_nan(
             lambda: as_vector(self.matrix.matvec(v.copy()), self._rows, "The Jacobian's matvec"), self._rows
         )
@@ -140,12 +145,10 @@ class OperatorJacobian(Jacobian):
         """Of each row. An adapter's operator may take them all at once."""
         if together := getattr(self.matrix, "_rmatvecs" if transposed else "_matvecs", None):
             return together(block)
-        return np.array(
-            [self.transposed_product(u) if transposed else self._product(u).copy() for u in block]
-        )
+        return np.array([self.transposed_product(u) if transposed else self.product(u).copy() for u in block])
 
     def normal_product(self, weights: Vector | None, v: Vector) -> Vector:
-        image = self._product(v)
+        image = self.product(v)
         return self.transposed_product(image if weights is None else weights * image)
 
     def column_squares(self, weights: Vector | None) -> Vector:
@@ -154,7 +157,7 @@ class OperatorJacobian(Jacobian):
         if self.has_cheap_columns:
             mine = slice(space.offset, space.offset + space.size)
             units = np.eye(space.dimension)[:, mine]
-            return space.total(np.array([np.square(roots * self._product(unit)).sum() for unit in units]))[
+            return space.total(np.array([np.square(roots * self.product(unit)).sum() for unit in units]))[
                 mine
             ]
         squares = space.zeros()

@@ -70,6 +70,10 @@ class Oracle(Saved):
         """The point of the last gradient has become the iterate."""
         self._hessian = None
 
+    def next_stage(self, iteration: int, ended: bool) -> tuple[float, Vector] | None:
+        """For an f that is approached in stages: if one is over, the next one's value and gradient."""
+        return None
+
     def has_lost_a_variable(self) -> bool:
         """Whether the model at the latest gradient has ceased to depend on some variable."""
         return False

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Vector
+from ..linalg.stopwatch import Task, timed
 from ..state import Section, State
+from .misfit import RobustMisfit
 from .oracle import Budget, Oracle
 from .residuals import ResidualProblem
 
@@ -44,13 +46,23 @@ class ResidualOracle(Oracle):
     def _agree_on(self, value: float) -> float:
         cost = float(self.space.total(np.array([value]))[0])
         if (point := self._problem.latest) is not None:
-            point.misfit = point.misfit._replace(cost=cost)
+            point.misfit.cost = cost
         return cost
 
     def accept(self) -> None:
         super().accept()
         self._problem.accept_latest()
         self.value_precision, self.gradient_precision = self._problem.agree_on_precisions()
+
+    @timed(Task.JAC)
+    def next_stage(self, iteration: int, ended: bool) -> tuple[float, Vector] | None:
+        problem = self._problem
+        if not problem.graduation.advance(problem.current.misfit, iteration, ended):
+            return None
+        problem.return_to_current()
+        point = problem.weigh_again(problem.current.caution, problem.graduation.reach)
+        problem.graduation.begin(point.misfit.cost)
+        return point.misfit.cost, point.jacobian.transposed_product(point.misfit.slopes)
 
     @np.errstate(all="ignore")
     def has_lost_a_variable(self) -> bool:
@@ -75,9 +87,17 @@ class ResidualOracle(Oracle):
 
     def describe(self, state: State, final: bool) -> dict[str, Any]:
         point = getattr(self._problem, "current", None)
+        known, cost, weights = point or self._problem.latest, state.value, None
+        if known is not None:
+            misfit = known.misfit
+            if final and self._problem.graduation.is_under_way and not self.space.distributed:
+                cost = (misfit := self._problem.cost(known.residuals)).cost
+            robust = isinstance(misfit, RobustMisfit)
+            weights = misfit.influence.copy() if robust else np.ones(known.residuals.size)
         return {
-            "cost": state.value,
+            "cost": cost,
+            "weights": weights,
             "grad": self.space.for_user(state.gradient),
-            "fun": (known := point or self._problem.latest) and known.residuals.copy(),
+            "fun": known and known.residuals.copy(),
             "jac": self._problem.reported_jacobian() if point and final else None,
         } | ({"active_mask": np.zeros(self.space.shape, dtype=int)} if final else {})

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,10 +14,12 @@ from ..linalg.space import VectorSpace
 from ..state import Section
 from ..status import EvaluationError, Status, Stop
 from .differences import DifferenceJacobian, Estimate
+from .graduation import Graduation
 from .jacobians import Jacobian, as_jacobian
-from .losses import Loss, Misfit
+from .misfit import Cost, Misfit, RobustMisfit, RowWeights
 
 _MOST_DENSE_ENTRIES = 2**27  # a gigabyte
+_CAUTION_FALL, _LEAST_CAUTION = 4.0, 1e-6
 
 
 @dataclass
@@ -25,6 +27,7 @@ class Point:
     x: Vector
     residuals: Vector
     misfit: Misfit
+    caution: float  # where the weights lie between Newton's, at zero, and those of plain reweighting
     jacobian: Any = None  # a Jacobian, once the gradient has been asked for
     estimate: Estimate | None = None  # if that came from differences
     reported: Any = None  # the Jacobian as the result gives it
@@ -34,8 +37,17 @@ class Point:
         vars(self).pop("column_squares", None)
 
     @cached_property
+    def weights(self) -> RowWeights | None:
+        """None stands for ones."""
+        return self.misfit.weights(self.caution) if isinstance(self.misfit, RobustMisfit) else None
+
+    @property
+    def row_weights(self) -> Vector | None:
+        return None if self.weights is None else self.weights.diagonal
+
+    @cached_property
     def column_squares(self) -> Vector:
-        return self.jacobian.column_squares(self.misfit.weights)
+        return self.jacobian.column_squares(self.row_weights)
 
 
 class ResidualProblem:
@@ -44,11 +56,13 @@ class ResidualProblem:
     current: Point  # the iterate
 
     def __init__(
-        self, fun: Callable[[Any], Any], jac: Callable[[Vector], Any] | DifferenceJacobian, loss: Loss,
+        self, fun: Callable[[Any], Any], jac: Callable[[Vector], Any] | DifferenceJacobian, cost: Cost,
         space: VectorSpace, domain: Domain,
     ) -> None:  # fmt: skip
         self.space, self.domain = space, domain
-        self._fun, self.jac_source, self._loss = fun, jac, loss
+        self._fun, self.jac_source, self.cost = fun, jac, cost
+        self.graduation, self._caution = Graduation(cost, space), 1.0
+        self.is_robust = not space.everywhere(not cost.losses)
         self.nfev = self.njev = 0
         self._most_calls: float = math.inf
         self.precision = self.jacobian_precision = EPS
@@ -98,7 +112,7 @@ class ResidualProblem:
         """This rank's share of the cost."""
         self.latest = None
         residuals = self._residuals(x := x.ravel())
-        self.latest = Point(x, residuals, self._loss(residuals))
+        self.latest = Point(x, residuals, self.graduation.misfit(residuals), self._caution)
         return self.latest.misfit.cost
 
     def jac(self, x: Vector) -> Vector:
@@ -133,8 +147,38 @@ class ResidualProblem:
 
     def accept_latest(self) -> None:
         assert self.latest is not None
+        if self.is_robust and hasattr(self, "current"):
+            self._caution = self._caution_after(self.current, self.latest)
+            self.latest = replace(self.latest, caution=self._caution)
         self.current, self._moved = self.latest, False
         self._steps = self.current.estimate.steps if self.current.estimate else None
+
+    @np.errstate(all="ignore")
+    def _caution_after(self, old: Point, new: Point) -> float:
+        """The one that would have foretold how the slopes changed.
+
+        Plain reweighting never overshoots, but crawls. Newton's weights miss the outliers that come back in.
+        """
+        change, bends = new.residuals - old.residuals, np.zeros(3)
+        if isinstance(misfit := old.misfit, RobustMisfit):
+            foretold = [misfit.weights(caution).times(change) for caution in (0.0, 1.0)]
+            bends[:] = [np.einsum("i,i", change, v) for v in (*foretold, new.misfit.slopes - misfit.slopes)]
+        least, most, actual = self.space.total(bends)
+        if not least < most < math.inf:
+            return self._caution
+        return float(
+            np.fmin(
+                max((actual - least) / (most - least), self._caution / _CAUTION_FALL, _LEAST_CAUTION), 1.0
+            )
+        )
+
+    def weigh_again(self, caution: float, reach: float) -> Point:
+        """The iterate, under these weights and this stage of a graduated loss."""
+        self._caution, self.graduation.reach = caution, reach
+        misfit = self.graduation.misfit(self.current.residuals)
+        misfit.cost = float(self.space.total(np.array([misfit.cost]))[0])
+        self.current = self.latest = replace(self.current, misfit=misfit, caution=caution)
+        return self.current
 
     def measure_noise(self) -> bool:
         """Let a difference Jacobian do so. True if it has, and will be more accurate from now on."""
@@ -146,7 +190,11 @@ class ResidualProblem:
 
     def jacobian_nearby(self, x: Vector) -> Jacobian | None:
         residuals = self._residuals_nearby(x)
-        return None if residuals is None else self._differentiate(Point(x, residuals, self.current.misfit))
+        return (
+            None
+            if residuals is None
+            else self._differentiate(replace(self.current, x=x, residuals=residuals))
+        )
 
     def return_to_current(self) -> None:
         """An operator cannot be copied, and may follow the state that fun last left behind."""
@@ -163,9 +211,10 @@ class ResidualProblem:
 
     def snapshot(self) -> Section:
         own = self.jac_source.snapshot() if isinstance(self.jac_source, DifferenceJacobian) else {}
-        return own | {"steps": self._steps}
+        return own | self.graduation.snapshot() | {"steps": self._steps, "caution": self._caution}
 
     def restore(self, saved: Section) -> None:
-        self._steps = saved.get("steps")
+        self._steps, self._caution = saved.get("steps"), saved.get("caution", 1.0)
+        self.graduation.restore(saved)
         if isinstance(self.jac_source, DifferenceJacobian):
             self.jac_source.restore(saved)

@@ -35,9 +35,20 @@ class Loop:
 
     def run(self, state: State) -> Stop:
         while True:
-            ending = self._iterate(state)
-            if isinstance(ending, Stop) and not (ending.status in SUCCESSES and self._leave_saddle(state)):
+            self._next_stage(state, ended=False)
+            if not isinstance(ending := self._iterate(state), Stop) or self._next_stage(state, ended=True):
+                continue
+            if not (ending.status in SUCCESSES and self._leave_saddle(state)):
                 return ending
+
+    def _next_stage(self, state: State, ended: bool) -> bool:
+        if (found := self._oracle.next_stage(state.iteration, ended)) is None:
+            return False
+        self._restate(state, *found)
+        state.lowest_value = state.value
+        self._progress.forget_values()
+        self._tolerances.forget_step()
+        return True
 
     def _iterate(self, state: State) -> Outcome:
         if outcome := self._at_point(state) or self._refine(state, stuck=False):
@@ -165,8 +176,11 @@ class Loop:
     def _evaluate_again(self, state: State) -> None:
         if (found := self._oracle.value_and_gradient(state.x)) is None:
             raise Stop(Status.NO_PROGRESS, "f or its derivatives fail where they did not before")
-        state.value, state.gradient = found
-        state.optimality = self._parts.arrive(state.x, *found)
+        self._restate(state, *found)
+
+    def _restate(self, state: State, value: float, gradient: Vector) -> None:
+        state.value, state.gradient = value, gradient
+        state.optimality = self._parts.arrive(state.x, value, gradient)
         self._progress.forget()
 
     def _leave_saddle(self, state: State) -> bool:

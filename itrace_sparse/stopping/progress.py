@@ -69,6 +69,11 @@ class Progress(Saved):
         self._least_optimality = self._least_gain = math.inf
         self.certified = False  # whether the last step only polished a certified point
 
+    def forget_values(self) -> None:
+        """f has become another function."""
+        self._anchor = self._next_anchor = None
+        self._gain = math.inf
+
     def note(self, state: State, step: Step) -> None:
         trial, gain = step.trial, step.trial.decrease
         lower = state.optimality < _PROGRESS * self._least_optimality, gain < _PROGRESS * self._least_gain

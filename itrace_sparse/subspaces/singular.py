@@ -29,7 +29,7 @@ class SingularSubspace(WholeSpace):
         # Unused variables stay exactly where they are. Large columns first keep the small singular values.
         self._used = used = np.argsort(-norms, kind="stable")[: np.count_nonzero(norms > 0)]
         matrix = (matrix.toarray() if scipy.sparse.issparse(matrix) else matrix)[:, used] * scales[used]
-        weights = point.misfit.weights
+        weights, plain = point.row_weights, matrix
         if weights is not None:
             matrix, residuals = matrix * np.sqrt(weights)[:, np.newaxis], residuals / np.sqrt(weights)
         try:
@@ -43,8 +43,11 @@ class SingularSubspace(WholeSpace):
         self._left_out = right[~kept] * scales[used]
         self._directions = right[kept] * scales[used]
         squares, slopes = np.square(values[kept]), values[kept] * (residuals @ left[:, kept])
-        if (self._model.curvature is not None or self._model.weights is not weights) and squares.size:
-            squares, rotation = np.linalg.eigh(np.diag(squares) + self._curvature(matrix @ right[kept].T))
+        own = self._model.weights
+        if squares.size and (
+            self._model.curvature is not None or (own and (own.bends or own is not point.weights))
+        ):
+            squares, rotation = np.linalg.eigh(np.diag(squares) + self._curvature(right[kept] @ plain.T))
             self._directions, slopes = rotation.T @ self._directions, slopes @ rotation
         # A last coordinate without slope keeps the problem well formed when the rank is zero.
         self.diagonal = np.append(squares, np.abs(squares).max(initial=0.0) or 1.0)
@@ -60,10 +63,10 @@ class SingularSubspace(WholeSpace):
             term = np.array([directions @ model.curvature_by_differences(v) for v in directions])
             # Entries no larger than its asymmetry are error.
             term = np.where(np.abs(term + term.T) > 4 * np.abs(term - term.T), 0.5 * (term + term.T), 0.0)
-        weights, positive = model.weights, model.point.misfit.weights
-        if weights is None or positive is None:
+        if (weights := model.weights) is None:
             return term
-        return term + images.T @ ((weights / positive - 1)[:, np.newaxis] * images)
+        missing = np.array([weights.times(image) for image in images]) - model.point.row_weights * images
+        return term + images @ missing.T
 
     def doubtful_curvature(self, precision: float) -> float:
         return EPS * EPS * self.hessian_norm()  # directions that are lost in error have been left out

@@ -50,8 +50,12 @@ class FromJacobian(Preconditioner):
         curved = self._model.curvature == "2-point"
         return super().wants_rebuild(x, multiplier) or (curved and x is not self.point)
 
+    def snapshot(self) -> Section:
+        return super().snapshot() | (self._weighing if self.built else {})
+
     def build_again(self, x: Vector, saved: Section) -> None:
         self._restoring = "scales" in saved
+        self._model.weigh_as(saved)
         super().build_again(x, saved)
         self._restoring = False
 
@@ -65,6 +69,7 @@ class FromJacobian(Preconditioner):
         if not self._restoring:
             self._scales = self._metric.diagonal()
             self._bends = model.curvature_diagonal(self._scales) if model.curvature == "2-point" else 0.0
+        self._weighing = model.weighing()
         self._squares = squares = point.column_squares
         shift = multiplier * self._scales + self._bends + np.where(squares > 0, 0.0, self._scales)
         if self.stiffening is not None:
@@ -85,7 +90,7 @@ class FromJacobian(Preconditioner):
 
     def _normal_matrix(self, point: Point, shift: Vector, ridge: float, sparse: bool) -> Any:
         """Long rows are left out. Each changes the matrix by rank one, which costs the solver one step."""
-        matrix, weights = point.jacobian.matrix, point.misfit.weights
+        matrix, weights = point.jacobian.matrix, point.row_weights
         if weights is not None:
             matrix = scipy.sparse.diags_array(np.sqrt(weights)) @ matrix
         if self._is_sparse:
@@ -117,7 +122,7 @@ class BlockJacobi(NormalJacobi):
             self.name = "jacobi"
             return super()._invert(point, shift)
         leaders, (starts, columns, _) = self._analysis.layout().blocks
-        team, weights = self.space.team, point.misfit.weights
+        team, weights = self.space.team, point.row_weights
         shift = shift + _RIDGES[0] * point.column_squares
         if len(leaders) == shift.size:
             inverse = Rows(starts, columns, 1 / (point.column_squares + shift))
@@ -173,7 +178,7 @@ class NormalFactor(FromJacobian):
         if elimination.factor_work == math.inf:
             raise MemoryError("The factor of JᵀJ does not fit in memory. Use preconditioner='block-jacobi'.")
         if self._loaded is not point:
-            elimination.load(point.jacobian.rows, point.misfit.weights)
+            elimination.load(point.jacobian.rows, point.row_weights)
             self._loaded = point
         # Where the long rows were all that a column had, their share of the diagonal comes back.
         elimination.factor(shift + np.where(self._analysis.layout().only_long, squares, 1e-30 * squares))
