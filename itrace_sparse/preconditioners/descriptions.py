@@ -1,5 +1,6 @@
 """The preconditioners that users name, and the set-up that these objects keep from one solve to the next."""
 
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
@@ -70,15 +71,30 @@ class AMG(_Description):
         The near null space outright, a column for each mode.
     block_size : int, optional
         The unknowns of a node. By default it is found from the pattern.
+    builder : callable, optional
+        ``builder(A)`` returns a pyamg `MultilevelSolver`, as `pyamg.smoothed_aggregation_solver` does. Its
+        V cycle, which must be symmetric, takes the place of ours. A is a copy of the shifted matrix, with
+        its diagonal raised if it is indefinite: CSR, or BSR if `block_size` is given.
     """
 
     _: KW_ONLY
     coordinates: Any = field(default=None, repr=False)
     modes: Any = field(default=None, repr=False)
     block_size: int | None = None
+    builder: Callable[[Any], Any] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.builder is not None and not callable(self.builder):
+            raise TypeError(
+                "builder must be a function of a matrix, such as pyamg.smoothed_aggregation_solver, "
+                f"but is {type(self.builder).__name__}."
+            )
+        if self.builder is not None and not (self.coordinates is None and self.modes is None):
+            raise ValueError(
+                "A builder gets only the matrix, not coordinates or modes. Bind the modes to it, as in "
+                "functools.partial(pyamg.smoothed_aggregation_solver, B=modes)."
+            )
         if hasattr(self.matrix, "shape"):
             self._structure(self.matrix.shape[0])
 

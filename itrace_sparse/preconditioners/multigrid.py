@@ -14,6 +14,7 @@ from ..models.base import Model
 from .amg import Hierarchy
 from .amg.floating import BALANCED, Deflation, Floating
 from .amg.hierarchy import Structure, narrow
+from .builder import BuiltHierarchy
 from .descriptions import AMG
 from .matrices import Dear, fingerprint, sample_rows
 
@@ -24,7 +25,7 @@ _MOVED = 0.03  # of what bounds add to the diagonal, with which a hierarchy stil
 
 
 class _SetUp(NamedTuple):
-    hierarchy: Hierarchy
+    hierarchy: Hierarchy | BuiltHierarchy
     team: Team
     fingerprint: Vector
 
@@ -33,18 +34,27 @@ class KeptHierarchy:
     """The hierarchy of an `AMG` object, which serves for as long as the matrix stays the same."""
 
     def __init__(self, description: AMG, space: VectorSpace) -> None:
-        self._shelf, self._space = description._shelf, space
+        self._shelf, self._builder, self._space = description._shelf, description.builder, space
         self.structure = description._structure(space.size)
         self._setup: _SetUp | None = None
 
-    def of(self, matrix: Any) -> Hierarchy:
+    def is_scalar(self, matrix: Any) -> bool:
+        """Whether the hierarchy of this matrix will take up a larger diagonal without a build."""
+        return self._builder is None and Structure.of(matrix, **self.structure).is_scalar
+
+    def _build(self, matrix: Any, team: Team) -> Hierarchy | BuiltHierarchy:
+        if self._builder is None:
+            return Hierarchy(matrix, team, **self.structure)
+        return BuiltHierarchy(matrix, team, self._builder, self.structure["block_size"])
+
+    def of(self, matrix: Any) -> Hierarchy | BuiltHierarchy:
         setup, self._setup = self._setup or self._shelf.take(), None
         threads, image = self._space.team.threads, fingerprint(matrix, self._space)
         # Its threads are its own, since it may outlive the solve.
         team = setup.team if setup and setup.team.threads == threads else Team(threads)
         if not (setup and setup.team is team and np.array_equal(setup.fingerprint, image)):
             setup = None  # never two at once
-            setup = _SetUp(Hierarchy(matrix, team, **self.structure), team, image)
+            setup = _SetUp(self._build(matrix, team), team, image)
         self._setup = setup
         return setup.hierarchy
 
@@ -63,7 +73,7 @@ class Multigrid(Dear):
     def __init__(self, model: Model, metric: InnerProduct, description: AMG) -> None:
         super().__init__(model, metric, description.matrix)
         self._kept = KeptHierarchy(description, self.space)
-        self._hierarchy: Hierarchy | None = None
+        self._hierarchy: Hierarchy | BuiltHierarchy | None = None
 
     def close(self) -> None:
         self._kept.close()
@@ -80,7 +90,7 @@ class Multigrid(Dear):
 
     def _build(self, x: Vector, multiplier: float) -> None:
         matrix, self._hierarchy = self._bare_matrix(x), None
-        if self.stiffening is not None and not Structure.of(matrix, **self._kept.structure).is_scalar:
+        if self.stiffening is not None and not self._kept.is_scalar(matrix):
             matrix = self._stiffened(matrix)
         self._hierarchy = hierarchy = self._kept.of(shifted := self._shifted(matrix, multiplier))
         self.work = hierarchy.cycle_cost * matrix.nnz
@@ -100,7 +110,7 @@ class Multigrid(Dear):
         else:
             self._deflation.cycle(self._hierarchy.cycle, residual, out)
 
-    def _follow_hessian(self, hierarchy: Hierarchy) -> None:
+    def _follow_hessian(self, hierarchy: Hierarchy | BuiltHierarchy) -> None:
         """Often the Hessian is a multiple of the matrix, plus a diagonal that changes from point to point."""
         model, built = self._model, self._couplings
         hessian = None if self.space.distributed else model.matrix()
