@@ -1,7 +1,8 @@
-"""Taylor tests of a gradient and a Hessian along one random direction."""
+"""Taylor tests of a gradient and a Hessian along one random direction, and the way to those of a fit."""
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -10,19 +11,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Vector, as_start
-from ..linalg.domain import Box
+from ..linalg.domain import Box, Domain
 from ..linalg.space import VectorSpace
 from ..linalg.threads import Team
 from ..models.choice import model_for
 from ..models.exact import Exact
+from ..objectives.differences import SCHEMES
 from ..objectives.oracle import Oracle
 from ..objectives.problem import FunctionProblem
-from .bounds import domain_for
+from ..status import EvaluationError
+from .bounds import Form, domain_for
+from .residual_check import NEGLIGIBLE, STEPS, Entry, JacobianCheck, PatternCheck, Residuals, magnitudes_of
 
-_STEPS = tuple(0.05 / 5**k for k in range(12))
 _SYMMETRIC = 1e-6
-# An error that stays put as the step shrinks is in the derivative, unless it is smaller than this.
-_NEGLIGIBLE = 1e-6
 _INCONCLUSIVE = "could not be confirmed: differences never settle, so f is noisy, flat or not smooth at x"
 
 
@@ -45,6 +46,8 @@ class DerivativeReport:
     hessian_error: float | None
     symmetry_error: float | None
     message: str
+    entries: tuple[Entry, ...] = ()
+    wrong_rows: int = 0
 
     def __str__(self) -> str:
         return self.message
@@ -53,21 +56,45 @@ class DerivativeReport:
         return self.ok
 
 
+class _Previewed(FunctionProblem):
+    """Its first output tells residuals from f, and then serves as the first value."""
+
+    _first: tuple[Vector, Any] | None = None
+
+    def gives_residuals(self, x: Vector) -> bool:
+        try:
+            self._first = (x, self.fun(x.copy()))
+        except EvaluationError:  # the test of f will report it
+            return False
+        return np.size(self._first[1]) != 1
+
+    def fun(self, x: Vector) -> Any:
+        first, self._first = self._first, None
+        return first[1] if first and np.array_equal(first[0], x) else super().fun(x)
+
+
 def check_derivatives(
     fun: Any, x: ArrayLike | None = None, jac: Any = None, hess: Any = None, hessp: Any = None, *,
-    args: Any = (), bounds: Any = None,
+    args: Any = (), bounds: Any = None, jac_sparsity: Any = None,
 ) -> DerivativeReport:  # fmt: skip
     """Test a gradient and a Hessian against Taylor's theorem, and the Hessian for symmetry.
 
     It takes two products and at most 49 values and gradients, whatever the number of variables. The
     directions are seeded. Choose an x without special structure: at zero, many wrong terms vanish.
 
+    If `fun` returns several numbers, they are residuals. Their Jacobian is then tested, or `jac_sparsity`,
+    and some entries at fault are named, in a number of calls that grows with the logarithm of the size.
+
     Parameters
     ----------
     fun : callable or Problem
         A function as for `minimize`, or a problem object, whose `x0` is then the default `x`.
+        Or residuals, as for `least_squares`.
     x, jac, hess, hessp, args
-        As for `minimize`. Without a Hessian, only the gradient is tested.
+        As for `minimize`. Without a Hessian, only the gradient is tested. With residuals, `jac` returns
+        an array, a sparse matrix or an operator.
+    jac_sparsity : sparse matrix or array, optional
+        As for `least_squares`. It is tested for entries that it lacks, at x and nearby.
     bounds : optional
         As for `solve`, and by default the problem's. x is moved inside, and no call leaves them.
 
@@ -76,31 +103,88 @@ def check_derivatives(
     report
         Print it for the verdict in words. It has `ok`, `message`, and the relative `gradient_error`,
         `hessian_error` and `symmetry_error`, which are None for a test that did not apply.
+        For residuals, the first is the Jacobian's error (for a pattern alone, the share of wrong rows), and
+        the last that of an operator's `rmatvec`. `wrong_rows` counts the rows at fault, and `entries` holds a
+        few named tuples (`row`, `column`, `claimed`, `measured`).
 
     Examples
     --------
     >>> report = check_derivatives(lambda x: x @ x, [1.0, 2.0], jac=lambda x: 3 * x)
     >>> report.ok, round(report.gradient_error, 2)
     (False, 0.33)
+    >>> print(check_derivatives(lambda x: x * x[0], [1.0, 2.0], jac_sparsity=[[1, 0], [0, 1]]))
+    The pattern (jac_sparsity) LACKS entries in 1 of 2 rows.
+      row 1, column 0: claimed 0, measured 2
     """
-    problem = fun if jac is None and hasattr(fun, "jac") else FunctionProblem(fun, args, jac, hess, hessp)
+    if jac_sparsity is not None and not (hess is None and hessp is None and jac is not True):
+        raise ValueError("jac_sparsity is for residuals, which take no hess, hessp or jac=True.")
+    by_differences = jac_sparsity is not None and (jac is None or (isinstance(jac, str) and jac in SCHEMES))
+    is_object = jac is None and hasattr(fun, "jac") and not by_differences
+    # FunctionProblem insists on a jac. With a pattern alone, it is never called.
+    problem = fun if is_object else _Previewed(fun, args, fun if by_differences else jac, hess, hessp)
     point = as_start(getattr(problem, "x0", None) if x is None else x, name="x")
     space = VectorSpace(point.size, Team(1))
     space.shape, point = point.shape, point.ravel()
-    box = domain_for(
-        getattr(problem, "bounds", None) if bounds is None else bounds, "either", space.shape, space
+    bounds = getattr(problem, "bounds", None) if bounds is None else bounds
+    is_fit = jac_sparsity is not None
+    if not is_fit and callable(jac) and hess is None and hessp is None:
+        first = _inside(point, _domain(bounds, "either", "sides", space))[0]
+        is_fit = problem.gives_residuals(space.for_user(first))
+    if not is_fit:
+        return _check_objective(problem, point, domain_for(bounds, "either", space.shape, space), space)
+    box = _domain(bounds, "sides", "either", space)
+    with np.errstate(all="ignore"):  # a probe may overflow
+        residuals = Residuals(
+            lambda y: problem.fun(space.for_user(box.clip(y.ravel()))), *_inside(point, box), space
+        )
+        return _check_fit(residuals, None if by_differences else problem.jac, jac_sparsity)
+
+
+def _domain(bounds: Any, form: Form, otherwise: Form, space: VectorSpace) -> Domain:
+    """`minimize` and `least_squares` read a plain sequence differently."""
+    with suppress(TypeError, ValueError):
+        return domain_for(bounds, form, space.shape, space)
+    with suppress(TypeError, ValueError):
+        return domain_for(bounds, otherwise, space.shape, space)
+    return domain_for(bounds, form, space.shape, space)  # for its complaint
+
+
+def _inside(point: Vector, box: Domain) -> tuple[Vector, Any]:
+    """A point off the bounds, and how far each entry can move either way."""
+    if not isinstance(box, Box):
+        return point, math.inf
+    point = box.off_bounds(point := box.clip(point), box.touching(point), 0.1)
+    return point, np.minimum(point - box.lower, box.upper - point)
+
+
+def _check_fit(residuals: Residuals, jac: Any, sparsity: Any) -> DerivativeReport:
+    findings, transpose = [], None
+    if jac is not None:
+        check = JacobianCheck(residuals, jac)
+        findings.append(check.judge())
+        if transpose := check.transpose:
+            findings.append(transpose)
+    if sparsity is not None:
+        findings.append(PatternCheck(residuals, sparsity).judge())
+    return DerivativeReport(
+        ok=all(finding.ok for finding in findings),
+        gradient_error=findings[0].error,
+        hessian_error=None,
+        symmetry_error=transpose.error if transpose else None,
+        message="\n".join(finding.words for finding in findings),
+        entries=tuple(entry for finding in findings for entry in finding.entries),
+        wrong_rows=int(np.count_nonzero(sum(finding.rows for finding in findings))),
     )
+
+
+def _check_objective(problem: Any, point: Vector, box: Domain, space: VectorSpace) -> DerivativeReport:
     model = model_for(problem, oracle := Oracle(problem, space, box))
-    room: Any = math.inf
-    if isinstance(box, Box):
-        point = box.off_bounds(point := box.clip(point), box.touching(point), 0.1)
-        room = np.minimum(point - box.lower, box.upper - point)
+    point, room = _inside(point, box)
     value = oracle.value(point)
     if value == math.inf or not np.isfinite(gradient := oracle.gradient(point)).all():
         culprit = "fun" if value == math.inf else "jac"
         raise ValueError(f"At x, {culprit} {oracle.failure or 'is not finite'}. Choose another point.")
-    magnitudes = np.maximum(np.abs(point), 1e-3 * np.abs(point).max()) if point.any() else np.ones(point.size)
-    magnitudes = np.minimum(magnitudes, room / _STEPS[0])
+    magnitudes = magnitudes_of(point, room)
     direction, other = (magnitudes * space.jitter(seed) / 2 for seed in (1, 2))
 
     verdicts, image = {}, None
@@ -121,8 +205,8 @@ def check_derivatives(
 
     # Tiny entries of x say nothing about the scale on which f varies, so longer steps get a second try.
     with np.errstate(all="ignore"):
-        longer = min(1 / magnitudes.max(), np.nanmin(room / _STEPS[0] / magnitudes, initial=math.inf))
-    ladders = [_STEPS, tuple(longer * step for step in _STEPS)] if longer > 10 else [_STEPS]
+        longer = min(1 / magnitudes.max(), np.nanmin(room / STEPS[0] / magnitudes, initial=math.inf))
+    ladders = [STEPS, tuple(longer * step for step in STEPS)] if longer > 10 else [STEPS]
     slope, noise = float(gradient @ direction), oracle.value_precision * abs(value)
     verdicts["gradient"] = _taylor_test(lambda step: differences(step)[0], slope, noise, ladders)
     if image is not None:
@@ -150,7 +234,7 @@ def _taylor_test(
             relative = sizes[-1] / size if size else 0.0
             best = min(best, relative)
             drowned = sizes[-1] <= 10 * noise / step
-            if relative <= _NEGLIGIBLE and (size or not noise):
+            if relative <= NEGLIGIBLE and (size or not noise):
                 return _Verdict(True, relative, f"is right: it matches differences to {relative:.0e}")
             if drowned:
                 if sizes[-1] <= 1e-3 * size:
