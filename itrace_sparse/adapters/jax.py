@@ -1,9 +1,11 @@
 """JAX: a function of a pytree, or the residuals of a fit."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, TypeAlias
 
 import numpy as np
+import scipy.sparse
 
 from ..arrays import Vector, as_vector
 from ._shared import load, operator
@@ -12,7 +14,113 @@ __all__ = ["PytreeProblem", "PytreeResiduals"]
 
 # Up to these, a fit takes the singular values of the whole Jacobian, which saves many steps.
 _FEW_COLUMNS, _FEW_ENTRIES = 300, 20_000_000
-_COLUMNS_AT_ONCE = 32  # each needs the memory of one product
+# Each needs the memory of one product. On large problems, wider batches of probes are no faster.
+_COLUMNS_AT_ONCE, _PROBES_AT_ONCE = 32, 4
+_NO_MODE = (
+    "JAX can differentiate fun neither forwards nor in reverse, as when it has both a while_loop and a "
+    "custom_vjp, or a callback without a rule. Replace the loop by lax.scan, or write a custom rule. A fit "
+    "can also do without: least_squares(fit.residuals, fit.x0) takes differences."
+)
+
+_Function: TypeAlias = Callable[[Any, Any], Any]
+
+
+def _failure(compiled: Any, *arguments: Any) -> Exception | None:
+    """Why JAX cannot lower this call. A missing rule may show only then, and as an error of any class."""
+    try:
+        compiled.lower(*arguments)
+    except Exception as error:
+        return error
+    return None
+
+
+def _narrowed(array: Any, dtype: Any) -> Any:
+    with np.errstate(over="ignore"):  # the solver rejects what overflows
+        return np.array(array, dtype=dtype)
+
+
+class _Linearisation:
+    """What products at one point share. It is kept, since the solver asks again after each rejected step."""
+
+    def __init__(self, prepare: _Function, unknowns: Any, args: Any) -> None:
+        self._prepare, self._unknowns, self._args = load("jax").jit(prepare), unknowns, args
+        self._point, self._linear = np.empty(0), None
+
+    def outline(self) -> Any:
+        return self._prepare.eval_shape(self._unknowns, self._args)
+
+    def at(self, x: Vector) -> Any:
+        if self._linear is None or not np.array_equal(self._point, x):
+            self._linear = None  # frees the old one first
+            self._linear = self._prepare(_narrowed(x, self._unknowns.dtype), self._args)
+            self._point = x.copy()
+        return self._linear
+
+
+class _Product:
+    """``apply(linear, v)``, compiled once for a single vector and once for a batch."""
+
+    def __init__(self, linearisation: _Linearisation, apply: _Function, vector: Any, image: Any) -> None:
+        """`vector` and `image` give shapes and precisions."""
+        jax = load("jax")
+        self.linearisation, self._vector, self._image = linearisation, vector, image
+        self._single = jax.jit(apply)
+        self._batch = jax.jit(lambda linear, block: jax.vmap(apply, (None, 1), 1)(linear, block.T).T)
+        self._batches: dict[int, bool] = {}  # by width. A callback may have no rule for them.
+
+    def failure(self) -> Exception | None:
+        try:
+            outline = self.linearisation.outline()
+        except Exception as error:
+            return error
+        return _failure(self._single, outline, self._vector)
+
+    def of_vector(self, linear: Any, v: Vector) -> Any:
+        return np.asarray(self._single(linear, _narrowed(v, self._vector.dtype)))
+
+    def of_block(self, linear: Any, block: Any, width: int) -> Any:
+        """The image of each row."""
+        images = np.empty((len(block), self._image.size), self._image.dtype)
+        for start in range(0, len(block), width):
+            rows = block[start : start + width]
+            if len(rows) > 1 and self._can_batch(width):  # a short one is filled up, so that shapes stay
+                batch = _narrowed(np.resize(rows, (width, rows.shape[1])), self._vector.dtype)
+                images[start : start + width] = np.asarray(self._batch(linear, batch))[: len(rows)]
+            else:
+                images[start : start + width] = [self.of_vector(linear, row) for row in rows]
+        return images
+
+    def _can_batch(self, width: int) -> bool:
+        if width not in self._batches:
+            block = load("jax").ShapeDtypeStruct((width, self._vector.size), self._vector.dtype)
+            self._batches[width] = _failure(self._batch, self.linearisation.outline(), block) is None
+        return self._batches[width]
+
+    def of_identity(self, linear: Any) -> Any:
+        """A row for each unit vector's image: in an array, or in a sparse one if that would be large."""
+        size = self._vector.size
+        width = min(size, _COLUMNS_AT_ONCE)
+        pieces = (
+            self.of_block(linear, np.eye(min(width, size - start), size, start), width)
+            for start in range(0, size, width)
+        )
+        if size * self._image.size <= _FEW_ENTRIES:
+            return np.concatenate(list(pieces))
+        return scipy.sparse.vstack([scipy.sparse.csr_array(piece) for piece in pieces], format="csr")
+
+
+def _first_possible(*products: _Product) -> _Product | None:
+    return next((product for product in products if product.failure() is None), None)
+
+
+def _as_operator(
+    shape: tuple[int, int], linear: Any, forward: _Product, backward: _Product, width: int
+) -> Any:
+    """The solver probes it by blocks, with a vector in each row."""
+    matrix = operator(shape, partial(forward.of_vector, linear), partial(backward.of_vector, linear))
+    matrix._matvecs = partial(forward.of_block, linear, width=width)
+    matrix._rmatvecs = partial(backward.of_block, linear, width=width)
+    return matrix
 
 
 class PytreeProblem:
@@ -20,7 +128,7 @@ class PytreeProblem:
 
     It is compiled once, and its gradient is linearised once for each point, so that a product repeats none
     of its nonlinear work. Vectors hold the leaves one after another. The precision is that of the leaves,
-    which is single unless you enable JAX's x64 mode.
+    which is single unless you enable JAX's x64 mode. Either of JAX's modes, forward or reverse, is enough.
 
     Parameters
     ----------
@@ -50,10 +158,8 @@ class PytreeProblem:
         except TypeError as error:
             raise TypeError("args must hold arrays. Bind anything else with functools.partial.") from error
         self._flat_fun = lambda x, args: fun(self._unflatten(x), *args)
-        self._value, gradient = jax.jit(self._objective), jax.grad(self._objective)
-        self._gradient = jax.jit(gradient)
-        self._apply = jax.jit(lambda linear, v: linear(v))
-        self._hessian_at = self._once_a_point(gradient)
+        self._value = jax.jit(self._objective)
+        self._unknowns = jax.ShapeDtypeStruct(self.x0.shape, self._dtype)
 
     def _real_leaf(self, leaf: Any) -> Any:
         jnp = self._jax.numpy
@@ -71,33 +177,69 @@ class PytreeProblem:
             raise ValueError("fun must return one number. For residuals, use PytreeResiduals.")
         return self._jax.numpy.reshape(value, ())
 
-    def _once_a_point(self, function: Callable[[Any, Any], Any]) -> Callable[[Vector], Any]:
-        """The function's linearisation. It is kept, since the solver asks again after each rejected step."""
-        compiled = self._jax.jit(lambda x, args: self._jax.linearize(lambda y: function(y, args), x)[1])
-        point, linear = np.empty(0), None
+    @cached_property
+    def _gradient(self) -> tuple[Any, bool]:
+        """The compiled gradient, and whether it comes from the reverse mode."""
+        jax, size = self._jax, self.x0.size
+        self._value.lower(self._unknowns, self._args)  # or a fault in fun would pass for a missing rule
 
-        def at(x: Vector) -> Any:
-            nonlocal point, linear
-            if linear is None or not np.array_equal(point, x):
-                linear = None  # frees the old one first
-                point, linear = x.copy(), compiled(self._cast(x), self._args)
-            return linear
+        def by_slopes(width: int | None, x: Any, args: Any) -> Any:
+            def slope(index: Any) -> Any:
+                unit = jax.nn.one_hot(index, size, dtype=x.dtype)
+                return jax.jvp(lambda y: self._objective(y, args), (x,), (unit,))[1]
 
-        return at
+            return jax.lax.map(slope, jax.numpy.arange(size), batch_size=width).astype(x.dtype)
+
+        reverse, failures = jax.grad(self._objective), []
+        for way in (reverse, partial(by_slopes, _COLUMNS_AT_ONCE), partial(by_slopes, None)):
+            failures.append(_failure(gradient := jax.jit(way), self._unknowns, self._args))
+            if failures[-1] is None:
+                return gradient, way is reverse
+        raise TypeError(_NO_MODE) from failures[0]
+
+    def _pushforward(self, function: _Function) -> _Linearisation:
+        def prepare(x: Any, args: Any) -> Any:
+            return self._jax.linearize(lambda y: function(y, args), x)[1]
+
+        return _Linearisation(prepare, self._unknowns, self._args)
+
+    def _pullback(self, function: _Function) -> _Linearisation:
+        def prepare(x: Any, args: Any) -> Any:
+            return self._jax.vjp(lambda y: function(y, args), x)[1]
+
+        return _Linearisation(prepare, self._unknowns, self._args)
+
+    def _hessian_product(self) -> _Product | None:
+        (gradient, is_reverse), unknowns = self._gradient, self._unknowns
+        if is_reverse:  # the Hessian is its own transpose, so either mode will do
+            return _first_possible(
+                _Product(self._pushforward(gradient), lambda linear, v: linear(v), unknowns, unknowns),
+                _Product(self._pullback(gradient), lambda linear, v: linear(v)[0], unknowns, unknowns),
+            )
+
+        def afresh(point: Any, v: Any) -> Any:
+            """A linearisation would keep the intermediate values of every unknown's slope."""
+            return self._jax.jvp(lambda y: gradient(y, point[1]), (point[0],), (v,))[1]
+
+        point = _Linearisation(lambda x, args: (x, args), unknowns, self._args)
+        return _first_possible(_Product(point, afresh, unknowns, unknowns))
 
     def _cast(self, x: Vector) -> Any:
-        with np.errstate(over="ignore"):  # the solver rejects a point that overflows
-            return np.array(x, dtype=self._dtype)
+        return _narrowed(x, self._dtype)
 
     def fun(self, x: Vector) -> Any:
         return np.asarray(self._value(self._cast(x), self._args))
 
     def jac(self, x: Vector) -> Any:
-        return np.asarray(self._gradient(self._cast(x), self._args))
+        return np.asarray(self._gradient[0](self._cast(x), self._args))
 
-    def hess(self, x: Vector) -> Any:
-        linear = self._hessian_at(x)
-        return operator((x.size, x.size), lambda v: np.asarray(self._apply(linear, self._cast(v))))
+    @cached_property
+    def hess(self) -> Any:
+        """A function from x to the Hessian as an operator, or "2-point" if JAX has no second derivatives."""
+        if (product := self._hessian_product()) is None:
+            return "2-point"
+        # On a mesh, batches of these are slower than a loop.
+        return lambda x: _as_operator((x.size, x.size), product.linearisation.at(x), product, product, 1)
 
     def unravel(self, x: Vector) -> Any:
         """A vector as a pytree.
@@ -153,10 +295,6 @@ class PytreeResiduals(PytreeProblem):
         self._output = jax.eval_shape(self._residuals, self._cast(self.x0), self._args)
         self._shape = (self._output.size, self.x0.size)
         self._is_dense = self.x0.size <= _FEW_COLUMNS and self._output.size * self.x0.size <= _FEW_ENTRIES
-        self._jacobian_at = self._once_a_point(self._flat_residuals)
-        self._as_array = jax.jit(self._all_columns)
-        unknowns = jax.ShapeDtypeStruct(self.x0.shape, self._dtype)
-        self._apply_transpose = jax.jit(lambda linear, w: jax.linear_transpose(linear, unknowns)(w)[0])
 
     def _flat_residuals(self, x: Any, args: Any) -> Any:
         residuals = load("jax.flatten_util").ravel_pytree(self._flat_fun(x, args))[0]
@@ -167,21 +305,45 @@ class PytreeResiduals(PytreeProblem):
     def _objective(self, x: Any, args: Any) -> Any:
         return 0.5 * (self._flat_residuals(x, args) ** 2).sum()
 
-    def _all_columns(self, linear: Any) -> Any:
-        identity = self._jax.numpy.eye(self.x0.size, dtype=self._dtype)
-        return self._jax.lax.map(linear, identity, batch_size=_COLUMNS_AT_ONCE).T
+    @cached_property
+    def _products(self) -> tuple[_Product | None, _Product | None]:
+        """With the Jacobian and with its transpose, on one linearisation. One of them may not exist."""
+        jax, unknowns, output = self._jax, self._unknowns, self._output
+        pushforward, pullback = self._pushforward(self._flat_residuals), self._pullback(self._flat_residuals)
+
+        def transposed(linear: Any, w: Any) -> Any:
+            return jax.linear_transpose(linear, unknowns)(w)[0]
+
+        def transposed_back(linear: Any, v: Any) -> Any:
+            return jax.linear_transpose(linear, output)((v,))[0]
+
+        def reversed_again(linear: Any, v: Any) -> Any:
+            """For a rule that is linear, but not visibly so, as an adaptive solver of the adjoint is."""
+            return jax.vjp(linear, jax.numpy.zeros(output.shape, output.dtype))[1]((v,))[0]
+
+        if forward := _first_possible(_Product(pushforward, lambda linear, v: linear(v), unknowns, output)):
+            if self._is_dense:
+                return forward, None
+            return forward, _first_possible(_Product(pushforward, transposed, output, unknowns))
+        backward = _Product(pullback, lambda linear, w: linear(w)[0], output, unknowns)
+        if failure := backward.failure():
+            raise TypeError(_NO_MODE) from failure
+        if self._is_dense and output.size <= _FEW_COLUMNS:
+            return None, backward
+        ways = (_Product(pullback, way, unknowns, output) for way in (transposed_back, reversed_again))
+        return _first_possible(*ways), backward
 
     def residuals(self, x: Vector) -> Any:
         """The residuals at x, as a vector."""
         return np.asarray(self._residuals(self._cast(x), self._args))
 
     def jacobian(self, x: Vector) -> Any:
-        """The Jacobian at x: an array for a few unknowns, and otherwise an operator."""
-        linear = self._jacobian_at(x)
-        if self._is_dense:
-            return np.asarray(self._as_array(linear))
-        return operator(
-            self._shape,
-            lambda v: np.asarray(self._apply(linear, self._cast(v))),
-            lambda w: np.asarray(self._apply_transpose(linear, np.array(w, dtype=self._output.dtype))),
-        )
+        """The Jacobian at x: an operator, or a matrix for a few unknowns or if JAX has only one product."""
+        forward, backward = self._products
+        if forward is None:
+            assert backward is not None
+            return backward.of_identity(backward.linearisation.at(x))
+        linear = forward.linearisation.at(x)
+        if backward is None or self._is_dense:
+            return forward.of_identity(linear).T
+        return _as_operator(self._shape, linear, forward, backward, _PROBES_AT_ONCE)

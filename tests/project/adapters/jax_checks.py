@@ -4,11 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
+from jax.experimental.ode import odeint
 from jax.scipy.optimize import minimize
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import Bounds, rosen_der, rosen_hess
 
 import itrace_sparse as its
+from itrace_sparse.adapters import jax as adapter
 from itrace_sparse.adapters.jax import PytreeProblem, PytreeResiduals
 
 jax.config.update("jax_enable_x64", True)
@@ -151,3 +154,105 @@ def test_mistakes_are_refused():
     ]:
         with pytest.raises(error, match=words):
             attempt()
+
+
+def root_by_loop(x):
+    """Forward mode only."""
+
+    def step(y):
+        return (y + x / y) / 2
+
+    return step(jax.lax.while_loop(lambda y: jnp.abs(y * y - x).max() > 1e-13, step, x + 1))
+
+
+def root_by_rule(slope):
+    """Reverse mode only."""
+    root = jax.custom_vjp(lambda x: jnp.sqrt(x))
+    root.defvjp(lambda x: (root(x), root(x)), lambda y, w: (slope(y, w),))
+    return root
+
+
+def on_host(function, x, *others):
+    return jax.pure_callback(function, jax.ShapeDtypeStruct(x.shape, x.dtype), x, *others)
+
+
+ROOTS = {
+    "loop": root_by_loop,
+    "rule": root_by_rule(lambda y, w: w / (2 * y)),
+    "host": root_by_rule(lambda y, w: on_host(lambda y, w: np.asarray(w) / (2 * np.asarray(y)), y, w)),
+}
+
+
+@pytest.mark.parametrize(("name", "size"), [("loop", 310), ("rule", 310), ("rule", 3), ("host", 310)])
+def test_one_mode_is_enough(name, size):
+    target = np.linspace(1, 1.5, size)
+    matrix = np.eye(size + 1, size) + 0.3 * np.eye(size + 1, size, -1)
+    fit = PytreeResiduals(lambda x: matrix @ (ROOTS[name](x) - target), np.full(size, 1.2))
+    x, v = np.linspace(1, 2, size), np.cos(np.arange(size))
+    jacobian, slopes = matrix / (2 * np.sqrt(x)), matrix.T @ matrix @ (np.sqrt(x) - target)
+    assert isinstance(fit.jacobian(x), np.ndarray) != (name == "rule" and size > 300)
+    assert_allclose(fit.jacobian(x) @ v, jacobian @ v)
+    assert_allclose(fit.jacobian(x).T @ np.append(v, 1), jacobian.T @ np.append(v, 1))
+    assert_allclose(fit.jac(x), slopes / (2 * np.sqrt(x)), atol=1e-12)
+    if name == "host":
+        assert fit.hess == "2-point"
+    else:
+        assert_allclose(fit.hess(x) @ v, jacobian.T @ (jacobian @ v) - slopes * v / (4 * x**1.5), atol=1e-10)
+    for result in (its.solve(fit), its.least_squares(fit.residuals, fit.x0, fit.jacobian)):
+        assert result.success, result.message
+        assert_allclose(result.x, target**2, atol=1e-5)
+
+
+def test_a_large_jacobian_from_one_mode_is_sparse(monkeypatch):
+    monkeypatch.setattr(adapter, "_FEW_ENTRIES", 100)
+    fit = PytreeResiduals(lambda x: root_by_loop(x)[1:] - 3, np.full(40, 4.0))
+    jacobian = fit.jacobian(fit.x0)
+    assert scipy.sparse.issparse(jacobian)
+    assert_allclose(jacobian.toarray(), np.eye(39, 40, 1) / 4)
+
+
+@pytest.mark.parametrize("size", [2, 310])
+def test_a_fit_through_odeint(size):
+    times, rates = np.linspace(0, 1, 3), np.linspace(0.5, 2, size)
+    data = np.exp(-np.outer(times, rates))
+    fit = PytreeResiduals(
+        lambda k: odeint(lambda y, t, k: -k * y, jnp.ones(size), times, k) - data, 1 + 0 * rates
+    )
+    assert_allclose(fit.jacobian(rates) @ np.ones(size), (-times[:, None] * data).ravel(), atol=1e-6)
+    result = its.least_squares(fit.residuals, fit.x0, fit.jacobian)
+    assert result.success, result.message
+    assert_allclose(result.x, rates, atol=1e-5)
+
+
+def test_without_either_mode_the_error_names_a_way_out():
+    fit = PytreeResiduals(lambda x: ROOTS["rule"](root_by_loop(x)) - 2, np.ones(2))
+    for attempt in (lambda: its.solve(fit), lambda: fit.jacobian(fit.x0)):
+        with pytest.raises(TypeError, match="neither forwards nor in reverse"):
+            attempt()
+    assert_allclose(its.least_squares(fit.residuals, fit.x0).x, 16)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_blocks_of_any_height_are_compiled_once(dtype, caplog):
+    size, random = 310, np.random.default_rng(0)
+    fit = PytreeResiduals(lambda x: jnp.diff(x**2), np.ones(size, dtype))
+
+    def compare(x, count):
+        differences = np.diff(np.eye(size), axis=0)
+        jacobian = differences * 2 * x
+        hessian = jacobian.T @ jacobian + np.diag(2 * np.diff(x**2) @ differences)
+        given = fit.jacobian(x)
+        for images, matrix in [
+            (given._matvecs, jacobian.T),
+            (given._rmatvecs, jacobian),
+            (fit.hess(x)._matvecs, hessian),
+        ]:
+            block = random.normal(size=(count, len(matrix)))
+            assert images(block).dtype == dtype
+            assert_allclose(images(block), block @ matrix, atol=2000 * np.finfo(dtype).eps)
+
+    compare(random.random(size), 5)
+    with jax.log_compiles():
+        for count in (0, 1, 2, 7, 33):
+            compare(random.random(size), count)
+    assert "Compiling" not in caplog.text
