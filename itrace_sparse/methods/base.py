@@ -152,7 +152,7 @@ class Method(Strategy):
         if contractions:
             like = self.subspace.solve_trust_region(like.norm)
             scales.radius, scales.sigma = min(scales.radius, like.norm), max(scales.sigma, like.sigma)
-        on_face = replace(trial, solution=like, decrease=trial.ratio * like.predicted_decrease)
+        on_face = replace(trial, solution=like, decrease=trial.ratio * like.predicted_decrease, promised=0.0)
         return self._conclude(state, trial, on_face)
 
     def _conclude(self, state: State, trial: Trial, on_face: Trial | None = None) -> Step:

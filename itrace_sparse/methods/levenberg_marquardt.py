@@ -88,9 +88,9 @@ class LevenbergMarquardt(Method):
             factors.apply(self._face.restrict(missed), correction := self.space.zeros())
             if not self.space.norm(correction) < _LONGEST_CORRECTION * straight.length:
                 break
-            better = judge.evaluate(trial.solution, straight.step - self._face.restrict(correction))
+            better = judge.reroute(trial, straight.step - self._face.restrict(correction))
             if not better.decrease > trial.decrease:  # a gradient must follow its value
-                return judge.evaluate(trial.solution, trial.step) if trial.decrease > 0 else trial
+                return judge.reroute(trial, trial.step) if trial.decrease > 0 else trial
             trial = better
         return trial
 

@@ -1,14 +1,14 @@
 """Trial points: how much a step lowered f, even where rounding hides it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
 from ..arrays import EPS, Vector
+from ..models.base import Model
 from ..objectives.noise import measure_noise, rounding_in_f
-from ..objectives.oracle import Oracle
 from ..state import Saved, State
 from ..subspaces.base import Solution
 
@@ -36,7 +36,8 @@ class Trial:
     gradient: Vector | None = None
     judged_by_gradient: bool = False
     lands: bool = False  # on a bound that it did not start on
-    partial: bool = False  # whether bounds have left it short of the model's best
+    partial: bool = False  # whether bounds or a loss have left it short of the model's best
+    promised: float = 0.0  # the decrease, if the model knows it better than the subproblem does
 
     @property
     def best_cut(self) -> float:
@@ -48,7 +49,7 @@ class Trial:
     @property
     def ratio(self) -> float:
         """Actual over predicted decrease."""
-        predicted = self.solution.predicted_decrease
+        predicted = self.promised or self.solution.predicted_decrease
         return self.decrease / predicted if predicted > 0 else -math.inf
 
 
@@ -57,8 +58,8 @@ class Judge(Saved):
 
     SAVED: ClassVar = {"noise": "_noise", "refusals": "_refusals"}
 
-    def __init__(self, oracle: Oracle) -> None:
-        self._oracle, self._space = oracle, oracle.space
+    def __init__(self, model: Model) -> None:
+        self._model, self._oracle, self._space = model, model.oracle, model.space
         self._noise = 0.0  # where it was measured to exceed the precision of f's type
         self._refusals = 0  # of steps to where the model had vanished
 
@@ -80,14 +81,19 @@ class Judge(Saved):
         length = space.norm(step)
         if not lands:
             self._refuse_vanishing(solution, step, length)
+        share, promised = 1.0, 0.0
+        if solution.predicted_decrease > _SUMMED_ROUNDOFFS * self.noise(state):
+            share, promised = self._model.along(step) or (share, promised)
+        if share != 1:
+            step, length, lands = share * step, share * length, False
         x = self._oracle.domain.advance(state.x, step)
         value = self._oracle.value(x)
-        predicted = solution.predicted_decrease
-        if self._suspects_noise(solution, length, state.value - value):
+        predicted = promised or solution.predicted_decrease
+        if self._suspects_noise(solution, predicted, length, state.value - value):
             measured = measure_noise(self._oracle, state, 4 * abs(state.value - value - predicted), step)
             self._noise, self._measured = max(self._noise, measured), True
             value = self._oracle.value(x)  # a gradient must follow its value
-        trial = Trial(solution, step, length, x, value, state.value - value, lands=lands)
+        trial = Trial(solution, step, length, x, value, state.value - value, lands=lands, partial=share < 1, promised=promised)
         noise = self.noise(state)
         if max(predicted, abs(trial.decrease)) <= noise and value <= state.lowest_value + noise:
             trial.judged_by_gradient = True
@@ -97,6 +103,11 @@ class Judge(Saved):
                     space.dots(step, state.gradient, trial.gradient)[1:]
                 )  # trapezoids
         return trial
+
+    def reroute(self, trial: Trial, step: Vector) -> Trial:
+        """Another step, that is to keep the promise of this trial."""
+        value = self._oracle.value(x := self._oracle.domain.advance(self._state.x, step))
+        return replace(trial, step=step, x=x, value=value, decrease=self._state.value - value)
 
     def differentiate(self, trial: Trial) -> bool:
         """Give the latest trial its gradient. If that is of no use, the trial has failed after all."""
@@ -121,10 +132,9 @@ class Judge(Saved):
             if self._space.everywhere(bool((np.abs(step) <= 0.5 * EPS * np.abs(x) + slack).all())):
                 raise Stalled("no step lowers f as the gradient predicts")
 
-    def _suspects_noise(self, solution: Solution, length: float, decrease: float) -> bool:
+    def _suspects_noise(self, solution: Solution, predicted: float, length: float, decrease: float) -> bool:
         """Unlike noise, the model's error shrinks with the step, even for a wrong gradient."""
-        state, predicted = self._state, solution.predicted_decrease
-        error = abs(decrease - predicted)
+        state, error = self._state, abs(decrease - predicted)
         last, self._last = self._last, (length, error)
         if self._measured or error <= 0.5 * self.noise(state) or decrease > 0.25 * predicted:
             return False

@@ -78,6 +78,10 @@ class Model(Saved, ABC):
         """H's diagonal, where it follows from the gradient's own source and so can be trusted as much."""
         return None
 
+    def along(self, step: Vector) -> tuple[float, float] | None:
+        """The best share of a step and its decrease, if more is known along a line than the quadratic."""
+        return None
+
     def remainder(self, step: Vector) -> Vector | None:
         """After f's value at x + step: the part of the gradient there that shows the path to curve, if known."""
         return None

@@ -149,6 +149,9 @@ class GaussNewton(Exact):
             product += self.curvature_by_differences(v)
         return product
 
+    def along(self, step: Vector) -> tuple[float, float] | None:
+        return self._problem.best_share(step) if self._problem.is_robust and self.curvature is None else None
+
     def remainder(self, step: Vector) -> Vector | None:
         latest, point = self._problem.latest, self.point
         if latest is None or not point.jacobian.explicit or self.curvature is not None:

@@ -17,9 +17,9 @@ from .differences import DifferenceJacobian, Estimate
 from .graduation import Graduation
 from .jacobians import Jacobian, as_jacobian
 from .misfit import Cost, Misfit, RobustMisfit, RowWeights
+from .reweighting import best_share, next_caution
 
 _MOST_DENSE_ENTRIES = 2**27  # a gigabyte
-_CAUTION_FALL, _LEAST_CAUTION = 4.0, 1e-6
 
 
 @dataclass
@@ -148,29 +148,19 @@ class ResidualProblem:
     def accept_latest(self) -> None:
         assert self.latest is not None
         if self.is_robust and hasattr(self, "current"):
-            self._caution = self._caution_after(self.current, self.latest)
+            old, new = self.current, self.latest
+            change = new.residuals - old.residuals
+            self._caution = next_caution(self._caution, old.misfit, new.misfit, change, self.space)
             self.latest = replace(self.latest, caution=self._caution)
         self.current, self._moved = self.latest, False
         self._steps = self.current.estimate.steps if self.current.estimate else None
 
-    @np.errstate(all="ignore")
-    def _caution_after(self, old: Point, new: Point) -> float:
-        """The one that would have foretold how the slopes changed.
-
-        Plain reweighting never overshoots, but crawls. Newton's weights miss the outliers that come back in.
-        """
-        change, bends = new.residuals - old.residuals, np.zeros(3)
-        if isinstance(misfit := old.misfit, RobustMisfit):
-            foretold = [misfit.weights(caution).times(change) for caution in (0.0, 1.0)]
-            bends[:] = [np.einsum("i,i", change, v) for v in (*foretold, new.misfit.slopes - misfit.slopes)]
-        least, most, actual = self.space.total(bends)
-        if not least < most < math.inf:
-            return self._caution
-        return float(
-            np.fmin(
-                max((actual - least) / (most - least), self._caution / _CAUTION_FALL, _LEAST_CAUTION), 1.0
-            )
-        )
+    def best_share(self, step: Vector) -> tuple[float, float]:
+        """Of a step, for the losses of the linearised residuals; and the decrease that they promise."""
+        self.return_to_current()
+        point = self.current
+        change = point.jacobian.product(step)
+        return best_share(self.graduation.misfit, point.misfit, point.residuals, change, self.space)
 
     def weigh_again(self, caution: float, reach: float) -> Point:
         """The iterate, under these weights and this stage of a graduated loss."""

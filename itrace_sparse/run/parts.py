@@ -30,7 +30,7 @@ class Parts:
         """`make_strategy` takes a cautious first radius, or NaN. A checkpoint must match `identity`."""
         self.oracle = oracle = model.oracle
         self.model, self.scaling, self.solvers, self.identity = model, scaling, solvers, identity
-        self.judge, self.tolerances = Judge(oracle), Tolerances(oracle, options)
+        self.judge, self.tolerances = Judge(model), Tolerances(oracle, options)
         self.certificate, self.progress = Certificate(model, accuracy), Progress(accuracy.value, oracle.space)
         self.saddles = SaddleSearch(model, self.judge) if options["second_order"] else None
         self._make_strategy, self._edition = make_strategy, 0

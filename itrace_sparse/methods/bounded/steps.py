@@ -108,7 +108,7 @@ class BoxStep(Strategy):
         if self._narrow(state, solution, point, judge.noise(state)):
             return None
         trial, point, contractions = self._backtrack(state, solution, quadratic, point, judge)
-        trial.partial = not subproblem.solved or too_long
+        trial.partial |= not subproblem.solved or too_long
         length = min(max(math.sqrt(point.square / square), 1e-50), 1.0)
         return self._method.conclude_bent(state, trial, length, contractions)
 
