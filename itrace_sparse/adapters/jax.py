@@ -114,12 +114,14 @@ def _first_possible(*products: _Product) -> _Product | None:
 
 
 def _as_operator(
-    shape: tuple[int, int], linear: Any, forward: _Product, backward: _Product, width: int
+    shape: tuple[int, int], linear: Any, forward: _Product, backward: _Product, width: int = 0
 ) -> Any:
-    """The solver probes it by blocks, with a vector in each row."""
+    """With a `width`, the solver probes it by blocks, with a vector in each row."""
     matrix = operator(shape, partial(forward.of_vector, linear), partial(backward.of_vector, linear))
-    matrix._matvecs = partial(forward.of_block, linear, width=width)
-    matrix._rmatvecs = partial(backward.of_block, linear, width=width)
+    if width:
+        matrix._itrace_block_products = [
+            partial(way.of_block, linear, width=width) for way in (forward, backward)
+        ]
     return matrix
 
 
@@ -239,7 +241,7 @@ class PytreeProblem:
         if (product := self._hessian_product()) is None:
             return "2-point"
         # On a mesh, batches of these are slower than a loop.
-        return lambda x: _as_operator((x.size, x.size), product.linearisation.at(x), product, product, 1)
+        return lambda x: _as_operator((x.size, x.size), product.linearisation.at(x), product, product)
 
     def unravel(self, x: Vector) -> Any:
         """A vector as a pytree.

@@ -91,7 +91,7 @@ def minimisation_parts(problem: Any, space: VectorSpace, domain: Domain, options
         model = model_for(problem, Oracle(problem, space, domain), may_economise=chooses)
         metric = inner_product(given_metric, space)
         solvers = (
-            Automatic(HessianMenu(model, metric, has_metric, options["max_memory"]))
+            Automatic(HessianMenu(model, metric, has_metric, options["max_memory"], options["search_memory"]))
             if _is(wish, "auto")
             else Chooser(preconditioner_for(wish, model, metric))
         )
@@ -117,7 +117,7 @@ def fitting_parts(
     limits: Mapping[str, Any],
 ) -> Parts:  # fmt: skip
     model = GaussNewton(
-        ResidualOracle(problem, limits["max_nfev"]), problem, curvature, x0, options["max_memory"]
+        ResidualOracle(problem, limits["max_nfev"]), problem, curvature, x0, options["search_memory"]
     )
     given, wish = _or_attribute(options["metric"], None, "metric"), options["preconditioner"]
     automatic, exact = _is(wish, FROM_PROBLEM) or _is(wish, "auto"), options["method"] == "trace"

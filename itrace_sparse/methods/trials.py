@@ -93,7 +93,17 @@ class Judge(Saved):
             measured = measure_noise(self._oracle, state, 4 * abs(state.value - value - predicted), step)
             self._noise, self._measured = max(self._noise, measured), True
             value = self._oracle.value(x)  # a gradient must follow its value
-        trial = Trial(solution, step, length, x, value, state.value - value, lands=lands, partial=share < 1, promised=promised)
+        trial = Trial(
+            solution,
+            step,
+            length,
+            x,
+            value,
+            state.value - value,
+            lands=lands,
+            partial=share < 1,
+            promised=promised,
+        )
         noise = self.noise(state)
         if max(predicted, abs(trial.decrease)) <= noise and value <= state.lowest_value + noise:
             trial.judged_by_gradient = True

@@ -7,7 +7,6 @@ import scipy.sparse
 
 from ..arrays import Vector
 from ..linalg.operators import is_matrix
-from ..linalg.stopwatch import Task, timed
 from ..objectives.oracle import Hessian, Oracle
 from .base import Derivatives, Model
 
@@ -25,12 +24,6 @@ class Exact(Model):
         operator, product = self._linearise()
         self._explicit, self._sparse = is_matrix(operator), scipy.sparse.issparse(operator)
         return product(u)
-
-    def products(self, block: Vector) -> Vector:
-        """An adapter's operator may take them all at once."""
-        if (together := getattr(self.as_given(), "_matvecs", None)) is None:
-            return super().products(block)
-        return timed(Task.PRODUCTS)(self.oracle.counted_product)(together, block, len(block))
 
     def matrix(self) -> Any:
         return operator if is_matrix(operator := self.as_given()) else None

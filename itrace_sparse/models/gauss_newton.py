@@ -36,12 +36,12 @@ class GaussNewton(Exact):
     point: Point
 
     def __init__(
-        self, oracle: Oracle, problem: ResidualProblem, curvature: Any, x0: Vector, max_memory: float
+        self, oracle: Oracle, problem: ResidualProblem, curvature: Any, x0: Vector, search_memory: int | None
     ) -> None:
         """`curvature` is the user's `residual_hessian`."""
         super().__init__(oracle, self._operator)
         self._problem, self._given = problem, curvature
-        self._recovery = JacobianRecovery(oracle, max_memory)
+        self._recovery = JacobianRecovery(oracle, search_memory)
         self._sizes = 0.01 * np.abs(x0)  # that a variable keeps when it passes near zero
         self._spell = self._spells = 0  # steps left with curvature that we added, and how often we did
         self._spell_value = math.inf  # the cost when the last of them began
@@ -105,6 +105,8 @@ class GaussNewton(Exact):
         """First the differences, then the curvature that Gauss-Newton leaves out."""
         if (stuck or slow_steps >= _LEAST_PATIENCE or self._is_coarse()) and self._problem.measure_noise():
             return True
+        if stuck and self._problem.doubt_pattern():
+            return True
         # The curvature costs a Jacobian for each variable, or for each product.
         price = min(max(self.space.dimension, _LEAST_PATIENCE), _MOST_PATIENCE) * 4.0 ** min(self._spells, 20)
         helped = self._value < _HELPED * self._spell_value
@@ -116,7 +118,9 @@ class GaussNewton(Exact):
     def refine_for_verdict(self) -> bool:
         overstated = self._problem.is_robust and not self.has_true_loss
         self._true_loss = True
-        return self._value > 0 and (self._problem.measure_noise() or overstated)
+        return self._value > 0 and (
+            self._problem.measure_noise() | self._problem.doubt_pattern() | overstated
+        )
 
     def _is_coarse(self) -> bool:
         """Whether a difference spans a turn, or a first one was large enough to span a feature."""

@@ -3,7 +3,7 @@
 from typing import Any
 
 from ..arrays import Vector
-from ..linalg.recovery import Look, Recovered, look_at, most_products, recover_jacobian
+from ..linalg.recovery import Look, Recovered, allowance, look_at, recover_jacobian
 from ..linalg.sparse import from_entries, saved_entries
 from ..linalg.stopwatch import Task, timed
 from ..objectives.jacobians import OperatorJacobian, SparseJacobian
@@ -12,7 +12,7 @@ from ..state import Section
 
 
 class JacobianRecovery:
-    def __init__(self, oracle: Oracle, max_memory: float) -> None:
+    def __init__(self, oracle: Oracle, max_memory: float | None) -> None:
         self._oracle, self._max_memory = oracle, max_memory
         self._recovered: Recovered | None = None
         self._last: SparseJacobian | None = None
@@ -26,20 +26,22 @@ class JacobianRecovery:
 
         return products
 
-    def _terms(self, price: float) -> tuple[float, float, float]:
+    def _terms(self, operator: OperatorJacobian, price: float) -> tuple[float, float, float]:
         oracle = self._oracle
         precision = max(self._precision, oracle.gradient_precision)
-        return precision, most_products(price, oracle.products_left), self._max_memory
+        return precision, *allowance(price, self._max_memory, max(operator.matrix.shape))
 
     @timed(Task.RECOVERY)
     def look(self, operator: OperatorJacobian) -> Look:
-        return look_at(self._products(operator), operator.matrix.shape, self._terms(0.0)[0], symmetric=False)
+        return look_at(
+            self._products(operator), operator.matrix.shape, self._terms(operator, 0.0)[0], symmetric=False
+        )
 
     @timed(Task.RECOVERY)
     def find(self, operator: OperatorJacobian, look: Look) -> None:
         self._take(
             recover_jacobian(
-                self._products(operator), operator.matrix.shape, *self._terms(look.products),
+                self._products(operator), operator.matrix.shape, *self._terms(operator, look.products),
                 transposed=self._products(operator, True), look=look,
             )
         )  # fmt: skip
@@ -53,7 +55,7 @@ class JacobianRecovery:
     def read(self, operator: OperatorJacobian) -> SparseJacobian | None:
         """Its entries, on the pattern that was found or a larger one. After a failure, never again."""
         if (known := self._recovered) is not None:
-            terms = self._terms(known.refresh_products(transposed=True))
+            terms = self._terms(operator, known.refresh_products(transposed=True))
             self._take(
                 known.refresh(self._products(operator), *terms, transposed=self._products(operator, True))
             )

@@ -104,9 +104,10 @@ class DifferenceJacobian(Saved):
             loudness = noise / self._stencil.spread(residuals)
         self._loudness = np.where(loudness < _LOUDEST, loudness, 0.0) * np.ones(x.size)
         self._measured_at = size
-        if self._found:
-            self._found.excuse_nothing()
         return True
+
+    def doubt_pattern(self, x: Vector) -> bool:
+        return self._found is not None and self._found.doubt(x)
 
     def __call__(
         self, residuals_at: Residuals, x: Vector, residuals: Vector, precision: float, earlier: Vector | None
@@ -120,8 +121,10 @@ class DifferenceJacobian(Saved):
                 self._pattern, self._stencil = found.pattern, Stencil(found.pattern)
             estimate = self._estimate(residuals_at, x, residuals, precision, earlier)
             # A column that no step has resolved may be one whose entries the pattern lacks.
-            usual = precision**0.5 * np.where(x == 0, 1.0, np.abs(x))
-            steps = usual if self.exact else np.where(estimate.steps > 0, estimate.steps, usual)
+            usual = precision**0.5 * np.maximum(np.abs(x), 1.0)
+            steps = np.where(
+                estimate.steps > 0, estimate.steps * (precision**-0.5 if self.exact else 1), usual
+            )
             if found.holds(residuals_at, x, residuals, estimate.matrix, steps, precision):
                 return estimate
 

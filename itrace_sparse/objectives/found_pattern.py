@@ -28,13 +28,23 @@ class FoundPattern:
         self.pattern: Any = None
         self._searched = False
         self._excused: Any = np.zeros(0, np.int64)  # rows with a misfit that no further entry explained
+        self._doubted_at: Any = None
 
     def _change(self, residuals_at: Residuals, x: Vector, residuals: Vector) -> Callable[[Vector], Any]:
         scale = _SCALE * np.maximum(np.abs(x), np.minimum(np.abs(x).mean(), 1.0) or 1.0)
         if isinstance(box := self._domain, Box):
             above, below = box.upper - x, x - box.lower
             scale = np.where(above >= below, np.minimum(scale, above), -np.minimum(scale, below))
-        return lambda move: None if (moved := residuals_at(x + scale * move)) is None else moved - residuals
+
+        def change(move: Vector) -> Vector | None:
+            """The move may be long for a variable of tiny units. The search retreats from any failure."""
+            try:
+                with np.errstate(all="ignore"):
+                    return None if (moved := residuals_at(x + scale * move)) is None else moved - residuals
+            except (ArithmeticError, ValueError):
+                return None
+
+        return change
 
     def search(self, residuals_at: Residuals, x: Vector, residuals: Vector) -> None:
         """Once, and for fewer calls than one dense Jacobian takes."""
@@ -79,8 +89,11 @@ class FoundPattern:
         self.pattern = grown
         return False
 
-    def excuse_nothing(self) -> None:
-        self._excused = np.zeros(0, np.int64)
+    def doubt(self, x: Vector) -> bool:
+        """Before a verdict, excuses that were made elsewhere lapse. True if there were any."""
+        lapse = bool(self._excused.size) and not np.array_equal(x, self._doubted_at)
+        self._doubted_at, self._excused = x, self._excused[: 0 if lapse else None]
+        return lapse
 
     def snapshot(self) -> Section:
         found = (

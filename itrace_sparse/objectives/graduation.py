@@ -1,7 +1,6 @@
 """Graduated non-convexity (Yang, Antonante, Tzoumas and Carlone, 2020), with a step or two for each stage."""
 
 import math
-import os
 from typing import ClassVar
 
 import numpy as np
@@ -12,8 +11,8 @@ from ..state import Saved
 from .losses import Derivatives
 from .misfit import Cost, Misfit, RobustMisfit
 
-_NARROWING = float(os.environ.get("NAR", 2.0))  # of the reach beyond one, in each stage
-_SETTLED, _MOST_STEPS = (
+_NARROWING = 2.0  # of the reach beyond one, in each stage
+_SETTLED, _MOST_STEPS = 0.01, 20  # the share of the cost that the last step of a stage gains
     float(os.environ.get("SET", 0.1)),
     20,
 )  # the share of the cost that a stage's last step gains

@@ -143,8 +143,8 @@ class OperatorJacobian(Jacobian):
 
     def products(self, block: Vector, transposed: bool) -> Vector:
         """Of each row. An adapter's operator may take them all at once."""
-        if together := getattr(self.matrix, "_rmatvecs" if transposed else "_matvecs", None):
-            return together(block)
+        if together := getattr(self.matrix, "_itrace_block_products", None):
+            return together[transposed](block)
         return np.array([self.transposed_product(u) if transposed else self.product(u).copy() for u in block])
 
     def normal_product(self, weights: Vector | None, v: Vector) -> Vector:

@@ -167,13 +167,9 @@ class Oracle(Saved):
             operator = _finite_in_rows(operator, self.domain.touching(x))
         return Hessian(operator, self._adapter.product(operator))
 
-    @property
-    def products_left(self) -> float:
-        return self._budget.products - self.nhev
-
     def counted_product(self, product: Product, u: Vector, count: int = 1) -> Vector:
         """u may be a block of so many vectors."""
-        if count > self.products_left:
+        if self.nhev + count > self._budget.products:
             raise Stop(Status.MAX_PRODUCTS)
         self._check_clock()
         if self._on_product is not None:

@@ -178,6 +178,12 @@ class ResidualProblem:
         arguments = (point.x, point.residuals, point.estimate, self.space)
         return self.jac_source.measure(self._residuals_nearby, *arguments)
 
+    def doubt_pattern(self) -> bool:
+        """True if a pattern that was found should be checked again at the iterate."""
+        return isinstance(source := self.jac_source, DifferenceJacobian) and source.doubt_pattern(
+            self.current.x
+        )
+
     def jacobian_nearby(self, x: Vector) -> Jacobian | None:
         residuals = self._residuals_nearby(x)
         return (

@@ -1,14 +1,7 @@
 """The V cycle of a pyamg solver that the user's function builds."""
 
-import ctypes
-import os
-import re
-import sys
-import tempfile
-import threading
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -21,6 +14,7 @@ from ..linalg.threads import Team
 from .amg.coarsening import Survey, narrow
 from .amg.coarsest import Indefinite, definite_inverse
 from .amg.floating import BALANCED, Floating
+from .isolation import isolated
 
 Builder: TypeAlias = Callable[[Any], Any]
 
@@ -28,7 +22,6 @@ _RAISES = (0.0, 1e-4, 1e-2)  # of the diagonal, tried in turn before it is made 
 _LARGEST_DENSE = 500  # unknowns of the last level
 _ASYMMETRY = 1e-4  # above the rounding of a hierarchy in single precision
 _PASSES = 5  # over a level's matrix: two symmetric sweeps and a residual
-_COMPLAINT = re.compile(rb"(Inner|Outer) denominator was zero.*\n")
 
 
 class BuiltHierarchy:
@@ -69,7 +62,7 @@ class BuiltHierarchy:
             added[pins] = diagonal[pins]
             matrix = _plus_diagonal(matrix, added)
         expected = require("pyamg", "amg", "AMG's builder").MultilevelSolver
-        with _isolated():
+        with isolated():
             solver = builder(_for_pyamg(matrix, block_size))
             if not isinstance(solver, expected):
                 raise TypeError(
@@ -161,62 +154,3 @@ def _last_solver(solver: Any, diagonal: Vector, trusted: bool) -> Callable[[Vect
         own = matrix.diagonal().astype(float)
         return splu(_plus_diagonal(matrix, np.where(own == 0, 1.0, BALANCED * own)).tocsc()).solve
     return lambda rhs: solver.coarse_solver(matrix, rhs)
-
-
-class _Muted:
-    """Drops what the thread that made it writes, and passes on the rest."""
-
-    def __init__(self, stream: Any) -> None:
-        self._stream, self._thread = stream, threading.get_ident()
-
-    def write(self, text: str) -> int:
-        if self._stream is not None and threading.get_ident() != self._thread:
-            self._stream.write(text)
-        return len(text)
-
-    def flush(self) -> None:
-        if self._stream is not None:
-            self._stream.flush()
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._stream, name)
-
-
-@contextmanager
-def _without_complaints() -> Iterator[None]:
-    """Classical interpolation prints from C++. Hold back the process's output, and pass on all but that."""
-    with ExitStack() as stack:
-        with suppress(OSError):  # there may be no standard output, or no room for a file
-            real = stack.enter_context(os.fdopen(os.dup(1), "wb"))
-            held = stack.enter_context(tempfile.TemporaryFile())
-
-            def release() -> None:
-                if os.name == "posix":
-                    ctypes.CDLL(None).fflush(None)
-                os.dup2(real.fileno(), 1)
-                held.seek(0)
-                real.write(_COMPLAINT.sub(b"", held.read()))
-
-            stack.callback(release)
-            os.dup2(held.fileno(), 1)
-        yield
-
-
-_turn = threading.RLock()
-
-
-if hasattr(os, "register_at_fork"):  # a child forked in another thread's build would keep its redirections
-    os.register_at_fork(before=_turn.acquire, after_in_parent=_turn.release, after_in_child=_turn.release)
-
-
-@contextmanager
-def _isolated() -> Iterator[None]:
-    """pyamg draws from numpy's global generator, warns and prints. That is shared, so builds take turns."""
-    with _turn, warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-        state = np.random.get_state(legacy=False)  # noqa: NPY002
-        try:
-            np.random.seed(0)  # noqa: NPY002
-            with _without_complaints(), redirect_stdout(_Muted(sys.stdout)):
-                yield
-        finally:
-            np.random.set_state(state)  # noqa: NPY002

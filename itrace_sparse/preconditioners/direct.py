@@ -22,7 +22,7 @@ _TYPICAL_REDUCTION = 1e-3
 
 
 class Direct(Dear):
-    SAVED: ClassVar = Dear.SAVED | {"earlier_shift": "_earlier_shift"}
+    SAVED: ClassVar = Dear.SAVED | {"earlier_shift": "_earlier_shift", "build_cost": "build_cost"}
     name, expected_applications = "direct", 1
     precision = 1e-3  # along a null vector, which only the least shift holds
 
@@ -72,7 +72,7 @@ class Direct(Dear):
         super().rebuild(x, multiplier)
         work = self.factorisation
         self.build_cost = math.ceil(self.space.maximum(work.factor_work / (work.solve_work or 1.0)))
-        self.build_cost += math.ceil(self._hessian.refresh_products)
+        self.build_cost += math.ceil(min(self._hessian.refresh_products, self.space.size))
 
     def _build(self, x: Vector, multiplier: float) -> None:
         matrix = self._matrix(x)

@@ -34,10 +34,12 @@ _UNEVEN = 10.0  # a diagonal whose entries lie this far apart is worth dividing 
 
 
 class HessianMenu(Menu):
-    def __init__(self, model: Model, metric: InnerProduct, has_metric: bool, max_memory: int) -> None:
+    def __init__(
+        self, model: Model, metric: InnerProduct, has_metric: bool, max_memory: int, search_memory: int | None
+    ) -> None:
         self.space, self._model, self._metric, self._max_memory = model.space, model, metric, max_memory
         self._may_scale = not has_metric
-        self.size, self._source = model.space.size, HessianSource(model, max_memory)
+        self.size, self._source = model.space.size, HessianSource(model, search_memory)
         self._direct = Direct(model, metric, Cholesky(), self._source)
         self._factor_work: float | None = None
         self._probes: tuple[Vector, Vector] | None = None

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..arrays import Vector
-from ..linalg.recovery import Look, Recovered, look_at, most_products, recover_symmetric
+from ..linalg.recovery import Look, Recovered, allowance, look_at, recover_symmetric
 from ..linalg.sparse import from_entries, saved_entries
 from ..linalg.stopwatch import Task, timed
 from ..models.base import Model
@@ -21,7 +21,7 @@ _MOST_OVERRUNS = 3  # a pattern grows once or twice, as terms that were zero at 
 class HessianSource(Saved):
     SAVED: ClassVar = {"precision": "_precision", "diagonal_only": "_diagonal_only", "overruns": "_overruns"}
 
-    def __init__(self, model: Model, max_memory: float = math.inf) -> None:
+    def __init__(self, model: Model, max_memory: float | None = math.inf) -> None:
         self._model, self._max_memory = model, max_memory
         self._recovered: Recovered | None = None
         self._lent: Any = None  # the matrix that was last built on
@@ -57,7 +57,7 @@ class HessianSource(Saved):
         precision = max(
             self._precision, model.oracle.gradient_precision if model.symmetric else model.precision
         )
-        return precision, most_products(price, model.oracle.products_left), self._max_memory
+        return precision, *allowance(price, self._max_memory, model.space.size)
 
     def _take(self, found: Recovered | None) -> bool:
         """A row that no symmetric matrix explains marks an asymmetry, which only plain Lanczos bears with."""

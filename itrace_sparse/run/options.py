@@ -173,4 +173,5 @@ def complete(given: Mapping[str, Any], known: Iterable[str] = ()) -> Options:
         raise TypeError(
             f"comm must be an mpi4py communicator, such as MPI.COMM_WORLD, not {options['comm']!r}."
         )
+    options["search_memory"] = None if given.get("max_memory") is None else options["max_memory"]
     return cast(Options, options)

@@ -1,5 +1,7 @@
 """Sparse Jacobians from an operator, and from residuals that come with no pattern."""
 
+import math
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -105,3 +107,22 @@ def test_resuming_after_every_step(graph, form, tmp_path):
     result = fit(graph, form, ftol=1e-6, checkpoint=tmp_path / "run")
     assert_array_equal(result.x, expected.x)
     assert (result.nfev, result.nhev) == (expected.nfev, expected.nhev)
+
+
+@pytest.mark.parametrize("scheme", ["2-point", "cs"])
+def test_a_curved_row_gains_an_entry_late(scheme):
+    def residuals(x):
+        excess = x[1] + x[2] - 3
+        return np.r_[x[0], x[1:] - 5, x[0] ** 2 + 10 * excess * (excess.real > 0)]
+
+    result = its.least_squares(residuals, np.zeros(400), scheme)
+    assert result.success
+    assert result.cost == pytest.approx((700 / 201) ** 2 + (70 / 201) ** 2 / 2, rel=1e-6)
+
+
+def test_the_search_retreats_from_a_variable_of_tiny_units():
+    result = its.least_squares(
+        lambda x: np.r_[math.exp(x[0] / 1e-9) - 2, x[1:] - 2], np.r_[1e-9, np.ones(400)]
+    )
+    assert result.success
+    assert result.x[0] == pytest.approx(1e-9 * math.log(2))

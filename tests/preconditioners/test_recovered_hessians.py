@@ -160,3 +160,13 @@ def test_a_run_repeats_and_resumes_to_the_bit(name, choice, tmp_path):
     result = its.solve(hidden, checkpoint=tmp_path / "run", **options)
     assert_array_equal(result.x, expected.x)
     assert result.nhev == expected.nhev
+
+
+@pytest.mark.parametrize("choice", ["auto", "direct"])
+def test_a_budget_that_ends_a_search_leaves_no_trace(choice, tmp_path):
+    hidden = opaque(itrace_problems.load("p-laplacian", 40))
+    expected = its.solve(hidden, preconditioner=choice)
+    options = {"preconditioner": choice, "checkpoint": tmp_path / "run"}
+    for budget in range(10, expected.nhev, 17):
+        assert its.solve(hidden, maxhev=budget, **options).status is its.Status.MAX_PRODUCTS
+    assert_array_equal(its.solve(hidden, **options).x, expected.x)

@@ -2,7 +2,7 @@
 
 from .accuracy import misfits, tolerance_for
 from .dependence import extend_pattern, find_pattern
-from .front import look_at, most_products, recover_jacobian, recover_symmetric
+from .front import allowance, look_at, recover_jacobian, recover_symmetric
 from .look import Look
 from .prober import Products
 from .recovered import Recovered
@@ -11,11 +11,11 @@ __all__ = [
     "Look",
     "Products",
     "Recovered",
+    "allowance",
     "extend_pattern",
     "find_pattern",
     "look_at",
     "misfits",
-    "most_products",
     "recover_jacobian",
     "recover_symmetric",
     "tolerance_for",

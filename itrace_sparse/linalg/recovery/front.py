@@ -9,11 +9,16 @@ from .prober import GiveUp, Prober, Products
 from .recovered import Recovered, recover
 
 _OVERRUN, _SPARE_PRODUCTS = 4.0, 100  # a price can be low by half, and a pattern can grow
+_USUAL_BYTES, _USUAL_BYTES_PER_UNKNOWN = 2**30, 800  # so that no mesh is too large for a search by default
 
 
-def most_products(price: float, left: float) -> float:
-    """What a search at this price may take, if so many products are left for it and for the steps."""
-    return min(_OVERRUN * price + _SPARE_PRODUCTS, left / 2)
+def allowance(price: float, max_memory: float | None, size: int) -> tuple[float, float]:
+    """The most products and bytes for a search at this price.
+
+    `maxhev` plays no part: it ends a run, and must not change one that is resumed with more.
+    """
+    usual = max(_USUAL_BYTES, _USUAL_BYTES_PER_UNKNOWN * size)
+    return _OVERRUN * price + _SPARE_PRODUCTS, usual if max_memory is None else max_memory
 
 
 def look_at(products: Products, shape: tuple[int, int], precision: float = EPS, *, symmetric: bool) -> Look:

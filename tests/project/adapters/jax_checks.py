@@ -240,13 +240,9 @@ def test_blocks_of_any_height_are_compiled_once(dtype, caplog):
     def compare(x, count):
         differences = np.diff(np.eye(size), axis=0)
         jacobian = differences * 2 * x
-        hessian = jacobian.T @ jacobian + np.diag(2 * np.diff(x**2) @ differences)
-        given = fit.jacobian(x)
-        for images, matrix in [
-            (given._matvecs, jacobian.T),
-            (given._rmatvecs, jacobian),
-            (fit.hess(x)._matvecs, hessian),
-        ]:
+        for images, matrix in zip(
+            fit.jacobian(x)._itrace_block_products, (jacobian.T, jacobian), strict=True
+        ):
             block = random.normal(size=(count, len(matrix)))
             assert images(block).dtype == dtype
             assert_allclose(images(block), block @ matrix, atol=2000 * np.finfo(dtype).eps)

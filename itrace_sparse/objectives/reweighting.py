@@ -1,0 +1,59 @@
+"""What robust steps learn from the loss itself, with no call of the user's functions.
+
+Plain reweighting never overshoots on linear residuals, but crawls. Newton's weights are fast, but miss the
+outliers that come back in. So the weights lie between the two, and each step stops where the loss turns up.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ..arrays import Vector
+from ..linalg.space import VectorSpace
+from .misfit import Misfit, RobustMisfit
+
+_CAUTION_FALL, _LEAST_CAUTION = 4.0, 1e-6
+_LEVEL, _MOST_CUTS = 0.2, 30  # of the first slope
+
+
+def _dot(u: Vector, v: Vector) -> float:
+    return float(np.einsum("i,i", u, v))
+
+
+@np.errstate(all="ignore")
+def next_caution(caution: float, old: Misfit, new: Misfit, change: Vector, space: VectorSpace) -> float:
+    """The one that would have foretold the new slopes from this change of the residuals."""
+    bends = np.zeros(3)
+    if isinstance(old, RobustMisfit):
+        slopes = (old.weights(0.0).times(change), old.weights(1.0).times(change), new.slopes - old.slopes)
+        bends[:] = [_dot(change, each) for each in slopes]
+    least, most, actual = space.total(bends)
+    if not (least < most < math.inf and math.isfinite(actual)):
+        return caution
+    return float(min(max((actual - least) / (most - least), caution / _CAUTION_FALL, _LEAST_CAUTION), 1.0))
+
+
+@np.errstate(all="ignore")
+def best_share(
+    misfit_of: Callable[[Vector], Misfit],
+    start: Misfit,
+    residuals: Vector,
+    change: Vector,
+    space: VectorSpace,
+) -> tuple[float, float]:
+    """The share of a change of the residuals at which the cost is least, and its decrease there."""
+    first = float(space.total(np.array([_dot(start.slopes, change)]))[0])
+    (low, low_slope), share = (0.0, first), 1.0
+    high, high_slope = 1.0, 0.0
+    for _ in range(_MOST_CUTS):
+        misfit = space.jointly(misfit_of, residuals + share * change)
+        cost, slope = space.total(np.array([misfit.cost, _dot(misfit.slopes, change)]))
+        if cost < start.cost and (abs(slope) <= -_LEVEL * first or (slope < 0 and share == 1)):
+            return share, start.cost - cost
+        if slope < 0 and cost < start.cost:
+            low, low_slope = share, slope
+        else:
+            high, high_slope = share, slope if 0 < slope < math.inf else -low_slope
+        share = low + (high - low) * min(max(low_slope / (low_slope - high_slope), 0.1), 0.7)
+    return 1.0, 0.0
