@@ -13,9 +13,6 @@ from .misfit import Cost, Misfit, RobustMisfit
 
 _NARROWING = 2.0  # of the reach beyond one, in each stage
 _SETTLED, _MOST_STEPS = 0.01, 20  # the share of the cost that the last step of a stage gains
-    float(os.environ.get("SET", 0.1)),
-    20,
-)  # the share of the cost that a stage's last step gains
 # The stand-in then resembles a smooth loss, or the truncated one.
 _LAST_REACH, _LAST_TRUNCATED_REACH = 9.0, 1.5
 
