@@ -120,6 +120,10 @@ def check_derivatives(
         raise ValueError("jac_sparsity is for residuals, which take no hess, hessp or jac=True.")
     by_differences = jac_sparsity is not None and (jac is None or (isinstance(jac, str) and jac in SCHEMES))
     is_object = jac is None and hasattr(fun, "jac") and not by_differences
+    if jac is None and not (is_object or by_differences):
+        raise ValueError(
+            "A gradient is required as jac. For residuals, pass their jac or their jac_sparsity."
+        )
     # FunctionProblem insists on a jac. With a pattern alone, it is never called.
     problem = fun if is_object else _Previewed(fun, args, fun if by_differences else jac, hess, hessp)
     point = as_start(getattr(problem, "x0", None) if x is None else x, name="x")

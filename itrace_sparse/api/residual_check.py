@@ -163,9 +163,13 @@ class JacobianCheck:
     """One random direction shows the wrong rows, and bisection finds their columns."""
 
     def __init__(self, residuals: Residuals, jac: Callable[[Any], Any]) -> None:
-        self._residuals, self._jac, space, x = residuals, jac, residuals.space, residuals.x
+        self._residuals, self._jac, x = residuals, jac, residuals.x
         self._jacobian = self._evaluate()
-        magnitudes = magnitudes_of(x, residuals.room)
+        self._aim(magnitudes_of(x, residuals.room))
+        self.transpose = None if self._jacobian.explicit else self._judge_transpose()
+
+    def _aim(self, magnitudes: Vector) -> None:
+        space, x = self._residuals.space, self._residuals.x
         self._direction, other = (magnitudes * space.jitter(seed) / 2 for seed in (1, 2))
         self._claimed, second, terms = map(self._product, (self._direction, other, x * space.jitter(3)))
         if not np.isfinite(self._claimed).all():
@@ -173,7 +177,6 @@ class JacobianCheck:
             raise ValueError(f"At x, jac is not finite in row {row}. Choose another point.")
         self._sizes = np.abs(self._claimed) + np.abs(second)
         self._terms = np.maximum(np.abs(terms), self._sizes)
-        self.transpose = None if self._jacobian.explicit else self._judge_transpose()
 
     def _evaluate(self) -> Any:
         residuals = self._residuals
@@ -211,6 +214,17 @@ class JacobianCheck:
         )
 
     def judge(self) -> Finding:
+        """If small variables were moved beyond their size, they may have drowned the others."""
+        finding, x = self._judge(), self._residuals.x
+        usual = magnitudes_of(x, self._residuals.room)
+        own = np.where(x == 0, usual, np.minimum(usual, np.abs(x)))
+        if finding.rows.any() or np.array_equal(own, usual):
+            return finding
+        self._product_again(own)
+        self._aim(own)
+        return second if (second := self._judge()).entries else finding
+
+    def _judge(self) -> Finding:
         slopes = self._residuals.slopes(self._direction, self._claimed, self._sizes, self._terms)
         # Products in single precision have errors of their own.
         slopes.errors[:] += self._precision * self._sizes

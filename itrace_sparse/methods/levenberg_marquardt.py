@@ -4,7 +4,6 @@ One factorisation at that multiplier then solves the subproblem.
 """
 
 import math
-import os
 
 from ..models.base import Model
 from ..preconditioners.chooser import Chooser
@@ -17,7 +16,7 @@ from .trials import Judge, Stalled, Trial
 
 _FASTEST_FALL, _REJECTION_GROWTH = 3.0, 4.0  # of λ
 _RESIDUAL, _MOST_STEPS = 0.01, 50  # for what the factors leave out
-_GOOD_RATIO, _MOST_CORRECTIONS, _LONGEST_CORRECTION = eval(os.environ.get("COR", "0.25, 4, 0.5"))
+_GOOD_RATIO, _MOST_CORRECTIONS, _LONGEST_CORRECTION = 0.25, 4, 0.5  # the last, of the step
 
 
 class LevenbergMarquardt(Method):

@@ -21,6 +21,7 @@ from .jacobian_recovery import JacobianRecovery
 _LEAST_PATIENCE, _MOST_PATIENCE = 4, 60  # in slow steps
 _COARSE = 1e-3
 _SPELL = 12  # steps, in which Newton's method converges if it is going to
+_OUTPACED = 2.0  # times Gauss-Newton's pace, at which such a spell goes on
 _HELPED = 1 - 1e-6  # the share of the cost that must be undercut since the last such spell
 _RAPID = 0.9  # the share of the cost that a step leaves, below which Gauss-Newton is the better model
 
@@ -30,6 +31,7 @@ class GaussNewton(Exact):
         "spell": "_spell",
         "spells": "_spells",
         "spell_value": "_spell_value",
+        "plain_gain": "_plain_gain",
         "true_loss": "_true_loss",
     }
     squares_condition = True
@@ -45,6 +47,7 @@ class GaussNewton(Exact):
         self._sizes = 0.01 * np.abs(x0)  # that a variable keeps when it passes near zero
         self._spell = self._spells = 0  # steps left with curvature that we added, and how often we did
         self._spell_value = math.inf  # the cost when the last of them began
+        self._plain_gain = math.inf  # of the last step without it
         self._true_loss = False  # whether a verdict has asked for the loss's own curvature
         self._exact: tuple[Misfit, RowWeights] | None = None
 
@@ -77,6 +80,10 @@ class GaussNewton(Exact):
     def move_to(self, x: Vector, value: float, gradient: Vector) -> None:
         if self._spell:
             self._spell = self._spell - 1 if value > _RAPID * self._value else 0
+            if self._spell == 1 and self._spell_value - value > _OUTPACED * _SPELL * self._plain_gain:
+                self._spell, self._spell_value = _SPELL, value
+        elif value < getattr(self, "_value", value):
+            self._plain_gain = self._value - value
         super().move_to(x, value, gradient)
         self.point = self._problem.current
         self._read_operator()

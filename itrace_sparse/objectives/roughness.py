@@ -20,15 +20,24 @@ def roughness(
 ) -> Any:  # fmt: skip
     """The standard deviation of each output about a smooth curve. `function` gives None if it fails.
 
-    Cancellation and single precision leave a staircase, so the spacing widens until the outputs change.
+    Cancellation and single precision leave a staircase, so the spacing widens until the outputs change:
+    most of them, or as many as are going to.
     """
     spacing = np.copysign(np.maximum(np.abs(spacing), _LEAST_SPACING * np.abs(x)), space.random(0))
-    for widenings in range(_MOST_WIDENINGS):
-        spacing = domain.both_ways(x, (x + spacing) - x, 3.5)  # a clipped sample would look like noise
-        ahead = function(x + spacing)
-        if ahead is None or space.maximum(float(np.any(ahead != centre))) or widenings + 1 == _MOST_WIDENINGS:
+    widenings, changed = 0, 0.0
+    for tries in range(_MOST_WIDENINGS):
+        wider = domain.both_ways(
+            x, (x + _WIDENING ** bool(tries) * spacing) - x, 3.5
+        )  # clipping looks like noise
+        sample = function(x + wider)
+        share = space.maximum(
+            1.0 if sample is None else float(np.mean(sample != centre) if np.size(centre) else 0)
+        )
+        if changed and (sample is None or share <= changed):
             break
-        spacing *= _WIDENING
+        spacing, ahead, widenings, changed = wider, sample, tries, share
+        if changed > 0.5:
+            break
     samples = [centre if k == 0 else ahead if k == 1 else function(x + k * spacing) for k in range(-3, 4)]
     if any(sample is None for sample in samples):
         return 0.0 * centre

@@ -78,7 +78,7 @@ class FitScaling(Scaling):
 
     def first_radius(self, x: Vector) -> float:
         """The first step should not change the parameters by more than their own size."""
-        return max(self.metric.space.dot(x, self.metric.apply(x)), 0.0) ** 0.5 or math.inf
+        return max(self.metric.space.dot(x, self.metric.apply(x)), 0.0) ** 0.5
 
     def snapshot(self) -> Section:
         return {"weights": self._columns.weights, "peaks": self._peaks} if self._columns else {}

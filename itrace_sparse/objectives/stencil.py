@@ -19,6 +19,10 @@ class Stencil:
         if sparsity is not None:
             sparsity = sparsity if scipy.sparse.issparse(sparsity) else np.atleast_2d(sparsity)
             self._pattern = pattern = scipy.sparse.csr_array(as_csr(sparsity, "jac_sparsity").copy() != 0)
+            if not pattern.nnz:
+                raise ValueError(
+                    "jac_sparsity is all zeros. Put a nonzero wherever the Jacobian can have one."
+                )
             by_column, starts = pattern.tocsc(), pattern.indptr
             colours = kernels.colour_columns(starts, pattern.indices, by_column.indptr, by_column.indices)
             self._rows = np.repeat(np.arange(pattern.shape[0], dtype=starts.dtype), np.diff(starts))
