@@ -1,18 +1,18 @@
 """Reading text files as people save them."""
 
 import codecs
-import importlib
 import io
 import math
 import re
 import shutil
 import tempfile
 import warnings
-import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO
+
+from .packing import COMPRESSIONS, unpacked
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -20,8 +20,6 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-# The modules are imported when needed, since Python can be built without them.
-_COMPRESSIONS = {b"BZh": "bz2", b"\x1f\x8b": "gzip", b"\xfd7zXZ": "lzma"}
 _UNREAD = {b"PK\x03\x04": "zip", b"\x28\xb5\x2f\xfd": "zstd", b"7z\xbc\xaf": "7z"}
 _NUMBER = re.compile(r"[^.eEdD]*(?:\.(\d*))?(?:[eEdD][-+−]?(\d*))?")
 
@@ -50,7 +48,7 @@ def _refuse_archive(file: IO[bytes], path: Path) -> None:
             raise ValueError(f"{path} is packed with {name}. Unpack it, or use gzip, bzip2 or xz.")
     if head[257:263] in (b"ustar\0", b"ustar ") and b"\0" in head[:257]:
         raise ValueError(f"{path} is a tar archive. Unpack it, and give a file from it.")
-    if head.startswith(tuple(_COMPRESSIONS)):
+    if head.startswith(tuple(COMPRESSIONS)):
         raise ValueError(f"{path} is compressed twice. Unpack it once.")
 
 
@@ -66,19 +64,12 @@ def open_text(path: Path) -> Iterator[IO[str]]:
             pipe, binary = binary, stack.enter_context(tempfile.TemporaryFile())
             shutil.copyfileobj(pipe, binary)
             binary.seek(0)
-        head, damage = _head(binary), [EOFError, OSError, zlib.error]
-        for mark, name in _COMPRESSIONS.items():
+        head = _head(binary)
+        for mark, name in COMPRESSIONS.items():
             if head.startswith(mark):
-                module = importlib.import_module(name)
-                binary = stack.enter_context(module.open(binary))
-                damage.append(getattr(module, "LZMAError", OSError))
-        try:
-            _refuse_archive(binary, path)
-            yield stack.enter_context(io.TextIOWrapper(binary, _encoding(_head(binary)), errors="replace"))
-        except tuple(damage) as error:
-            raise ValueError(
-                f"{path} is cut short or damaged ({error}). Download or copy it again."
-            ) from error
+                binary = stack.enter_context(unpacked(binary, name, path))
+        _refuse_archive(binary, path)
+        yield stack.enter_context(io.TextIOWrapper(binary, _encoding(_head(binary)), errors="replace"))
 
 
 def check_last_number(ending: str, peers: list[str], path: Path, line: int) -> None:
