@@ -1,194 +1,186 @@
-"""The pose graphs of g2o's file format (Kümmerle, Grisetti, Strasdat, Konolige and Burgard, 2011).
+"""Pose graphs in the text formats of g2o (Kümmerle, Grisetti, Strasdat, Konolige and Burgard, 2011), TORO
+and GTSAM.
 
-A vertex is a tag, an id and a pose. An edge is a tag, two ids, a pose, and the upper triangle of its
-information matrix by rows. FIX names poses that do not move, and # starts a comment.
+A vertex is a tag, an id, and a pose or a landmark. An edge is a tag, two ids, a measurement and its noise.
+FIX names vertices that do not move. Landmarks have ids of their own, which may repeat those of poses.
 """
 
-import math
 import os
-import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
+from scipy.spatial.transform import Rotation
 
 from itrace_sparse.arrays import Vector
 
+from ..gallery.landmarks import Landmarks, first_seen
 from ..gallery.odometry import chained
 from ..gallery.poses import PoseGraph
-from .text import check_last_number, fault, number, open_text, words_of
+from .graph_lines import Records, read_records
+from .graph_noise import weights
+from .graph_tags import TAGS, Noise, Role
+from .text import fault
 
-# The dimension, the ids and the other numbers.
-_TAGS = {
-    "VERTEX_SE2": (2, 1, 3),
-    "EDGE_SE2": (2, 2, 9),
-    "VERTEX_SE3:QUAT": (3, 1, 7),
-    "EDGE_SE3:QUAT": (3, 2, 28),
-}
 _ORIGINS = {2: [0.0, 0.0, 0.0], 3: [0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0]}
-_ID = re.compile(r"[-+]?[0-9]{1,40}")
-_PEERS = 60
 
 
 @dataclass
-class _Records:
-    """The lines of one kind."""
+class _Table:
+    """The lines of one role in the file's order, whatever their tags."""
 
-    lines: list[int] = field(default_factory=list)
-    ids: list[list[int]] = field(default_factory=list)
-    numbers: list[list[float]] = field(default_factory=list)
-    last_words: list[str] = field(default_factory=list)
+    lines: list[int]
+    ids: list[list[int]]
+    values: Vector
+    weights: Vector
+    polar: Any
+
+    def rows(self, *of_id: dict[int, int]) -> Any:
+        """The ids as rows, with a dictionary for each column."""
+        columns = [[rows[ids[k]] for ids in self.ids] for k, rows in enumerate(of_id)]
+        return np.array(columns, dtype=np.int64).T
 
 
 def read_g2o(path: str | os.PathLike[str]) -> PoseGraph:
-    """Read a g2o file of SE(2) or SE(3) poses, plain or compressed.
+    """Read a pose graph in the text format of g2o, TORO or GTSAM, plain or compressed.
 
-    Poses without a vertex start from chained odometry. Without FIX lines, the pose with the lowest id is
+    It has poses in space, or poses and landmarks in the plane. Poses without a vertex start from chained
+    odometry, and landmarks where they are first seen. Without FIX lines, the pose with the lowest id is
     fixed. A fault raises ValueError and names its line.
 
     Returns
     -------
     graph
         With `residuals`, `jacobian` and `x0`, for `itrace_sparse.least_squares`. ``graph.poses(x)`` has a
-        row for each of `graph.ids`, laid out like a vertex.
+        row for each of `graph.ids`, laid out like a vertex of g2o, and ``graph.landmarks(x)`` one for each
+        of `graph.landmark_ids`. An edge has `graph.edge_size` residuals. The mask `graph.closures` picks
+        the loop closures among the edges, and `graph.closure_rows` among the residuals.
+        ``graph.with_false_closures(share, seed=0)`` is a new graph with random closures added.
     """
     path = Path(path)
-    dimension, vertices, edges, fixes = _read_records(path)
-    ids = sorted({name for record in vertices.ids + edges.ids for name in record})
-    rows = {name: row for row, name in enumerate(ids)}
-    ends = np.array([(rows[i], rows[j]) for i, j in edges.ids])
-    start, known = np.tile(_ORIGINS[dimension], (len(ids), 1)), np.zeros(len(ids), dtype=bool)
-    if vertices.lines:
-        given = [rows[name] for (name,) in vertices.ids]
-        start[given], known[given] = _normalised(np.array(vertices.numbers), vertices.lines, path), True
-    measured, triangles = np.hsplit(np.array(edges.numbers), [start.shape[1]])
-    measured, weights = _normalised(measured, edges.lines, path), _weights(triangles, edges.lines, path)
-    fixed = _fixed(fixes, rows, known, path)
-    if (loose := _loose(ends, fixed)).any():
-        records = zip(vertices.lines + edges.lines, vertices.ids + edges.ids, strict=True)
-        line, name = min((line, names[0]) for line, names in records if loose[rows[names[0]]])
-        raise fault(
-            path,
-            line,
-            f"the graph is disconnected: no edges lead from pose {name} to the fixed pose "
-            f"{ids[fixed.argmax()]}. Join the parts with an edge, or FIX a pose in each.",
+    dimension, records, fixes = read_records(path)
+    if not any(TAGS[name].ids == 2 for name in records):
+        raise ValueError(
+            f"{path} has no EDGE_SE2, EDGE_SE3:QUAT or other edges, so it is not a whole pose graph."
         )
-    start = chained(start, known if known.any() else fixed, ends, measured)
-    return PoseGraph(ids, start, fixed, ends, measured, weights)
+    origin = _ORIGINS[dimension]
+    vertices, edges = (_table(records, role, len(origin), path) for role in (Role.POSE, Role.EDGE))
+    points, sightings = (_table(records, role, 2, path) for role in (Role.LANDMARK, Role.SIGHTING))
+    poses = _numbered(vertices.ids + edges.ids + [ids[:1] for ids in sightings.ids])
+    marks = _numbered(points.ids + [ids[1:] for ids in sightings.ids])
+    ends, pairs = edges.rows(poses, poses), sightings.rows(poses, marks)
+    (start, known), (places, placed) = _given(vertices, poses, origin), _given(points, marks, [0.0, 0.0])
+
+    # Here the landmarks are numbered after the poses.
+    count = len(poses)
+    nodes = {name: count + row for name, row in marks.items()} | poses
+    fixed = _fixed(fixes, nodes, np.append(known, placed), count, path)
+    fixed[count:] |= ~np.isin(np.arange(len(marks)), pairs[:, 1])  # nothing says where else they might be
+    if fixed.all():
+        raise fault(path, max(fixes.values()), "every pose is fixed, which leaves nothing to solve for.")
+    links = np.vstack([ends[_informative(edges)], np.add(pairs[_informative(sightings)], [0, count])])
+    if (loose := _loose(links, fixed)[:count]).any():
+        line, name = _first(loose, poses, vertices, edges, sightings)
+        anchor = (
+            f"the fixed pose {list(poses)[fixed.argmax()]}" if fixed[:count].any() else "a fixed landmark"
+        )
+        problem = f"the graph is disconnected: no edges with information lead from pose {name} to {anchor}."
+        raise fault(path, line, f"{problem} Join the parts with an edge, or FIX a pose in each.")
+    anchors = known if known.any() else fixed[:count]
+    if (loose := _loose(ends, anchors)).any():
+        line, name = _first(loose, poses, edges, sightings)
+        raise fault(path, line, f"only landmarks join pose {name} to the rest, so it needs a vertex.")
+
+    start = chained(start, anchors, ends, edges.values)
+    unplaced, seen = first_seen(start, pairs, sightings.values, sightings.polar, ~placed)
+    places[unplaced] = seen
+    landmarks = Landmarks(
+        list(marks), places, fixed[count:], pairs, sightings.values, sightings.weights, sightings.polar
+    )
+    return PoseGraph(list(poses), start, fixed[:count], ends, edges.values, edges.weights, landmarks)
 
 
-def _read_records(path: Path) -> tuple[int, _Records, _Records, dict[int, int]]:
-    """The dimension, the vertices, the edges, and the line of each fixed id."""
-    dimension, first_line, vertices, edges = 0, 0, _Records(), _Records()
-    fixes, defined = dict[int, int](), dict[int, int]()
-    with open_text(path) as file:
-        for line, text in enumerate(file, start=1):
-            # Files that were joined may have a byte-order mark on any line.
-            if not (words := words_of(text.partition("#")[0].lstrip("\ufeff"))):
-                continue
-            tag = words[0].upper()
-            if tag == "FIX":
-                if len(words) == 1:
-                    raise fault(path, line, "FIX needs the id of a pose.")
-                fixes |= {_id(word, path, line): line for word in words[1:]}
-                continue
-            own, ids, numbers = _parse(tag, words, path, line)
-            if not dimension:
-                dimension, first_line = own, line
-            if own != dimension:
-                raise fault(path, line, f"{tag} is {own}-D, but line {first_line} is {dimension}-D.")
-            if len(ids) == 1 and defined.setdefault(ids[0], line) != line:
-                raise fault(path, line, f"pose {ids[0]} already has a vertex, on line {defined[ids[0]]}.")
-            if len(ids) == 2 and ids[0] == ids[1]:
-                raise fault(path, line, f"the edge joins pose {ids[0]} to itself.")
-            records = vertices if len(ids) == 1 else edges
-            if text.endswith(words[-1]):  # the file ends inside or just after this number
-                check_last_number(text, records.last_words[-_PEERS:], path, line)
-            records.lines.append(line)
-            records.ids.append(ids)
-            records.numbers.append(numbers)
-            records.last_words.append(words[-1])
-    if not edges.lines:
-        raise ValueError(f"{path} has no EDGE_SE2 or EDGE_SE3:QUAT lines, so it is not a whole pose graph.")
-    return dimension, vertices, edges, fixes
+def _table(records: dict[str, Records], role: Role, width: int, path: Path) -> _Table:
+    size = min(width, 6)
+    lines, ids, polar = list[int](), list[list[int]](), list[bool]()
+    values, roots = [np.empty((0, width))], [np.empty((0, size, size))]
+    for name, own in records.items():
+        if (tag := TAGS[name]).role is role:
+            measured, noise = np.hsplit(np.array(own.numbers), [tag.values])
+            values.append(_with_unit_quaternions(measured, own.lines, path))
+            roots += [weights(name, noise, own.lines, path)] if tag.ids == 2 else []
+            lines, ids = lines + own.lines, ids + own.ids
+            polar += [tag.noise is Noise.DEVIATIONS] * len(own.lines)
+    order, stacked = np.argsort(lines).tolist(), np.concatenate(roots)
+    return _Table(
+        sorted(lines),
+        [ids[k] for k in order],
+        np.concatenate(values)[order],
+        stacked[order] if len(stacked) else stacked,
+        np.array(polar, dtype=bool)[order],
+    )
 
 
-def _parse(tag: str, words: list[str], path: Path, line: int) -> tuple[int, list[int], list[float]]:
-    """The dimension, the ids and the other numbers of a vertex or an edge."""
-    if tag not in _TAGS:
-        known = f"{', '.join(_TAGS)} and FIX"
-        raise fault(path, line, f"unknown tag {words[0][:40]!r}. The tags are {known}, followed by spaces.")
-    dimension, ids, count = _TAGS[tag]
-    if len(words) != 1 + ids + count:
-        needs = f"{'an id' if ids == 1 else 'two ids'} and {count} numbers"
-        raise fault(path, line, f"{tag} needs {needs}, {ids + count} in all, but has {len(words) - 1}.")
-    rest = words[1 + ids :]
-    try:
-        numbers = list(map(float, rest))
-        clean = math.isfinite(sum(numbers)) and "_" not in "".join(rest)
-    except ValueError:
-        clean = False
-    if not clean:  # the slow way, which knows more spellings and names the fault
-        numbers = [number(word, path, line) for word in rest]
-    return dimension, [_id(word, path, line) for word in words[1 : 1 + ids]], numbers
-
-
-def _id(word: str, path: Path, line: int) -> int:
-    """Never through a float, which would merge GTSAM's 64-bit keys."""
-    if not _ID.fullmatch(word):
-        raise fault(path, line, f"the id {word[:40]!r} is not a whole number.")
-    return int(word)
-
-
-def _normalised(poses: Vector, lines: list[int], path: Path) -> Vector:
-    if poses.shape[1] == 3:
+def _with_unit_quaternions(poses: Vector, lines: list[int], path: Path) -> Vector:
+    if poses.shape[1] <= 3:
         return poses
+    if poses.shape[1] == 6:  # roll, pitch and yaw, about the fixed axes
+        return np.hstack([poses[:, :3], Rotation.from_euler("xyz", poses[:, 3:]).as_quat()])
     lengths = np.hypot.reduce(poses[:, 3:], axis=1)
     if not lengths.all():
         raise fault(path, lines[lengths.argmin()], "the quaternion is zero. No rotation is 0 0 0 1.")
     return np.hstack([poses[:, :3], poses[:, 3:] / lengths[:, np.newaxis]])
 
 
-def _weights(triangles: Vector, lines: list[int], path: Path) -> Any:
-    size = math.isqrt(2 * triangles.shape[1])
-    information = np.empty((len(triangles), size, size))
-    rows, columns = np.triu_indices(size)
-    information[:, rows, columns] = information[:, columns, rows] = triangles
-    try:
-        return np.linalg.cholesky(information).transpose(0, 2, 1)
-    except np.linalg.LinAlgError:
-        line = next(line for line, matrix in zip(lines, information, strict=True) if not _is_definite(matrix))
-    problem = "the information matrix is not positive definite. Give its upper triangle, row by row."
-    raise fault(path, line, problem)
+def _numbered(records: list[list[int]]) -> dict[int, int]:
+    """The row of each id."""
+    return {name: row for row, name in enumerate(sorted({name for ids in records for name in ids}))}
 
 
-def _is_definite(matrix: Vector) -> bool:
-    try:
-        np.linalg.cholesky(matrix)
-    except np.linalg.LinAlgError:
-        return False
-    return True
+def _given(vertices: _Table, rows: dict[int, int], origin: list[float]) -> tuple[Vector, Any]:
+    """A start, and which of its rows the file gives."""
+    start, known = np.tile(origin, (len(rows), 1)), np.zeros(len(rows), dtype=bool)
+    given = vertices.rows(rows)[:, 0]
+    start[given], known[given] = vertices.values, True
+    return start, known
 
 
-def _fixed(fixes: dict[int, int], rows: dict[int, int], known: Any, path: Path) -> Any:
-    fixed = np.zeros(len(rows), dtype=bool)
+def _fixed(fixes: dict[int, int], nodes: dict[int, int], known: Any, poses: int, path: Path) -> Any:
+    fixed = np.zeros(known.size, dtype=bool)
     for name, line in fixes.items():
-        if name not in rows:
+        if name not in nodes:
             raise fault(path, line, f"FIX names pose {name}, which is in no vertex or edge.")
-        if len(fixes) > 1 and not known[rows[name]]:  # a guess would become a constraint
-            raise fault(path, line, f"pose {name} is one of several that are fixed, so it needs a vertex.")
-        fixed[rows[name]] = True
+        if not known[nodes[name]]:  # a guess would become a constraint
+            if nodes[name] >= poses:
+                raise fault(path, line, f"landmark {name} is fixed, so it needs a vertex.")
+            if len(fixes) > 1:
+                problem = f"pose {name} is one of several that are fixed, so it needs a vertex."
+                raise fault(path, line, problem)
+        fixed[nodes[name]] = True
     fixed[0] |= not fixes
-    if fixed.all():
-        raise fault(path, max(fixes.values()), "every pose is fixed, which leaves nothing to solve for.")
     return fixed
 
 
+def _informative(table: _Table) -> Any:
+    return table.weights.any(axis=(1, 2))
+
+
 def _loose(ends: Any, fixed: Any) -> Any:
-    """The poses from which no path leads to a fixed one."""
+    """The nodes from which no path leads to a fixed one."""
     graph = scipy.sparse.coo_matrix((np.ones(len(ends)), tuple(ends.T)), shape=(fixed.size, fixed.size))
     parts = connected_components(graph, directed=False)[1]
     return ~np.isin(parts, parts[fixed])
+
+
+def _first(chosen: Any, poses: dict[int, int], *tables: _Table) -> tuple[int, int]:
+    """The first line that names a chosen pose, and that pose."""
+    return min(
+        (line, name)
+        for table in tables
+        for line, ids in zip(table.lines, table.ids, strict=True)
+        for name in (ids[:1] if table.values.shape[1] == 2 else ids)  # a sighting's second is a landmark
+        if chosen[poses[name]]
+    )
