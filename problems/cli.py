@@ -17,7 +17,7 @@ def _list(arguments: argparse.Namespace) -> int:
     for name, entry in GALLERY.items():
         print(f"{name:<18} {f'{entry.default_grid}^{entry.dimension}':<8} {entry.summary}")
     print(f"{'bundle-adjustment':<18} {'--file':<8} least squares: cameras and points from a BAL file")
-    print(f"{'pose-graph':<18} {'--file':<8} least squares: SE(2) or SE(3) poses from a g2o file")
+    print(f"{'pose-graph':<18} {'--file':<8} least squares: poses and landmarks from a g2o or TORO file")
     print(f"{'nist':<18} {'--file':<8} least squares: a NIST StRD nonlinear regression file")
     return 0
 

@@ -37,7 +37,7 @@ def draw_solve(figure: Any, title: str, problem: Any, result: Any) -> None:
         figure.set_size_inches(14, 5)
         places = figure.add_gridspec(1, 3, width_ratios=(4, 4, 3))
         draw_map(figure, places[0], problem, problem.x0, "before")
-        draw_map(figure, places[1], problem, result.x, "after")
+        draw_map(figure, places[1], problem, result.x, "after", result.get("weights"))
         _draw_convergence(figure.add_subplot(places[2]), result)
     elif has_contact(problem, result):
         figure.set_size_inches(14.5, 4.2)

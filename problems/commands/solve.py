@@ -17,9 +17,10 @@ from itrace_sparse.extras import require
 
 from ..gallery import catalogue as gallery
 from ..gallery.memory import peak_bytes
+from ..gallery.poses import PoseGraph
 from ..gallery.residuals import LeastSquares
 from ..readers.formats import READERS
-from . import plots
+from . import closures, plots
 from .compiling import announced
 
 _JSON_VERSION = 1
@@ -43,6 +44,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("name", metavar="NAME", help="a problem from `itrace-sparse list`")
     add("--grid", type=int, metavar="M", help="nodes along each axis, or along a beam; cameras of bundle")
     add("--file", type=Path, help="the data of bundle-adjustment, pose-graph or nist")
+    closures.configure(parser)
+    add("--reject-outliers", action="store_true", help="leave out the closures of pose-graph that do not fit")
     add("--method", choices=("itrace", "trace", "arc"))
     add("--rtol", type=float, help="stop when the gradient has fallen by this factor")
     add("--gtol", type=float, help="stop when the gradient is this small")
@@ -99,8 +102,13 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _solve(arguments: argparse.Namespace, comm: Any, figure: Any) -> int:
-    problem, grid = _load(arguments, comm)
+    if arguments.reject_outliers and arguments.name != "pose-graph":
+        raise ValueError("--reject-outliers is for pose-graph only.")
+    false = closures.requested(arguments)
+    clean, grid = _load(arguments, comm)
+    problem = clean.with_false_closures(**false) if false else clean
     options = _options(arguments) | {"comm": comm}
+    options |= {"loss": closures.loss(problem)} if arguments.reject_outliers else {}
     started = time.perf_counter()
     with contextlib.redirect_stdout(sys.stderr if arguments.json else sys.stdout):
         if isinstance(problem, LeastSquares):
@@ -133,6 +141,7 @@ def _solve(arguments: argparse.Namespace, comm: Any, figure: Any) -> int:
         ),
         **({"preconditioner": result.preconditioner} if "preconditioner" in result else {}),
         **({"pde_solves": problem.solves.total} if hasattr(problem, "solves") else {}),
+        **(_closures(clean, problem, result) if false or arguments.reject_outliers else {}),
         "seconds": seconds,
         "peak_bytes": peak_bytes(),
     }
@@ -141,6 +150,12 @@ def _solve(arguments: argparse.Namespace, comm: Any, figure: Any) -> int:
         plots.draw_solve(figure, f"{arguments.name}, {result.x.size:,} variables", problem, result)
         figure.savefig(arguments.plot, dpi=120)
     return 0 if result.success else 1
+
+
+def _closures(clean: PoseGraph, graph: PoseGraph, result: Any) -> dict[str, int]:
+    rejected = closures.rejected(graph, result.get("weights", np.ones(result.fun.size)))
+    sizes = {"closures": int(graph.closures.sum()), "false_closures": len(graph.edges) - len(clean.edges)}
+    return sizes | closures.counts(clean, rejected)
 
 
 def _as_json(summary: dict[str, Any]) -> str:
@@ -158,6 +173,9 @@ def _as_text(summary: dict[str, Any], with_message: bool) -> str:
     )
     lines += ", {pde_solves} PDE solves" if "pde_solves" in summary else ""
     lines += "\n{active:,} variables on a bound" if "active" in summary else ""
+    lines += "\n{rejected_closures:,} of {closures:,} loop closures rejected" if "closures" in summary else ""
+    if summary.get("false_closures"):
+        lines += ", with {rejected_false_closures:,} of the {false_closures:,} false ones"
     if "preconditioner" in summary:
         lines += "\npreconditioner: " + ("{preconditioner}" if summary["preconditioner"] else "none")
     lines += "\n{correct_digits:.1f} correct digits in every parameter" if "correct_digits" in summary else ""
