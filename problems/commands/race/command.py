@@ -12,12 +12,16 @@ import sys
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ...gallery import catalogue as gallery
 from ...gallery.memory import require_memory
 from ...readers.formats import READERS
+from ...readers.g2o import read_g2o
+from .. import closures
 from . import ceres
 from .entrant import BOUNDED_MINIMISERS, MINIMISERS, NEWTON, ON_PETSC, TAO_BOUNDED, TAO_FREE
-from .fits import FITS
+from .fits import FITS, GNC, REJECTING
 from .process import run_to_the_end
 
 _WITH_GAMG = TAO_FREE[2:]
@@ -35,7 +39,7 @@ _USUAL_ON_MESHES = ("itrace+auto", "itrace+amg", *NEWTON, *_WITH_GAMG)
 _USUAL_WITH_BOUNDS = ("itrace+amg", "itrace+auto", *TAO_BOUNDED, "L-BFGS-B")
 _PACKAGES = dict.fromkeys(ON_PETSC, "petsc4py") | {
     "rol": "pyrol",
-    "gtsam": "gtsam",
+    **dict.fromkeys(("gtsam", *GNC), "gtsam"),
     "newton+cholmod": "cvxopt",
     "newton+pyamg": "pyamg",
     "itrace+pyamg-rs": "pyamg",
@@ -44,6 +48,7 @@ _PACKAGES = dict.fromkeys(ON_PETSC, "petsc4py") | {
 # A BLAS reads its own variable before OpenMP's.
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 _JSON_VERSION = 1
+_REJECTED = "  {rejected_closures} rejected ({rejected_false_closures} false)"
 _LONG_RUN = 10  # seconds; such a run averages out noise by itself, and is not repeated
 
 
@@ -52,7 +57,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("name", choices=(*gallery.ENERGIES, *gallery.MESHED, *FITS))
     add("--grid", type=int, metavar="M", help="nodes along each axis, or along a beam; cameras of bundle")
-    add("--file", type=Path, help="the BAL file of bundle-adjustment, or the g2o file of pose-graph")
+    add("--file", type=Path, help="the BAL file of bundle-adjustment, or the g2o or TORO file of pose-graph")
+    closures.configure(parser)
     add("--rtol", type=float, default=1e-6, help="the fall of the gradient to reach (default: %(default)s)")
     add("--cost", type=float, help="the cost to reach, in least squares (default: each solver's own stop)")
     add(
@@ -60,7 +66,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         metavar="SOLVER",
         help=f"any of {', '.join(MINIMISERS)}; with bounds, {', '.join(BOUNDED_MINIMISERS)}; "
-        f"for least squares, {', '.join(FITS['bundle'])}. "
+        f"for least squares, {', '.join(FITS['bundle'])}; on a pose graph also {', '.join(REJECTING)}. "
         "SOLVER@N gives TAO and itrace+gamg N ranks, and the others and their BLAS N threads. "
         "By default, most of those installed",
     )
@@ -81,6 +87,8 @@ def _usual(arguments: argparse.Namespace) -> list[str]:
         if arguments.name in gallery.BOUNDED:
             return list(filter(_is_installed, _USUAL_WITH_BOUNDS))
         return list(filter(_is_installed, _USUAL_ON_MESHES if arguments.name in gallery.MESHED else _USUAL))
+    if arguments.false_closures is not None:
+        return list(filter(_is_installed, REJECTING[:2]))
     peers = [name for name in ("gtsam", "ceres") if name in FITS[arguments.name] and _is_installed(name)]
     # Left to stop by itself, scipy is far too slow to wait for beside them.
     return ["itrace", *peers] if peers and arguments.cost is None else ["itrace", "scipy"]
@@ -96,13 +104,32 @@ def _entrants(arguments: argparse.Namespace) -> list[str]:
             raise ValueError(
                 f"There is no solver {entrant!r} for {arguments.name}. Choose from {', '.join(known)}."
             )
+        if solver in REJECTING and arguments.cost is not None:
+            raise ValueError(f"{solver} changes its cost as it goes, so it takes no --cost.")
         if meshed and solver in ON_PETSC and int(count or 1) > 1:
             raise ValueError(f"{arguments.name} runs in one process only. Race {solver}@1 instead.")
         if solver.startswith("ceres"):
             ceres.driver()  # now, so that no run's time limit pays for it
         elif not _is_installed(solver):
             raise ValueError(f"{solver} needs {_PACKAGES[solver]}. `make peers` installs it.")
-    return list(dict.fromkeys(entrants))
+    entrants = list(dict.fromkeys(entrants))
+    return _able(entrants, arguments) if arguments.name == "pose-graph" else entrants
+
+
+def _able(entrants: list[str], arguments: argparse.Namespace) -> list[str]:
+    """Those that take this pose graph. One that does not is refused if it was asked for."""
+    graph = read_g2o(arguments.file)
+    if false := closures.requested(arguments):
+        graph.with_false_closures(**false)  # refuses a bad share once, and not in every run
+    unable: tuple[str, ...] = ()
+    if graph.landmark_ids:
+        unable, cause = ("gtsam", "ceres"), "landmarks"
+    elif (np.linalg.matrix_rank(graph.weights) < graph.edge_size).any():
+        unable, cause = ("gtsam",), "semidefinite information"
+    left_out = [entrant for entrant in entrants if entrant.startswith(unable)]
+    if left_out and arguments.solvers:
+        raise ValueError(f"{left_out[0]} is not raced on a graph with {cause}. Choose other solvers.")
+    return [entrant for entrant in entrants if entrant not in left_out]
 
 
 def _request(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -128,6 +155,7 @@ def _request(arguments: argparse.Namespace) -> dict[str, Any]:
         "file": file,
         "rtol": arguments.rtol,
         "cost": arguments.cost,
+        **({"false_closures": false} if (false := closures.requested(arguments)) else {}),
     }
 
 
@@ -171,6 +199,8 @@ def _table(results: dict[str, dict[str, Any]]) -> str:
             f"{name:<22} {result['seconds']:8.2f} {result['seconds'] / first:6.2f} "
             f"{result['products'] or '-':>9} "
             f"{(result['peak_bytes'] or 0) / 1e9:8.2f} {result['fun']:16.10g}"
+            + (f"  {result['distance']:.3g} from the clean solution" if "distance" in result else "")
+            + (_REJECTED.format(**result) if "rejected_closures" in result else "")
             + (f"  {result['preconditioner']}" if result.get("preconditioner") else "")
             + (f"  {result['iterations']} iterations" if "iterations" in result else "")
             + (f"  {result['method']}" if "method" in result else "")

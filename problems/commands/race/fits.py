@@ -13,19 +13,23 @@ import itrace_sparse as its
 from itrace_sparse.arrays import Vector
 
 from ...gallery import catalogue as gallery
+from ...gallery.poses import PoseGraph
 from ...gallery.residuals import LeastSquares
 from ...readers.formats import READERS
+from .. import closures
 from . import ceres
 
 _ANYWHERE = ("itrace", "itrace-no-extra", "scipy")
 _ON_BUNDLES = (*_ANYWHERE, "gtsam", "ceres", *ceres.SCHUR)
+GNC = ("gtsam-gnc", "gtsam-gnc-lm")
+REJECTING = ("itrace-graduated", *GNC)
 # The solvers that each problem takes.
 FITS = {
     "deblur": _ANYWHERE,
     "nonnegative-deblur": _ANYWHERE,
     "bundle": _ON_BUNDLES,
     "bundle-adjustment": _ON_BUNDLES,
-    "pose-graph": (*_ANYWHERE, "gtsam", "ceres"),
+    "pose-graph": (*_ANYWHERE, "gtsam", "ceres", *REJECTING),
 }
 MOST_LOADING = 0.01  # the share of a timed run that may go on loading kernels
 
@@ -43,6 +47,7 @@ def _ours(problem: LeastSquares, cost: float | None, options: dict[str, Any]) ->
         return {
             "seconds": time.perf_counter() - started,
             "x": result.x,
+            **({"weights": result.weights} if "loss" in options else {}),
             "iterations": result.nit,
             "products": result.nhev,
             "reached": bool(result.success),
@@ -83,22 +88,53 @@ def _scipy(problem: LeastSquares, cost: float | None) -> dict[str, Any]:
     return {"seconds": seconds, "x": x, "iterations": latest["iterations"], "reached": reached}
 
 
-def time_fitter(request: dict[str, Any]) -> dict[str, Any]:
-    name, solver, cost = request["problem"], request["solver"], request["cost"]
-    problem: Any = (
-        READERS[name](Path(request["file"])) if request["file"] else gallery.load(name, request["grid"])
-    )
-    if solver == "itrace-no-extra":
-        sys.modules["cvxopt"] = None  # type: ignore[assignment]
-    if solver == "gtsam":
+def _fit(problem: Any, solver: str, cost: float | None, options: dict[str, Any]) -> dict[str, Any]:
+    if solver.startswith("gtsam"):
         from . import gtsam_peer
 
-        outcome = gtsam_peer.solve(problem, cost)
-    elif solver.startswith("ceres"):
-        outcome = ceres.solve(problem, solver, cost, request["options"]["threads"])
+        if solver in GNC:
+            return gtsam_peer.reject_outliers(problem, damped=solver.endswith("-lm"))
+        return gtsam_peer.solve(problem, cost)
+    if solver.startswith("ceres"):
+        return ceres.solve(problem, solver, cost, options["threads"])
+    if solver == "scipy":
+        return _scipy(problem, cost)
+    if solver in REJECTING:
+        outcome = _ours(problem, cost, options | {"loss": closures.loss(problem)})
+        weights = outcome.pop("weights")
+        return outcome | {"rejected": closures.rejected(problem, weights)}
+    return _ours(problem, cost, options)
+
+
+def _distance(clean: PoseGraph, x: Vector, solver: str) -> float:
+    """The root mean square of the positions' distances from those that solve the clean graph."""
+    best = its.least_squares(clean.residuals, clean.x0, clean.jacobian).x
+    if solver.startswith("gtsam"):  # its cost differs from ours, and that is not the outliers' doing
+        from . import gtsam_peer
+
+        best = gtsam_peer.nearest_minimiser(clean, best)
+    gaps = (clean.poses(x) - clean.poses(best))[:, : clean.dimension]
+    return float(np.sqrt(np.square(gaps).sum(axis=1).mean()))
+
+
+def time_fitter(request: dict[str, Any]) -> dict[str, Any]:
+    name, solver, cost = request["problem"], request["solver"], request["cost"]
+    clean: Any = (
+        READERS[name](Path(request["file"])) if request["file"] else gallery.load(name, request["grid"])
+    )
+    false = request.get("false_closures")
+    problem = clean.with_false_closures(**false) if false else clean
+    if solver == "itrace-no-extra":
+        sys.modules["cvxopt"] = None  # type: ignore[assignment]
+    outcome = _fit(problem, solver, cost, request["options"])
+    x = outcome.pop("x")
+    if solver in REJECTING:
+        outcome["fun"] = closures.truncated_cost(problem, x)
+        outcome.update(closures.counts(clean, outcome.pop("rejected")))
     else:
-        outcome = _scipy(problem, cost) if solver == "scipy" else _ours(problem, cost, request["options"])
-    outcome["fun"] = 0.5 * float(np.square(problem.residuals(outcome.pop("x"))).sum())
+        outcome["fun"] = 0.5 * float(np.square(problem.residuals(x)).sum())
+    if false or solver in REJECTING:
+        outcome["distance"] = _distance(clean, x, solver)
     if cost is not None:
         outcome["reached"] = outcome.get("own_cost", outcome["fun"]) <= cost
     return {"seconds": outcome["seconds"], "products": None} | outcome

@@ -15,6 +15,7 @@ from itrace_sparse.arrays import Vector
 
 from ...gallery.bundle import CAMERA_SIZE, POINT_SIZE, BundleAdjustment
 from ...gallery.poses import PoseGraph
+from ..closures import CONFIDENCE
 
 _MOST_ITERATIONS = 1000
 _SAME_COST = 1e-4
@@ -27,14 +28,20 @@ def _pose(row: Vector) -> Any:
     return gtsam.Pose2(*row) if row.size == 3 else gtsam.Pose3(gtsam.Rot3(row[6], *row[3:6]), row[:3])
 
 
+def _values(poses: Vector) -> Any:
+    values = gtsam.Values()
+    for key, row in enumerate(poses):
+        values.insert(key, _pose(row))
+    return values
+
+
 def _pose_graph(problem: PoseGraph) -> tuple[Any, Any, _Reader]:
+    """The factors are the edges, then a prior on each fixed pose."""
     planar = problem.dimension == 2
     between = gtsam.BetweenFactorPose2 if planar else gtsam.BetweenFactorPose3
     prior = gtsam.PriorFactorPose2 if planar else gtsam.PriorFactorPose3
     order = [0, 1, 2] if planar else [3, 4, 5, 0, 1, 2]  # in space, GTSAM puts the rotation first
-    graph, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
-    for key, row in enumerate(problem.start):
-        values.insert(key, _pose(row))
+    graph, values = gtsam.NonlinearFactorGraph(), _values(problem.start)
     weights = problem.weights[:, :, order]
     for (i, j), row, weight in zip(problem.edges.tolist(), problem.measured, weights, strict=True):
         graph.add(between(i, j, _pose(row), gtsam.noiseModel.Gaussian.Information(weight.T @ weight)))
@@ -143,3 +150,38 @@ def solve(problem: BundleAdjustment | PoseGraph, cost: float | None) -> dict[str
         # Its edges take the logarithm of the whole motion, and it ignores a point behind a camera.
         "own_cost": optimiser.error(),
     }
+
+
+def reject_outliers(problem: PoseGraph, damped: bool) -> dict[str, Any]:
+    """Its graduated non-convexity, with the truncated loss on the closures alone."""
+    (graph, values, read), edges = _pose_graph(problem), len(problem.edges)
+    parameters = gtsam.GncLMParams() if damped else gtsam.GncGaussNewtonParams()
+    parameters.setLossType(gtsam.GncLossType.TLS)
+    parameters.setKnownInliers([*np.flatnonzero(~problem.closures).tolist(), *range(edges, graph.size())])
+    started = time.perf_counter()
+    try:
+        optimiser = (gtsam.GncLMOptimizer if damped else gtsam.GncGaussNewtonOptimizer)(
+            graph, values, parameters
+        )
+        optimiser.setInlierCostThresholdsAtProbability(CONFIDENCE)
+        found = optimiser.optimize()
+    except RuntimeError:  # an indeterminate system
+        if damped:
+            raise
+        return reject_outliers(problem, damped=True)
+    return {
+        "seconds": time.perf_counter() - started,
+        "x": read(found),
+        "reached": True,  # it does not tell
+        "method": "LevenbergMarquardt" if damped else "GaussNewton",
+        "rejected": optimiser.getWeights()[:edges] < 0.5,
+    }
+
+
+def nearest_minimiser(problem: PoseGraph, x: Vector) -> Vector:
+    """Of its own cost."""
+    (graph, _, read), parameters = _pose_graph(problem), gtsam.LevenbergMarquardtParams()
+    parameters.setlambdaInitial(1e-10)
+    parameters.setRelativeErrorTol(1e-12)
+    parameters.setAbsoluteErrorTol(0.0)
+    return read(_levenberg_marquardt(graph, _values(problem.poses(x)), parameters).optimize())
