@@ -45,7 +45,7 @@ def weights(name: str, entries: Vector, lines: list[int], path: Path) -> Vector:
                     f"{name}'s matrix is not in TORO's order, so all are read as GTSAM reads them: as "
                     "covariances, row by row. If they are information matrices, change the tag to EDGE_SE2."
                 )
-                warnings.warn(str(fault(path, lines[valid.argmin()], doubt)), stacklevel=2)
+                warnings.warn(str(fault(path, lines[valid.argmin()], doubt)), stacklevel=5)
                 return other
         problem = (
             "the information matrix is not positive semidefinite. "
@@ -73,7 +73,7 @@ def _spectra(matrices: Vector) -> tuple[Vector, Vector, Vector]:
     return divisors, values[:, :, np.newaxis], vectors.transpose(0, 2, 1)
 
 
-def _of_information(triangles: Vector) -> tuple[Vector, Any]:
+def _of_information(triangles: Vector) -> tuple[Any, Any]:
     """The roots, and which of them are valid. So too below."""
     information = _symmetric(triangles)
     with contextlib.suppress(np.linalg.LinAlgError):
@@ -81,11 +81,11 @@ def _of_information(triangles: Vector) -> tuple[Vector, Any]:
     scales, values, vectors = _spectra(information)
     roots = np.sqrt(np.where(values > _NEGLIGIBLE, values, 0.0)) * vectors * scales
     # Exact zeros, since a solver that scales its columns would take rounding errors for measurements.
-    roots *= information.any(axis=1)[:, np.newaxis]
+    roots *= information.any(axis=1, keepdims=True)
     return np.linalg.qr(roots[:, ::-1], mode="r"), values[:, 0, 0] >= -_ROUNDING
 
 
-def _of_covariance(triangles: Vector) -> tuple[Vector, Any]:
+def _of_covariance(triangles: Vector) -> tuple[Any, Any]:
     scales, values, vectors = _spectra(_symmetric(triangles))
     roots = vectors / scales / np.sqrt(np.maximum(values, _NEGLIGIBLE))
     return np.linalg.qr(roots, mode="r"), values[:, 0, 0] > _NEGLIGIBLE

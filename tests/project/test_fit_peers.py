@@ -2,9 +2,11 @@
 
 import json
 
+import numpy as np
 import pytest
-from pose_graphs import ring
+from pose_graphs import laps, ring
 
+from itrace_problems import read_g2o
 from itrace_problems.cli import main
 from itrace_problems.commands.race import ceres
 
@@ -40,3 +42,37 @@ def test_a_cost_stops_a_peer_early(capsys, peer):
     theirs = race(capsys, peer, "bundle", "--grid", 6, "--cost", 1e5)[1]
     assert theirs["iterations"] == 1
     assert theirs["fun"] <= 1e5
+
+
+@pytest.mark.parametrize(("dimension", "peer"), [(2, "gtsam-gnc"), (3, "gtsam-gnc-lm")])
+def test_false_closures(capsys, tmp_path, dimension, peer):
+    (file := tmp_path / "laps.g2o").write_text(laps(dimension))
+    arguments = ["--file", str(file), "--false-closures", "0.25", "--solvers", peer]
+    assert main(["race", "pose-graph", "--json", *arguments]) == 0
+    theirs = json.loads(capsys.readouterr().out)["results"][peer]
+    assert theirs["rejected_closures"] == theirs["rejected_false_closures"] == 10
+    assert theirs["distance"] < 1e-2
+
+
+@pytest.mark.parametrize("name", ["example.graph", "w100.graph", "victoria_park.txt", "sphere2500.txt"])
+def test_gtsams_examples_are_read_as_it_reads_them(name):
+    import gtsam
+
+    path = gtsam.findExampleDataFile(name)
+    graph = read_g2o(path)
+    factors, values = gtsam.load2D(path) if graph.dimension == 2 else gtsam.load3D(path)
+    factors = [factors.at(k) for k in range(factors.size())]
+    assert len(factors) == len(graph.edges) + len(graph.sightings)
+    edges = [factor for factor in factors if "Between" in type(factor).__name__]
+    information = graph.weights.transpose(0, 2, 1) @ graph.weights
+    assert np.allclose([edge.noiseModel().R().T @ edge.noiseModel().R() for edge in edges], information)
+    if graph.dimension == 3:
+        turns = [edge.measured().rotation().toQuaternion().coeffs() for edge in edges]
+        assert np.allclose(np.abs(np.sum(turns * graph.measured[:, 3:], axis=1)), 1)
+    else:
+        assert np.allclose(gtsam.utilities.extractPose2(values)[:, :2], graph.start[:, :2])
+    if graph.landmark_ids:
+        assert np.allclose(gtsam.utilities.extractPoint2(values), graph.landmarks(graph.x0))
+    if name == "example.graph":
+        theirs = sum(factor.error(values) for factor in factors if "Bearing" in type(factor).__name__)
+        assert 0.5 * np.square(graph.residuals(graph.x0)[3 * len(edges) :]).sum() == pytest.approx(theirs)

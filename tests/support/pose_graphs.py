@@ -24,3 +24,18 @@ def ring(dimension, noise=0.0, drift=0.0):
         information = (root.T @ root + np.eye(size))[np.triu_indices(size)]
         lines.append([f"EDGE_{suffix}", i, j, *measured, *information])
     return "".join(" ".join(map(str, line)) + "\n" for line in lines)
+
+
+def laps(dimension):
+    """Three laps of 20 poses with exact odometry, and a closure from each pose to the lap before."""
+    angles = 2 * np.pi * np.arange(60) / 20
+    positions = (10 + 0.1 * angles[:, np.newaxis]) * np.column_stack(
+        [np.cos(angles), np.sin(angles), 0 * angles]
+    )
+    rotations, size = Rotation.from_rotvec(np.outer(angles, [0, 0, 1])), 3 * dimension - 3
+    information, lines = 1e4 * np.eye(size)[np.triu_indices(size)], []
+    for i, j in [(k, k + 1) for k in range(59)] + [(k, k + 20) for k in range(40)]:
+        shift, turn = rotations[i].inv().apply(positions[j] - positions[i]), rotations[i].inv() * rotations[j]
+        measured = [*shift[:2], turn.as_rotvec()[2]] if dimension == 2 else [*shift, *turn.as_quat()]
+        lines.append(["EDGE_SE2" if dimension == 2 else "EDGE_SE3:QUAT", i, j, *measured, *information])
+    return "".join(" ".join(map(str, line)) + "\n" for line in lines)

@@ -21,15 +21,6 @@ UNIT_3D = " ".join(map(str, np.eye(6)[np.triu_indices(6)]))
 both_dimensions = pytest.mark.parametrize("dimension", [2, 3])
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content):
-        (tmp_path / "graph").write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_g2o(tmp_path / "graph")
-
-    return read
-
-
 def cost(graph, x=None):
     return 0.5 * np.square(graph.residuals(graph.x0 if x is None else x)).sum()
 
@@ -150,15 +141,15 @@ def test_files_as_people_save_them(read, save):
 @pytest.mark.parametrize(
     ("added", "cause"),
     [
-        ("VERTEX_XY 9 1 2", "line 5: unknown tag 'VERTEX_XY'"),
+        ("NODE 9 1 2", "line 5: unknown tag 'NODE'"),
         ("VERTEX_SE3:QUAT 9 0 0 0 0 0 0 1", "line 5: .*3-D, but line 1 is 2-D"),
         (f"EDGE_SE2 8 9 {LEFT}", "line 5: .*disconnected.*pose 8"),
         ("VERTEX_SE2 9 0 0 0", "line 5: .*disconnected.*pose 9"),
         ("VERTEX_SE2 1 0 0 0\nVERTEX_SE2 1 0 0 0", "line 6: pose 1 .* line 5"),
         ("EDGE_SE2 0 1 1 0 0 1 0 0 1 0", "line 5: .*11 in all, but has 10"),
         ("VERTEX_SE2 1 0 0 0 0", "line 5: .*4 in all, but has 5"),
-        ("EDGE_SE2 0 1 1 0 0 1 2 0 1 0 1", "line 5: .*not positive definite"),
-        ("EDGE_SE2 0 1 1 0 0 1 0 0 1 0 0", "line 5: .*not positive definite"),
+        ("EDGE_SE2 0 1 1 0 0 1 2 0 1 0 1", "line 5: .*not positive semidefinite"),
+        ("EDGE_SE2 0 1 1 0 0 1 0 0 1 0 -1e-4", "line 5: .*not positive semidefinite"),
         (f"EDGE_SE2 1 1 {LEFT}", "line 5: .*itself"),
         (f"EDGE_SE2 0 1.5 {LEFT}", "line 5: .*'1.5' is not a whole number"),
         ("VERTEX_SE2 1 nan 0 0", "line 5: 'nan' is not a finite"),
