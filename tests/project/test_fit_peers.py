@@ -44,7 +44,9 @@ def test_a_cost_stops_a_peer_early(capsys, peer):
     assert theirs["fun"] <= 1e5
 
 
-@pytest.mark.parametrize(("dimension", "peer"), [(2, "gtsam-gnc"), (3, "gtsam-gnc-lm")])
+@pytest.mark.parametrize(
+    ("dimension", "peer"), [(2, "gtsam-gnc"), (3, "gtsam-gnc-lm"), (2, "gtsam-gnc-superlinear")]
+)
 def test_false_closures(capsys, tmp_path, dimension, peer):
     (file := tmp_path / "laps.g2o").write_text(laps(dimension))
     arguments = ["--file", str(file), "--false-closures", "0.25", "--solvers", peer]

@@ -21,7 +21,7 @@ from . import ceres
 
 _ANYWHERE = ("itrace", "itrace-no-extra", "scipy")
 _ON_BUNDLES = (*_ANYWHERE, "gtsam", "ceres", *ceres.SCHUR)
-GNC = ("gtsam-gnc", "gtsam-gnc-lm")
+GNC = ("gtsam-gnc", "gtsam-gnc-lm", "gtsam-gnc-superlinear")
 REJECTING = ("itrace-graduated", *GNC)
 # The solvers that each problem takes.
 FITS = {
@@ -93,7 +93,9 @@ def _fit(problem: Any, solver: str, cost: float | None, options: dict[str, Any])
         from . import gtsam_peer
 
         if solver in GNC:
-            return gtsam_peer.reject_outliers(problem, damped=solver.endswith("-lm"))
+            return gtsam_peer.reject_outliers(
+                problem, solver.endswith("-lm"), solver.endswith("-superlinear")
+            )
         return gtsam_peer.solve(problem, cost)
     if solver.startswith("ceres"):
         return ceres.solve(problem, solver, cost, options["threads"])

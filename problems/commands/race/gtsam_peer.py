@@ -152,11 +152,13 @@ def solve(problem: BundleAdjustment | PoseGraph, cost: float | None) -> dict[str
     }
 
 
-def reject_outliers(problem: PoseGraph, damped: bool) -> dict[str, Any]:
+def reject_outliers(problem: PoseGraph, damped: bool, superlinear: bool) -> dict[str, Any]:
     """Its graduated non-convexity, with the truncated loss on the closures alone."""
     (graph, values, read), edges = _pose_graph(problem), len(problem.edges)
     parameters = gtsam.GncLMParams() if damped else gtsam.GncGaussNewtonParams()
     parameters.setLossType(gtsam.GncLossType.TLS)
+    if superlinear:
+        parameters.setScheduler(gtsam.GncScheduler.SuperLinear)
     parameters.setKnownInliers([*np.flatnonzero(~problem.closures).tolist(), *range(edges, graph.size())])
     started = time.perf_counter()
     try:
@@ -168,7 +170,7 @@ def reject_outliers(problem: PoseGraph, damped: bool) -> dict[str, Any]:
     except RuntimeError:  # an indeterminate system
         if damped:
             raise
-        return reject_outliers(problem, damped=True)
+        return reject_outliers(problem, damped=True, superlinear=superlinear)
     return {
         "seconds": time.perf_counter() - started,
         "x": read(found),
