@@ -18,6 +18,7 @@ from ..methods.bounded import BoxStep
 from ..methods.default_rules import DefaultRules
 from ..methods.itrace import ITrace, Trace
 from ..methods.levenberg_marquardt import LevenbergMarquardt
+from ..methods.linear import LinearSolve
 from ..methods.paper_rules import PaperRules
 from ..methods.parameters import with_wide_defaults
 from ..methods.scales import Scales
@@ -37,7 +38,7 @@ from ..preconditioners.descriptions import AMG, Cholesky
 from ..preconditioners.given import MetricInverse, preconditioner_for
 from ..preconditioners.hessian_menu import HessianMenu
 from ..preconditioners.normal import KINDS, NormalFactor, NormalMenu
-from ..run.options import FROM_PROBLEM, Options
+from ..run.options import FROM_PROBLEM, Completed, Options
 from ..run.parts import Parts
 from ..stopping.certificate import Accuracy
 from ..subspaces.base import Subspace
@@ -80,7 +81,7 @@ def _size(x0: Any) -> int:
         return 1
 
 
-def minimisation_parts(problem: Any, space: VectorSpace, domain: Domain, options: Options) -> Parts:
+def minimisation_parts(problem: Any, space: VectorSpace, domain: Domain, options: Completed) -> Parts:
     given_metric = _or_attribute(options["metric"], problem, "metric")
     wish, has_metric = options["preconditioner"], given_metric is not None
     if _is(wish, FROM_PROBLEM) and (wish := getattr(problem, "preconditioner", None)) is None:
@@ -113,7 +114,7 @@ def minimisation_parts(problem: Any, space: VectorSpace, domain: Domain, options
 
 
 def fitting_parts(
-    problem: ResidualProblem, curvature: Any, x0: Vector, options: Options, x_scale: Any,
+    problem: ResidualProblem, curvature: Any, x0: Vector, options: Completed, x_scale: Any,
     limits: Mapping[str, Any],
 ) -> Parts:  # fmt: skip
     model = GaussNewton(
@@ -135,25 +136,25 @@ def fitting_parts(
         menu = NormalMenu(model, metric, options["max_memory"] if automatic else math.inf, by_singular_values)
         solvers = Automatic(menu) if automatic else Chooser(_normal_solver(wish, menu, model, metric))
 
+    usual = parameters.scale_free and not (parameters.initial_radius or parameters.initial_cap < math.inf)
+    usual &= options["method"] != "arc"
+    quadratic = problem.is_linear and not (problem.is_robust or problem.domain.bounded or curvature)
+
     def method(first_radius: float) -> Method:
+        subspace: Subspace
         if by_singular_values():
             assert isinstance(metric, Weights)
-            return _method(SingularSubspace(model, metric), model, solvers, options, first_radius)
-        if exact:
+            subspace = SingularSubspace(model, metric)
+        elif exact:
             raise ValueError(
                 f"method='trace' needs a Jacobian matrix of at most {LARGEST_EXACT} columns, "
                 f"diagonal scaling and no residual_hessian. {USE_ITRACE}"
             )
-        subspace, factors = _iterative_subspace(model, metric, True, solvers, options), solvers.current
-        own_radius = (
-            parameters.initial_radius or parameters.initial_cap < math.inf or not parameters.scale_free
-        )
-        if (
-            not isinstance(factors, NormalFactor)
-            or own_radius
-            or options["method"] == "arc"
-            or not scaling.by_columns
-        ):
+        else:
+            subspace = _iterative_subspace(model, metric, True, solvers, options)
+        if usual and quadratic:
+            return LinearSolve(DefaultRules(parameters, subspace, model.space, Scales()), model, solvers)
+        if not (usual and isinstance(factors := solvers.current, NormalFactor) and scaling.by_columns):
             return _method(subspace, model, solvers, options, first_radius)
         # An undamped step flings away points seen from one direction. A pose graph needs its softest modes.
         rules = DefaultRules(parameters, subspace, model.space, Scales())

@@ -8,6 +8,7 @@ from scipy.optimize import OptimizeResult
 
 from ..arrays import nonnegative
 from ..objectives.differences import SCHEMES, DifferenceJacobian
+from ..objectives.linear import is_constant
 from ..objectives.losses import Loss, as_losses
 from ..objectives.misfit import Cost
 from ..objectives.residuals import ResidualProblem
@@ -21,9 +22,9 @@ _OWN_KEYWORDS = ("args", "kwargs", "jac_sparsity", "x_scale", "loss", "f_scale",
 
 @takes_options
 def least_squares(
-    fun: Callable[..., Any], x0: ArrayLike, jac: Callable[..., Any] | str = "2-point", bounds: Any = None,
+    fun: Callable[..., Any], x0: ArrayLike, jac: Any = "2-point", bounds: Any = None,
     method: str = "itrace", ftol: float | None = None, xtol: float | None = None, gtol: float | None = None,
-    x_scale: ArrayLike | str | None = "jac", 
+    x_scale: ArrayLike | str | None = "jac",
     loss: str | Callable[..., Any] | Loss | Sequence[Loss] = "linear", f_scale: float = 1.0,
     diff_step: ArrayLike | None = None, tr_solver: str | None = None, tr_options: Any = None,
     jac_sparsity: Any = None, max_nfev: int | None = None, verbose: bool | int = False, args: Any = (),
@@ -41,8 +42,9 @@ def least_squares(
         ``fun(x, *args, **kwargs)``, the vector of residuals. It may raise `EvaluationError`.
     x0 : array_like
         The starting point. It is not changed.
-    jac : callable, "2-point", "3-point" or "cs"
+    jac : callable, "2-point", "3-point", "cs", a matrix or an operator
         ``jac(x, *args, **kwargs)``: a sparse or dense array, or an operator with `matvec` and `rmatvec`.
+        One of those in place of the function says that the residuals are linear.
     args, kwargs
         Passed on to `fun`, `jac` and `residual_hessian`.
     jac_sparsity : sparse matrix or array, optional
@@ -99,11 +101,13 @@ def least_squares(
             raise TypeError(f"{name} must be a function{alternatives}, not {function!r}.")
         return function
 
-    jacobian = bind(jac, "jac", SCHEMES)
+    jacobian = jac if is_constant(jac) else bind(jac, "jac", SCHEMES)
     if isinstance(jacobian, str):
         jacobian = DifferenceJacobian(jacobian, jac_sparsity, diff_step, start, domain)
     curvature = bind(residual_hessian, "residual_hessian", (None, "2-point"))
-    if completed["second_order"]:  # the Gauss-Newton Hessian has no negative curvature to find
+    if completed["second_order"] and not is_constant(
+        jac
+    ):  # the Gauss-Newton Hessian has no negative curvature to find
         curvature = curvature or "2-point"
     problem = ResidualProblem(bind(fun, "fun"), jacobian, Cost(as_losses(loss, f_scale)), space, domain)
     return Run(

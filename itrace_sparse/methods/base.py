@@ -74,7 +74,7 @@ class Method(Strategy):
         sloped = softest is not None and has_slope(self._model.oracle, state, softest)
         return Outlook(step, best.predicted_decrease, softest is not None, softest if sloped else None)
 
-    def search(self, state: State, judge: Judge) -> Step | Stalled:
+    def search(self, state: State, judge: Judge) -> Step | Stalled | None:
         if (solution := self.proposed()) is None:
             return Stalled("the gradient leaves no direction to move in")
         try:

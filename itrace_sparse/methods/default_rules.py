@@ -35,9 +35,9 @@ class DefaultRules(Rules):
 
     def aim(self, state: State, goal: Goal) -> None:
         super().aim(state, goal)
-        self._floor, self._aim = _SHARE_OF_TOLERANCE * goal.tolerance, goal.aim
+        self.floor, self._aim = _SHARE_OF_TOLERANCE * goal.tolerance, goal.aim
         if goal.entrywise:  # assume that all entries fall alike, give or take a digit
-            self._floor *= 0.1 * self.subspace.gradient_norm / state.optimality
+            self.floor *= 0.1 * self.subspace.gradient_norm / state.optimality
         if self.subspace.accuracy < self._forcing:
             self._forcing, self._far = self.subspace.accuracy, False
         if self._forcing * state.optimality < _WITHIN_REACH * goal.tolerance:
@@ -45,7 +45,7 @@ class DefaultRules(Rules):
 
     def settles(self, solution: Solution, gain: float) -> bool | None:
         residual = self.subspace.residual(solution)
-        if residual.tested <= self._floor:
+        if residual.tested <= self.floor:
             return True
         # Such a step ends no run, so it need only collect most of the model's decrease (Nash and Sofer).
         rough = solution.damped or self._far or solution.predicted_decrease <= self._aim

@@ -76,7 +76,7 @@ class LevenbergMarquardt(Method):
         raise Stalled("no step lowers f as the gradient predicts")
 
     def _corrected(self, trial: Trial, judge: Judge) -> Trial:
-        """Stiff residuals that curve spoil a straight step. The same factors bring it back to their valley."""
+        """Stiff residuals that curve spoil a straight step. The same factors bend it into their valley."""
         straight, factors = trial, self._solvers.current
         for _ in range(_MOST_CORRECTIONS if factors and not trial.judged_by_gradient else 0):
             if (

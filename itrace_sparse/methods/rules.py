@@ -19,6 +19,7 @@ _RATE_SHARE = 0.5
 class Rules(ABC):
     least_ratio: float  # of the actual to the predicted decrease
     grows_first: bool  # whether the subspace grows before f is evaluated, not after
+    floor = 0.0  # the residual with which a step should meet the user's tolerance
 
     def __init__(
         self, parameters: Parameters, subspace: Subspace, space: VectorSpace, scales: Scales

@@ -83,7 +83,7 @@ class Model(Saved, ABC):
         return None
 
     def remainder(self, step: Vector) -> Vector | None:
-        """After f's value at x + step: the part of the gradient there that shows the path to curve, if known."""
+        """After f's value at x + step: the gradient there that is due to curved residuals, if known."""
         return None
 
     def refine(self, slow_steps: int, stuck: bool) -> bool:

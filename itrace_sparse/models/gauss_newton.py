@@ -90,7 +90,7 @@ class GaussNewton(Exact):
 
     def _read_operator(self) -> None:
         if isinstance(operator := self.point.jacobian, OperatorJacobian) and (
-            read := self._recovery.read(operator)
+            read := self._recovery.read(operator, self._problem.is_linear)
         ):
             self.point.replace_jacobian(read)
 
@@ -117,7 +117,12 @@ class GaussNewton(Exact):
         # The curvature costs a Jacobian for each variable, or for each product.
         price = min(max(self.space.dimension, _LEAST_PATIENCE), _MOST_PATIENCE) * 4.0 ** min(self._spells, 20)
         helped = self._value < _HELPED * self._spell_value
-        if self.curvature is not None or (slow_steps < price and not stuck) or not helped:
+        if (
+            self._problem.is_linear
+            or self.curvature is not None
+            or (slow_steps < price and not stuck)
+            or not helped
+        ):
             return False
         self._spell, self._spells, self._spell_value = _SPELL, self._spells + 1, self._value
         return True

@@ -52,8 +52,10 @@ class JacobianRecovery:
         self._precision = found.precision if found else self._precision
 
     @timed(Task.RECOVERY)
-    def read(self, operator: OperatorJacobian) -> SparseJacobian | None:
+    def read(self, operator: OperatorJacobian, constant: bool) -> SparseJacobian | None:
         """Its entries, on the pattern that was found or a larger one. After a failure, never again."""
+        if constant and self._last is not None:
+            return self._last
         if (known := self._recovered) is not None:
             terms = self._terms(operator, known.refresh_products(transposed=True))
             self._take(

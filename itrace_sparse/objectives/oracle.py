@@ -16,6 +16,8 @@ from ..linalg.stopwatch import Task, timed
 from ..state import Saved, State
 from ..status import EvaluationError, Status, Stop
 
+_SOLVING_SHARE = 0.9  # of the time that is left
+
 
 class Budget(NamedTuple):
     values: float = math.inf
@@ -166,6 +168,14 @@ class Oracle(Saved):
         if self.domain.bounded and is_matrix(operator):
             operator = _finite_in_rows(operator, self.domain.touching(x))
         return Hessian(operator, self._adapter.product(operator))
+
+    def allowance(self) -> Callable[[], bool]:
+        """A test of whether a long solve must end now, if the budgets are to leave time to try its step."""
+        budget, now = self._budget, time.perf_counter()
+        if budget.deadline == math.inf:
+            return lambda: self.nhev >= budget.products
+        last = now + _SOLVING_SHARE * (budget.deadline - now)
+        return lambda: not self.space.everywhere(self.nhev < budget.products and time.perf_counter() < last)
 
     def counted_product(self, product: Product, u: Vector, count: int = 1) -> Vector:
         """u may be a block of so many vectors."""

@@ -16,6 +16,7 @@ from ..status import EvaluationError, Status, Stop
 from .differences import DifferenceJacobian, Estimate
 from .graduation import Graduation
 from .jacobians import Jacobian, as_jacobian
+from .linear import is_constant, require_linear
 from .misfit import Cost, Misfit, RobustMisfit, RowWeights
 from .reweighting import best_share, next_caution
 
@@ -56,9 +57,11 @@ class ResidualProblem:
     current: Point  # the iterate
 
     def __init__(
-        self, fun: Callable[[Any], Any], jac: Callable[[Vector], Any] | DifferenceJacobian, cost: Cost,
+        self, fun: Callable[[Any], Any], jac: Any, cost: Cost,
         space: VectorSpace, domain: Domain,
     ) -> None:  # fmt: skip
+        """`jac` is a function of x, a `DifferenceJacobian`, or for linear residuals the Jacobian itself."""
+        self.is_linear = is_constant(jac)
         self.space, self.domain = space, domain
         self._fun, self.jac_source, self.cost = fun, jac, cost
         self.graduation, self._caution = Graduation(cost, space), 1.0
@@ -130,8 +133,11 @@ class ResidualProblem:
                 self._residuals_nearby, point.x, point.residuals, self.precision, self._steps
             )
             output = point.estimate.matrix
+        elif self.is_linear and self._previous is not None:
+            point.jacobian, point.reported = self._previous, self._previous.matrix
+            return point.jacobian
         else:
-            output = self.jac_source(self.space.for_user(point.x))
+            output = self.jac_source if self.is_linear else self.jac_source(self.space.for_user(point.x))
         self.jacobian_precision = max(self.jacobian_precision, self.precision, precision_of(output))
         shape = (point.residuals.size, point.x.size)
         point.jacobian = self._previous = as_jacobian(output, shape, self._previous, self.space)
@@ -147,8 +153,11 @@ class ResidualProblem:
 
     def accept_latest(self) -> None:
         assert self.latest is not None
-        if self.is_robust and hasattr(self, "current"):
-            old, new = self.current, self.latest
+        old, new = getattr(self, "current", None), self.latest
+        if old and self.is_linear:
+            moves = (new.x, new.x - old.x, new.residuals, new.residuals - old.residuals)
+            require_linear(new.jacobian, *moves, self.jacobian_precision, self.space)
+        if old and self.is_robust:
             change = new.residuals - old.residuals
             self._caution = next_caution(self._caution, old.misfit, new.misfit, change, self.space)
             self.latest = replace(self.latest, caution=self._caution)
@@ -194,7 +203,7 @@ class ResidualProblem:
 
     def return_to_current(self) -> None:
         """An operator cannot be copied, and may follow the state that fun last left behind."""
-        if self._moved and not self.current.jacobian.explicit:
+        if self._moved and not (self.current.jacobian.explicit or self.is_linear):
             self.space.jointly(self._residuals, self.current.x)
             self._differentiate(self.current)
             self._moved = False

@@ -67,6 +67,7 @@ class Direct(Dear):
     def build_again(self, x: Vector, saved: Section) -> None:
         self._shift = saved.get("earlier_shift", 0.0)
         super().build_again(x, saved)
+        self.build_cost = saved.get("build_cost", self.build_cost)  # a refresh may have grown dearer since
 
     def rebuild(self, x: Vector, multiplier: float) -> None:
         super().rebuild(x, multiplier)

@@ -1,7 +1,6 @@
 """Running pyamg's set-ups so that they repeat, print nothing, and leave no global state changed."""
 
 import ctypes
-import io
 import os
 import re
 import sys

@@ -1,7 +1,7 @@
 """The outer loop of Algorithm 3, which every model, strategy and front door runs.
 
 It alone moves the iterate, and it alone acts on what the parts answer. An iteration begins again in one way:
-`_iterate` returns without a step. That follows a finer model, another linear solver or a narrower face, and
+`_iterate` returns without a step. That follows a finer model, another linear solver or a doubted solve, and
 there are few of each.
 """
 

@@ -84,6 +84,10 @@ class Options(SharedOptions, total=False):
     method: Literal["itrace", "trace", "arc"]  # apart, because `minimize` takes it by position too
 
 
+class Completed(Options):
+    search_memory: int | None  # the `max_memory` that was given, without which a search has its own limit
+
+
 FROM_PROBLEM = "problem"
 
 DEFAULTS: Mapping[str, Any] = dict.fromkeys(Options.__annotations__) | {
@@ -145,7 +149,7 @@ def _refuse_constraints(constraints: Any) -> None:
         )
 
 
-def complete(given: Mapping[str, Any], known: Iterable[str] = ()) -> Options:
+def complete(given: Mapping[str, Any], known: Iterable[str] = ()) -> Completed:
     """Check the options, and fill in the rest. `known` lists the front door's own keywords."""
     options = dict(given)
     _refuse_constraints(options.pop("constraints", None))
@@ -174,4 +178,4 @@ def complete(given: Mapping[str, Any], known: Iterable[str] = ()) -> Options:
             f"comm must be an mpi4py communicator, such as MPI.COMM_WORLD, not {options['comm']!r}."
         )
     options["search_memory"] = None if given.get("max_memory") is None else options["max_memory"]
-    return cast(Options, options)
+    return cast(Completed, options)

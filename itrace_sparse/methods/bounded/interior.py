@@ -10,9 +10,7 @@ from .quadratic import Quadratic
 
 _PUSH = 0.1  # of the expected length of the step
 _TO_BOUNDARY, _BARRIER_FALL = 0.99, 0.1
-_ACCURACY, _TIGHTEST = 0.03, 1e-5
-_ON_PATH, _CAUTION = 12.0, 2.5
-_TELLING_FALL = 0.4  # of the barrier, without which slacks and multipliers show no trend
+_ACCURACY = 0.03
 _SETTLED_GAP = 0.1
 _MOST_STEPS, _MOST_HALVINGS = 40, 12
 _SETTLED = 0.03  # the share of the bounds found that may still change
@@ -42,10 +40,9 @@ class Interior:
 
     def run(self, gap: float) -> None:
         """Until the bounds that hold are known, or what remains to gain is this share of the decrease."""
-        accuracy, fall = _ACCURACY, 1.0
-        for _ in range(_MOST_STEPS if self._barrier > 0 else 0):
+        for count in range(_MOST_STEPS if self._barrier > 0 else 0):
             before = self._active
-            if (gain := self._step(accuracy, tells=fall <= _TELLING_FALL)) is None:
+            if (gain := self._step(tells=count > 0)) is None:
                 return
             remaining = gain + self._sum(self._multipliers * np.where(self._real, self._slacks, 0.0))
             changes = math.inf if before is self._active else self._sum(self._active != before)
@@ -54,11 +51,7 @@ class Interior:
                 shift=self._model.shift
             ):
                 return
-            # A step on the path gains about nine gaps. More shows entries jammed by too low a barrier.
-            lag = max(gain / (_ON_PATH * self._count * self._barrier), 1.0)
-            fall = min(_BARRIER_FALL * lag**_CAUTION, 1 / _BARRIER_FALL)
-            self._barrier *= fall
-            accuracy = max(0.3 * accuracy, _TIGHTEST) if fall > 1 else accuracy
+            self._barrier *= _BARRIER_FALL
 
     def rounded(self) -> tuple[Vector, Mask]:
         """The step with the entries that seem held put on their bounds, and those entries."""
@@ -67,19 +60,19 @@ class Interior:
             step = np.where(active, side, step)
         return step, np.logical_or.reduce(self._active)
 
-    def _step(self, accuracy: float, tells: bool) -> float | None:
+    def _step(self, tells: bool) -> float | None:
         """Returns the fall of the barrier function, or None if there is none."""
         model, slacks, multipliers = self._model, self._slacks, self._multipliers
         signs = np.array([[sign] for sign, _ in self._sides])
         stiffness, pull = multipliers / slacks, self._barrier / slacks
         added = np.where(self._held, math.inf, stiffness.sum(axis=0))
-        move = model.newton(self.point, added, -(signs * pull).sum(axis=0), accuracy)
+        move = model.newton(self.point, added, -(signs * pull).sum(axis=0), _ACCURACY)
         if (gain := self._search(move)) is None:
             return None
         wanted = pull - stiffness * (signs * move)
         self._multipliers = np.maximum(wanted, (1 - _TO_BOUNDARY) * multipliers)
         # Tapia's indicator: of a slack and its multiplier, the one that falls faster is heading for zero.
-        if tells:
+        if tells:  # they show no trend before the barrier has fallen
             with np.errstate(invalid="ignore"):
                 self._active = self._real & (self._slacks * multipliers < self._multipliers * slacks)
         return gain

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...arrays import Vector
-from ...linalg.domain import Box, Face, Mask
+from ...linalg.domain import Box, Face
 from ...linalg.metric import InnerProduct
 from ...models.base import Model
 from ...preconditioners.chooser import Chooser
@@ -22,13 +22,10 @@ from .subproblem import Subproblem
 from .systems import Systems
 
 _ACCURACY, _ROUGH_ACCURACY, _EXACT_ACCURACY = 0.1, 0.3, 1e-8  # shares of the gradient that may stay
-_LONGEST = 2.0  # times a step that the radius has limited
 _LEAST_RATIO = 1e-4
 _FURTHEST = 1e3  # times a Newton step, where the radius is larger still
 _SHORT_OF_BOUND = 0.99
 _BARRIER = 2.0  # times the change of slope that an entry's own curvature explains
-_POOR = 0.1  # of the decrease that the face promises
-_MOST_NARROWINGS, _MOST_RETREATS = 8, 200
 
 
 class BoxStep(Strategy):
@@ -45,7 +42,6 @@ class BoxStep(Strategy):
             metric,
         )
         self.name, self.subspace, self._space = f"{method.name} with box steps", method.subspace, model.space
-        self._gradient: Vector | None = None
         self._bent = False
 
     def snapshot(self) -> Section:
@@ -55,10 +51,8 @@ class BoxStep(Strategy):
         self._method.restore(saved)
 
     def propose(self, state: State, face: Face, goal: Goal) -> Proposal | None:
-        if state.gradient is not self._gradient:  # otherwise the face may have been narrowed
-            self._gradient, self._face, self._narrowings, self._retreats = state.gradient, face, 0, 0
-        self._bent = False
-        return self._method.propose(state, self._face, goal)
+        self._face, self._bent = face, False
+        return self._method.propose(state, face, goal)
 
     def outlook(self, state: State, bound: float, near: bool) -> Outlook | None:
         if self._bent:  # which has changed the preconditioner that the subspace was built with
@@ -100,27 +94,14 @@ class BoxStep(Strategy):
             1.0 if solution.damped else min(_FURTHEST, self._method.scales.radius / solution.norm)
         )
         point = subproblem.solve(unbent, reach)
-        if too_long := solution.damped and point.square > _LONGEST**2 * square:
-            point = quadratic.scaled(point, _LONGEST * math.sqrt(square / point.square))
         point = max(point, quadratic.cauchy(reach), key=Point.decrease)
-        if exact and not subproblem.solved and self._hold_outward(state, solution, unbent, point):
-            return None
-        if self._narrow(state, solution, point, judge.noise(state)):
-            return None
         trial, point, contractions = self._backtrack(state, solution, quadratic, point, judge)
-        trial.partial |= not subproblem.solved or too_long
+        trial.partial |= not subproblem.solved
         length = min(max(math.sqrt(point.square / square), 1e-50), 1.0)
         return self._method.conclude_bent(state, trial, length, contractions)
 
-    def _pin(self, entries: Mask) -> bool:
-        """Keep these where they are until the next iterate. False if they were kept already."""
-        if not self._space.count(entries & ~self._face.pinned):
-            return False
-        self._face = self._face.pinning(entries)
-        return True
-
     def _releases(self, state: State, step: Vector) -> bool:
-        """Whether, after the step, the model pulls held entries off their bounds."""
+        """Whether, after the step, the model pulls held entries off their bounds. It saves steps."""
         face, space = self._face, self._space
         if face.held is None or space.everywhere(np.array_equal(face.held, face.pinned)):
             return False
@@ -128,24 +109,6 @@ class BoxStep(Strategy):
             slopes = state.gradient + self._model.product(step)
             pulls = np.where(face.held & ~face.pinned & (np.sign(state.gradient) * slopes < 0), slopes, 0.0)
         return space.norm(pulls) > _ACCURACY * space.norm(face.restrict(state.gradient))
-
-    def _hold_outward(self, state: State, solution: Solution, unbent: Vector, point: Point) -> bool:
-        """Where exact solves have failed by rounding, go from face to face, as Lawson and Hanson do."""
-        poor = point.decrease() < _POOR * solution.predicted_decrease
-        self._retreats += poor
-        return poor and self._retreats <= _MOST_RETREATS and self._pin(self._box.blocked(state.x, -unbent))
-
-    def _narrow(self, state: State, solution: Solution, point: Point, noise: float) -> bool:
-        """Where all that the face promises lies beyond bounds with no multiplier, hold those as well."""
-        box, decrease = self._box, point.decrease()
-        if decrease > min(noise, _POOR * solution.predicted_decrease):
-            return False
-        self._narrowings += 1
-        end = box.advance(state.x, point.step)
-        resting = (end == state.x) | (decrease <= 0)
-        if self._narrowings > 1:  # also those that would hardly leave
-            resting |= ~box.touching(end)
-        return self._narrowings <= _MOST_NARROWINGS and self._pin(resting & box.touching(state.x))
 
     def _backtrack(
         self, state: State, solution: Solution, quadratic: Quadratic, point: Point, judge: Judge

@@ -1,6 +1,5 @@
 """The model's minimiser in the box: by projection or active sets while they are fast, or from within."""
 
-import contextlib
 import math
 
 import numpy as np
@@ -10,19 +9,15 @@ from ...linalg.domain import Mask
 from .interior import Interior
 from .projection import project
 from .quadratic import Point, Quadratic
-from .systems import Indefinite
 
 _FAST = 0.5  # the share of the error that a change of the active set may leave
-_FEWER, _FEW = 0.7, 1e-2  # or the changes, beside those before and beside the entries held
-_MANY = 0.05
-_MOST_CHANGES, _MOST_CUTS, _CUT = 12, 20, 0.25
+_MANY = 0.05  # of the entries held. A first change of more shows a front that has far to go.
+_MOST_CHANGES, _MOST_DOUBLINGS = 12, 20
 _NEARLY, _LITTLE_MORE = 0.99, 1.1
 _LOOSEST, _TIGHTEST = 0.1, 1e-3  # relative residuals of a solve
 _ROUGH_GAP, _FINE_GAP = 3e-2, 1e-12
-_OFF_BOUNDS = 0.8  # what a step's decrease counts for, if it leaves its entries just short of their bounds
 _SHORT, _MATTERS, _MOST_RELAXATIONS = 0.5, 0.1, 6  # shares of the radius, and of the curvature
 _CHEAP_DIGIT = 0.1
-_FURTHEST_RELEASE = 1e4
 
 
 class Subproblem:
@@ -31,7 +26,7 @@ class Subproblem:
         self._model, self._space, self._rough = model, model.space, rough
         self._first_error = model.error(self._space.zeros(), model.gradient)
         self._target = accuracy * self._first_error
-        self._best: tuple[Point, float] | None = None
+        self._best: Point | None = None
         self.solved = False
 
     def solve(self, unbent: Vector, reach: float) -> Point:
@@ -39,12 +34,12 @@ class Subproblem:
         model = self._model
         step = model.clip(unbent)
         if not (self._project(step) or self._change_sets(step, step != unbent, patience=0)):
-            shift, interior = model.shift, Interior(model, self._lengths(step))
+            roots = np.sqrt(model.systems.weights)
+            shift, interior = model.shift, Interior(model, self._space.max_norm(roots * step) / roots)
             interior.run(_ROUGH_GAP if self._rough else _FINE_GAP)
             model.shift = shift  # what the bounds hold needs no convexity
-            self._offer(interior.point, _OFF_BOUNDS)
-            if not self._change_sets(*interior.rounded(), patience=2):
-                self._descend(unbent)
+            self._offer(interior.point)
+            self._change_sets(*interior.rounded(), patience=2)
         return self._extend(self._relax(reach), reach)
 
     def _project(self, step: Vector) -> bool:
@@ -60,7 +55,7 @@ class Subproblem:
 
     def _best_point(self) -> Point:
         assert self._best is not None
-        return self._model.scaled(point := self._best[0], point.best_share(self._model.shift))
+        return self._model.scaled(self._best, self._best.best_share(self._model.shift))
 
     def _relax(self, reach: float) -> Point:
         """Where bounds keep the step far inside the trust region, the shift is too large."""
@@ -83,7 +78,7 @@ class Subproblem:
 
     def _extend(self, point: Point, reach: float) -> Point:
         """Follow negative curvature, which no shifted solve does."""
-        for _ in range(_MOST_CUTS if self._model.shift else 0):
+        for _ in range(_MOST_DOUBLINGS if self._model.shift else 0):
             if not (point.curvature < -_SHORT * point.slope and point.square < (_SHORT * reach) ** 2):
                 break
             further = self._model.at(self._model.clip(point.step / _SHORT))
@@ -92,16 +87,16 @@ class Subproblem:
             point = further
         return point
 
-    def _gain(self, point: Point, weight: float = 1.0) -> float:
-        return weight * point.decrease(point.best_share(self._model.shift), self._model.shift)
+    def _gain(self, point: Point) -> float:
+        return point.decrease(point.best_share(self._model.shift), self._model.shift)
 
-    def _offer(self, point: Point, weight: float = 1.0) -> None:
-        if self._best is None or self._gain(point, weight) >= self._gain(*self._best):
-            self._best = (point, weight)
+    def _offer(self, point: Point) -> None:
+        if self._best is None or self._gain(point) >= self._gain(self._best):
+            self._best = point
 
     def _change_sets(self, step: Vector, hold: Mask, patience: int) -> bool:
         """The primal-dual active-set method, while it cuts the error in all but `patience` changes."""
-        model, least, fewest, gain = self._model, math.inf, math.inf, 0.0
+        model, least, gain = self._model, math.inf, 0.0
         held = model.blocked(self._space.zeros(), model.gradient)
         for tries in range(_MOST_CHANGES):
             self._offer(point := model.at(step))
@@ -110,59 +105,18 @@ class Subproblem:
             held_before, held = held, hold | model.blocked(step, slopes)
             changes = self._space.count(held != held_before)
             whole = gain > 0 and point.best_share(model.shift) == 1  # a small error may hide an overshoot
-            best = whole and self._best is not None and gain >= _NEARLY * self._gain(*self._best)
+            best = whole and self._best is not None and gain >= _NEARLY * self._gain(self._best)
             if best and (error <= self._target or (self._rough and 0 < gain < _LITTLE_MORE * gain_before)):
-                self._best, self.solved = (point, 1.0), error <= self._target
+                self._best, self.solved = point, error <= self._target
                 return True
-            patience -= not (error < _FAST * least or changes < _FEWER * fewest)
+            patience -= not error < _FAST * least
             many = changes > _MANY * self._space.count(held) and error > self._first_error
             if patience < 0 or (many and not (patience or tries or self._rough)):
                 break
             least = min(least, error)
-            fewest = min(fewest, changes) if tries else _FEW * self._space.count(held)
             added = np.where(held, math.inf, 0.0)
             accuracy = min(max(0.3 * self._target / (error or 1.0), _TIGHTEST), _LOOSEST)
             wanted = step + model.newton(point, added, 0.0, accuracy)
             step = model.clip(wanted)
             hold = step != wanted
         return False
-
-    def _descend(self, unbent: Vector) -> None:
-        """Moré and Toraldo's method, from Cauchy's step or a better one. Slow, but never uphill."""
-        model, zero = self._model, self._space.zeros()
-        downhill = np.where(model.blocked(zero, model.gradient), 0.0, -model.gradient / model.systems.weights)
-        length = math.sqrt(model.square(unbent)) / math.sqrt(model.square(downhill) or 1.0)
-        self._offer(model.at(model.clip(length * downhill)))
-        with np.errstate(all="ignore"):  # the face's step as far as the first bound
-            excess = self._space.max_norm(
-                np.nan_to_num(unbent / np.where(unbent > 0, model.upper, model.lower))
-            )
-        self._offer(model.at(model.clip(unbent / max(excess, 1.0))))
-        point, hold = self._best_point(), model.pinned
-        for _ in range(_MOST_CHANGES):
-            added = np.where(hold | model.blocked(point.step, model.slopes(point)), math.inf, 0.0)
-            move = model.newton(point, added, 0.0, _TIGHTEST)
-            for _ in range(_MOST_CUTS):
-                lower = model.at(model.clip(wanted := point.step + move))
-                if lower.decrease(shift=model.shift) > point.decrease(shift=model.shift):
-                    break
-                move *= _CUT
-            else:
-                return
-            self._offer(point := lower)
-            if not self._space.count(clipped := point.step != wanted):
-                return
-            hold = hold | clipped
-
-    def _lengths(self, step: Vector) -> Vector:
-        """How far entries may move. A step that no bound holds tells, where the face's is far too short."""
-        model, space, roots = self._model, self._space, np.sqrt(self._model.systems.weights)
-        length, blocked = space.max_norm(roots * step), model.blocked(space.zeros(), model.gradient)
-        if not space.everywhere(np.array_equal(blocked, model.pinned)):
-            added = np.where(model.pinned, math.inf, model.shift * model.systems.weights)
-            with contextlib.suppress(Indefinite):
-                released = model.systems.solve(added, np.where(blocked, 0.0, -model.gradient), _LOOSEST)
-                length = max(
-                    length, min(space.max_norm(roots * model.clip(released)), _FURTHEST_RELEASE * length)
-                )
-        return length / roots
