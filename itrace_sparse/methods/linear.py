@@ -8,6 +8,7 @@ from ..linalg.domain import Face
 from ..models.base import Model
 from ..preconditioners.chooser import Chooser
 from ..state import Section, State
+from ..status import Status, Stop
 from ..subspaces.base import Solution
 from .itrace import ITrace
 from .rules import Rules
@@ -56,10 +57,16 @@ class LinearSolve(ITrace):
             residual = subspace.residual(solution)
             gains.append(max(solution.predicted_decrease, gains[-1]))
             residuals.append(residual.norm / subspace.gradient_norm)
-            if residuals[-1] <= EPS or residual.tested <= self.rules.floor or self._ends(gains, residuals):
+            done = residual.tested <= self.rules.floor if self.rules.floor else self._ends(gains, residuals)
+            if done or residuals[-1] <= EPS:
                 return solution
-            if self._solvers.review(subspace.steps, residuals[-1]):
-                return None
+            try:
+                if self._solvers.review(subspace.steps, residuals[-1]):
+                    return None
+            except Stop as stop:  # a search for a matrix may spend the rest
+                if stop.status is not Status.MAX_PRODUCTS:
+                    raise
+                return solution
             subspace.grow(solution)
 
     def _ends(self, gains: list[float], residuals: list[float]) -> bool:

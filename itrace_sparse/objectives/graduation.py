@@ -1,6 +1,7 @@
 """Graduated non-convexity (Yang, Antonante, Tzoumas and Carlone, 2020), with a step or two for each stage."""
 
 import math
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -13,18 +14,27 @@ from .misfit import Cost, Misfit, RobustMisfit
 
 _NARROWING = 2.0  # of the reach beyond one, in each stage
 _SETTLED, _MOST_STEPS = 0.01, 20  # the share of the cost that the last step of a stage gains
+_LEAST_CORNER = 0.1  # a sharper one would lock the residuals that happen to be small
 # The stand-in then resembles a smooth loss, or the truncated one.
 _LAST_REACH, _LAST_TRUNCATED_REACH = 9.0, 1.5
 
 
-class Graduation(Saved):
-    """The stand-in is a square up to z = 1 / reach, then nearly a norm, and level from z = reach on."""
+def stand_in(z: Vector, reach: float) -> Derivatives:
+    """A square near zero, then nearly a norm, and level from z = reach on."""
+    corner, width = max(1 / reach, _LEAST_CORNER), reach - 1
+    root = np.sqrt((clipped := np.clip(z, corner, reach)) / reach)
+    slope = (1 / root - 1) / width
+    rho = (reach * root * (2 - root) - math.sqrt(corner * reach)) / width + slope * (z - clipped)
+    return rho, slope, np.where(z == clipped, -0.5 / (root * clipped * width), 0.0)
 
+
+class Graduation(Saved):
     SAVED: ClassVar = {
         "reach": "reach",
         "stage_start": "_start",
         "stage_step": "_step",
         "stage_cost": "_cost",
+        "stage_gain": "_gain",
     }
 
     def __init__(self, cost: Cost, space: VectorSpace) -> None:
@@ -35,22 +45,14 @@ class Graduation(Saved):
             0.0 if space.everywhere(not kinds) else math.inf
         )  # before the first stage; 0 after the last
         self._start = self._step = 0  # the iterations at which the stage began, and that was last seen
-        self._cost = math.inf  # at the latter
+        self._cost, self._gain = math.inf, 0.0  # at the latter, and by the step to it
 
     @property
     def is_under_way(self) -> bool:
         return 0 < self.reach < math.inf
 
     def misfit(self, residuals: Vector) -> Misfit:
-        return self._of(residuals, self._stand_in if self.is_under_way else None)
-
-    def _stand_in(self, z: Vector) -> Derivatives:
-        reach = self.reach
-        root = np.sqrt(np.clip(z, 1 / reach, reach) / reach)
-        between, width = (z * reach > 1) & (z < reach), reach - 1
-        rho = np.where(z * reach <= 1, z, (reach * root * (2 - root) - 1) / width)
-        slope = np.where(z * reach <= 1, 1.0, (1 / root - 1) / width)
-        return rho, slope, np.where(between, -0.5 / (root * z * width), 0.0)
+        return self._of(residuals, partial(stand_in, reach=self.reach) if self.is_under_way else None)
 
     def advance(self, misfit: Misfit, iteration: int, ended: bool) -> bool:
         """Go on to the next stage, if this one has `ended` or has settled."""
@@ -59,10 +61,15 @@ class Graduation(Saved):
         if self.reach == math.inf:
             self.reach = min(2 * self._space.maximum(self._largest_square(misfit)), 1e100)
         else:
-            settled = iteration > self._step and self._cost - misfit.cost <= _SETTLED * misfit.cost
-            if not (ended or settled or iteration >= self._start + _MOST_STEPS):
-                self._step, self._cost = iteration, misfit.cost
+            if iteration > self._step:  # gains grow while the radius holds the steps back
+                gain, self._step = self._cost - misfit.cost, iteration
+                ended |= (
+                    gain <= min(_SETTLED * misfit.cost, self._gain) or iteration >= self._start + _MOST_STEPS
+                )
+                self._cost, self._gain = misfit.cost, gain
+            if not ended:
                 return False
+            self._gain = math.inf
             self.reach = 1 + (self.reach - 1) / _NARROWING
         if self.reach <= self._space.maximum(self._last):
             self.reach = 0.0

@@ -76,6 +76,10 @@ class Oracle(Saved):
         """For an f that is approached in stages: if one is over, the next one's value and gradient."""
         return None
 
+    def is_saturated(self) -> bool:
+        """Whether every term of f has reached a level at which it no longer depends on x."""
+        return False
+
     def has_lost_a_variable(self) -> bool:
         """Whether the model at the latest gradient has ceased to depend on some variable."""
         return False

@@ -64,6 +64,10 @@ class ResidualOracle(Oracle):
         problem.graduation.begin(point.misfit.cost)
         return point.misfit.cost, point.jacobian.transposed_product(point.misfit.slopes)
 
+    def is_saturated(self) -> bool:
+        misfit = self._problem.current.misfit
+        return self.space.everywhere(isinstance(misfit, RobustMisfit) and not misfit.influence.any())
+
     @np.errstate(all="ignore")
     def has_lost_a_variable(self) -> bool:
         old, new = self._problem.current, self._problem.latest

@@ -144,7 +144,7 @@ class Automatic(Chooser):
         if self._settled:
             return False
         if (step_work := self._menu.step_work()) is None:
-            return self._search(steps, reduction, _TRUST if damped else _SEARCH_TRUST)
+            return self._search(steps, reduction, _PAYBACK if damped else _SEARCH_TRUST)
         step_work += self.current.work if self.current else 0.0
         self._spent += step_work
         if steps < _LEAST_STEPS or steps % 4:
@@ -164,7 +164,7 @@ class Automatic(Chooser):
     def _search(self, steps: int, reduction: float, trust: float) -> bool:
         """For a matrix in the products, once the rate shows that this would save many of them.
 
-        A step to the edge of the trust region is solved only roughly, so its rate is trusted less.
+        A step to the edge of the trust region is solved only roughly, so it must first have cost the price.
         """
         if steps < _LEAST_STEPS or steps % 4 or not self._menu.is_opaque():
             return False

@@ -22,6 +22,7 @@ __all__ = ["CONVERGED", "Accuracy", "Answer", "Certificate", "Lower"]
 
 CONVERGED = "first-order conditions hold, and no step lowers f by more than is negligible"
 _VALLEY = "x keeps moving along a valley in which f levels off, or its entries are nearly collinear"
+_SATURATED = "the loss counts every residual as an outlier. Raise its scale, or use Loss(..., graduated=True)"
 _FAR = 0.1  # of all the way that x has come, and of x itself
 _NEAR_BOUND = (0.1, 100.0)  # times the bound, the fall along a drift that shows f to level off
 _GROWN, _TAINTED = 1e3, 1e-2  # times the first x, and the whole fall of f
@@ -60,6 +61,8 @@ class Certificate:
         """Where the model offers no more than the bound. Unless `stuck`, noise excuses no variable."""
         if state.value == self._oracle.least_value:
             return Stop(Status.SUCCESS, CONVERGED)
+        if self._oracle.is_saturated():
+            return Stop(Status.NO_MINIMUM, _SATURATED)
         directions, variables = Directions(self._oracle, state, bound), Variables(self._model, state)
         if lower := directions.off_bounds(self._move(state)):
             return lower

@@ -1,7 +1,7 @@
 """A first look at an operator: how full its rows are, and so what recovery would cost."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ _LEAST_BUCKETS = 3  # with fewer, a hash parts fewer columns for each product
 LOAD = {True: 1.4, False: 0.7}
 _SPACING = 64  # of the columns in the wide sample, which then can count some hundreds of entries in a row
 _MOST_SKEW = 4  # of the wide sample's estimate over the narrow one's. More is one nearly dense column.
+_FEW_ROWS = 50  # cost no more than a search does anyway
 _MOST_BANDS = 256  # more than any stencil has
 
 
@@ -49,11 +50,28 @@ def take_look(prober: Prober, precision: float) -> Look:
     ]
     entries = min(max(estimates), _MOST_SKEW * max(estimates[0], 1.0)) if estimates else math.inf
     look = priced(entries, prober, precision)
+    if math.isfinite(look.products) and (dense := _dense_rows(prober, reached, counts[0])):
+        return look._replace(products=look.products + dense)
     if math.isfinite(look.products) and reached[0].size <= _MOST_BANDS * counts[0]:
         offsets = guess_offsets(samples[0], reached[0], prober.symmetric)
         if period := period_of(offsets, look.products / 2):  # or a wrong guess would cost too much
             return Look(look.entries_per_row, period + 1, SORTING_BYTES * len(offsets) * width, offsets)
     return look
+
+
+def _dense_rows(prober: Prober, reached: list[Any], count: int) -> int:
+    """Those that every sample reaches, if they are most of the narrow one's. Each would take a product.
+
+    Two samples may have met alike columns, such as two of one camera. A third tells.
+    """
+    (height, width), narrow, wide = prober.shape, *reached
+    shared, chance = np.intersect1d(narrow, wide, assume_unique=True), wide.size / height
+    if shared.size <= max(narrow.size * (1 + chance) / 2, _FEW_ROWS):
+        return 0
+    probe = np.zeros(width)
+    probe[np.random.default_rng(1).choice(width, count, replace=False)] = 1.0
+    always = int(np.count_nonzero(prober.image(probe)[shared]))
+    return always if always > shared.size * (1 + narrow.size / height) / 2 else 0
 
 
 def hash_sizes(entries: float, symmetric: bool) -> tuple[int, int, int]:

@@ -1,0 +1,110 @@
+"""Fits that are declared linear, against dense solves and LSQR."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import lsq_linear
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, lsqr
+
+import itrace_sparse as its
+
+
+def blurred(size=1500):
+    """An operator with no sparse matrix behind it, the data, and the least cost."""
+    gains = np.exp(-np.square(np.fft.rfftfreq(size) / 0.1))
+
+    def blur(v):
+        return np.fft.irfft(gains * np.fft.rfft(v), size)
+
+    operator = LinearOperator(
+        (2 * size, size),
+        lambda v: np.r_[blur(v), 0.03 * v],
+        lambda u: blur(u[:size]) + 0.03 * u[size:],
+        dtype=float,
+    )
+    data = np.r_[np.random.default_rng(0).normal(size=size), np.zeros(size)]
+    best = np.fft.irfft(gains / (gains**2 + 0.03**2) * np.fft.rfft(data[:size]), size)
+    return operator, data, np.square(operator @ best - data).sum() / 2
+
+
+def fit(matrix, data, **options):
+    return its.least_squares(lambda x: matrix @ x - data, np.zeros(matrix.shape[1]), matrix, **options)
+
+
+@pytest.mark.parametrize(
+    "form", [np.asarray, scipy.sparse.csr_array, scipy.sparse.coo_matrix, aslinearoperator]
+)
+@pytest.mark.parametrize(
+    ("rows", "columns", "rank"), [(30, 5, 5), (500, 320, 320), (90, 70, 40), (20, 50, 20)]
+)
+def test_the_cost_is_that_of_a_dense_solve(form, rows, columns, rank):
+    random = np.random.default_rng(0)
+    matrix = random.normal(size=(rows, rank)) @ np.linalg.qr(random.normal(size=(columns, rank)))[0].T
+    matrix, data = matrix * 10 ** random.uniform(-1, 1, columns), random.normal(size=rows)
+    result = fit(form(matrix), data)
+    assert (result.success, result.method) == (True, "linear solve")
+    assert result.nit <= 4
+    assert_allclose(matrix @ result.x, matrix @ np.linalg.lstsq(matrix, data)[0], atol=1e-4)
+
+
+def test_one_krylov_run_does_it():
+    operator, data, least = blurred()
+    result = fit(operator, data)
+    assert (result.success, result.nit) == (True, 1)
+    assert result.cost == pytest.approx(least, rel=1e-7)
+    fewer = lsqr(operator, data, atol=0, btol=0, iter_lim=int(result.nhev / 1.1))
+    assert fewer[3] ** 2 / 2 > result.cost
+
+
+def test_a_budget_keeps_the_step_so_far():
+    operator, data, _ = blurred()
+    result = fit(operator, data, maxhev=30)
+    assert result.status is its.Status.MAX_PRODUCTS
+    assert result.cost <= lsqr(operator, data, iter_lim=27)[3] ** 2 / 2
+
+
+def test_a_tolerance_is_met_in_one_run():
+    operator, data, _ = blurred()
+    result = fit(operator, data, gtol=1e-9)
+    assert (result.status, result.nit) == (its.Status.SUCCESS, 1)
+    assert np.abs(operator.rmatvec(result.fun)).max() <= 1e-9
+
+
+def test_a_finished_run_resumes_without_another_solve(tmp_path):
+    operator, data, _ = blurred()
+    first, second = (fit(operator, data, checkpoint=tmp_path / "run") for _ in range(2))
+    assert second.success
+    assert second.nhev == first.nhev
+    assert_array_equal(second.x, first.x)
+
+
+def test_bounds_and_losses_apply():
+    random = np.random.default_rng(1)
+    matrix, data = random.normal(size=(60, 20)), random.standard_cauchy(60)
+    assert fit(matrix, data, bounds=(0, 1)).cost == pytest.approx(
+        lsq_linear(matrix, data, (0, 1), "bvls").cost
+    )
+    undeclared = its.least_squares(lambda x: matrix @ x - data, np.zeros(20), lambda x: matrix, loss="huber")
+    assert fit(matrix, data, loss="huber").cost == pytest.approx(undeclared.cost)
+
+
+def test_residuals_that_are_not_linear_are_refused():
+    with pytest.raises(ValueError, match="says that the residuals are linear"):
+        its.least_squares(lambda x: x + 0.1 * x * x - 1, np.zeros(3), np.eye(3))
+
+
+def test_an_operator_that_linearises_itself_is_still_a_function():
+    class Jacobian(LinearOperator):
+        def __call__(self, x):
+            self.slopes = np.exp(x)
+            return self
+
+        def _matvec(self, v):
+            return self.slopes * v
+
+        _rmatvec = _matvec
+
+    assert_allclose(
+        its.least_squares(lambda x: np.exp(x) - 2, np.zeros(3), Jacobian(float, (3, 3))).x, np.log(2)
+    )
