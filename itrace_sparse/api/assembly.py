@@ -152,6 +152,7 @@ def fitting_parts(
             )
         else:
             subspace = _iterative_subspace(model, metric, True, solvers, options)
+            first_radius = first_radius or math.inf  # to feel the way out from zero would cost too much
         if usual and quadratic:
             return LinearSolve(DefaultRules(parameters, subspace, model.space, Scales()), model, solvers)
         if not (usual and isinstance(factors := solvers.current, NormalFactor) and scaling.by_columns):

@@ -78,7 +78,9 @@ class LevenbergMarquardt(Method):
     def _corrected(self, trial: Trial, judge: Judge) -> Trial:
         """Stiff residuals that curve spoil a straight step. The same factors bend it into their valley."""
         straight, factors = trial, self._solvers.current
-        for _ in range(_MOST_CORRECTIONS if factors and not trial.judged_by_gradient else 0):
+        if factors is None or trial.judged_by_gradient or self.events["contraction"] >= _MOST_CORRECTIONS:
+            return trial
+        for _ in range(_MOST_CORRECTIONS):
             if (
                 not -math.inf < trial.ratio < _GOOD_RATIO
                 or (missed := self._model.remainder(trial.step)) is None

@@ -82,7 +82,7 @@ class Loss:
 
     Examples
     --------
-    >>> from itrace_sparse import least_squares
+    >>> import numpy as np
     >>> points = np.array([[1.0, 2.0], [1.2, 2.2], [0.8, 1.8], [1.0, 50.0]])
     >>> loss = Loss("truncated", 1.0, block=2, graduated=True)
     >>> result = least_squares(lambda x: x - points, [30.0, 30.0], loss=loss)

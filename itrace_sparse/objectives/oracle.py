@@ -37,6 +37,11 @@ class Oracle(Saved):
     SAVED: ClassVar = {"nfev": "nfev", "njev": "njev", "nhev": "nhev", "pole": "pole"}
     least_value = -math.inf
 
+    @property
+    def is_provisional(self) -> bool:
+        """Whether f is only a stage on the way to the user's."""
+        return False
+
     def __init__(self, problem: Any, space: VectorSpace, domain: Domain) -> None:
         for name in ("fun", "jac"):
             if not callable(getattr(problem, name, None)):
@@ -176,8 +181,6 @@ class Oracle(Saved):
     def allowance(self) -> Callable[[], bool]:
         """A test of whether a long solve must end now, if the budgets are to leave time to try its step."""
         budget, now = self._budget, time.perf_counter()
-        if budget.deadline == math.inf:
-            return lambda: self.nhev >= budget.products
         last = now + _SOLVING_SHARE * (budget.deadline - now)
         return lambda: not self.space.everywhere(self.nhev < budget.products and time.perf_counter() < last)
 

@@ -54,6 +54,10 @@ class ResidualOracle(Oracle):
         self._problem.accept_latest()
         self.value_precision, self.gradient_precision = self._problem.agree_on_precisions()
 
+    @property
+    def is_provisional(self) -> bool:
+        return bool(self._problem.graduation.reach)
+
     @timed(Task.JAC)
     def next_stage(self, iteration: int, ended: bool) -> tuple[float, Vector] | None:
         problem = self._problem

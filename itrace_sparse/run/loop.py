@@ -82,7 +82,7 @@ class Loop:
 
     def _at_point(self, state: State) -> Outcome:
         """The endings that need no model."""
-        if self._tolerances.gradient_is_met(state) and not self._oracle.is_saturated():
+        if self._tolerances.gradient_is_met(state):
             return Stop(Status.SUCCESS, "the gradient meets the first-order tolerance")
         if self._progress.certified and not self._tolerances.given:
             return self._success()

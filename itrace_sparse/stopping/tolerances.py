@@ -22,7 +22,7 @@ class Tolerances(Saved):
     SAVED: ClassVar = {"last_decrease": "_decrease", "last_length": "_length"}
 
     def __init__(self, oracle: Oracle, options: Mapping[str, Any]) -> None:
-        self._space, self._domain = oracle.space, oracle.domain
+        self._oracle, self._space, self._domain = oracle, oracle.space, oracle.domain
         given = [options.get(name) for name in ("gtol", "rtol", "ftol", "xtol")]
         self.given = any(tolerance is not None for tolerance in given)
         self._gtol, self._rtol, self._ftol, self._xtol = (tolerance or 0.0 for tolerance in given)
@@ -30,10 +30,12 @@ class Tolerances(Saved):
 
     def on_gradient(self, state: State) -> float:
         """The optimality that ends the run by itself."""
-        return max(self._gtol, self._rtol * state.start_optimality)
+        return 0.0 if self._oracle.is_provisional else max(self._gtol, self._rtol * state.start_optimality)
 
     def gradient_is_met(self, state: State) -> bool:
         if not (self.given and state.optimality <= (tolerance := self.on_gradient(state))):
+            return False
+        if self._oracle.is_saturated():
             return False
         if not self._domain.bounded:
             return True
@@ -55,7 +57,9 @@ class Tolerances(Saved):
     def note(self, step: Step) -> None:
         """A step that is short only because the radius is still small says nothing about the solution."""
         self.forget_step()
-        if step.trial.ratio > 0.25 and not (step.is_cautious or step.trial.partial):
+        if step.trial.ratio > 0.25 and not (
+            step.is_cautious or step.trial.partial or self._oracle.is_provisional
+        ):
             self._decrease, self._length = step.trial.decrease, step.trial.length
 
     def forget_step(self) -> None:

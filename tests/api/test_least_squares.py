@@ -9,10 +9,13 @@ from fits import FORMS, START, decay, decay_jacobian, valley
 from helpers import laplacian
 from numpy.testing import assert_allclose, assert_array_equal
 from routes import fit_routes, routes
-from scipy.sparse.linalg import aslinearoperator
+from scipy.fft import dct, idct
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import itrace_problems
 import itrace_sparse as its
+
+DENSE = LinearOperator((900, 900), dct, idct, dtype=float)
 
 LOSSES = ["linear", "soft_l1", "huber", "cauchy", "arctan"]
 
@@ -97,7 +100,7 @@ def test_budgets_and_counts():
         ({"jac": lambda b: np.ones((3, 40))}, r"\(40, 3\) was expected"),
         ({"jac_sparsity": np.ones((4, 3))}, "jac_sparsity"),
         ({"preconditioner": "ilu"}, "preconditioner"),
-        ({"jac": lambda b: aslinearoperator(decay_jacobian(b)), "preconditioner": "direct"}, "as a matrix"),
+        ({"fun": dct, "x0": np.ones(900), "jac": lambda b: DENSE, "preconditioner": "direct"}, "as a matrix"),
         ({"jac": lambda b: aslinearoperator(decay_jacobian(b)), "method": "trace"}, "itrace"),
         ({"max_nfevs": 3}, "Did you mean 'max_nfev'"),
         ({"fun": lambda b: 1j * b}, "complex"),

@@ -26,7 +26,7 @@ SOLVERS = ["auto", "direct", "block-jacobi", "jacobi", "amg", None, "operator"]
 
 
 def network(seed, side=9, block=1, blunders=0.2):
-    """Points from their differences along the edges of a grid: a matrix, the data, the truth, the blunders."""
+    """Points from their differences on a grid: a matrix, the data, the truth, and the blunders."""
     random = np.random.default_rng(seed)
     step, eye = (
         scipy.sparse.eye_array(side - 1, side, k=1) - scipy.sparse.eye_array(side - 1, side),

@@ -148,7 +148,7 @@ def test_bad_matrices_are_refused():
     with pytest.raises(ValueError, match="shape"):
         its.solve(quadratic(np.eye(2), [1, 1]), preconditioner=its.AMG(PLANE))
     with pytest.raises(TypeError, match=r"AMG\(A\)"):
-        its.solve(itrace_problems.load("combustion", 8), preconditioner="amg")
+        its.solve(itrace_problems.load("control", 24), preconditioner="amg")
 
 
 @pytest.mark.parametrize(("side", "dimension"), [(4, 2), (18, 2), (7, 3)])

@@ -151,7 +151,7 @@ def test_budgets_hold_during_a_search():
 @pytest.mark.parametrize("choice", ["auto", "amg", "direct"])
 @pytest.mark.parametrize("name", ["p-laplacian", "double-well"])
 def test_a_run_repeats_and_resumes_to_the_bit(name, choice, tmp_path):
-    hidden = opaque(assembled(name, 50) if name == "double-well" else itrace_problems.load(name, 40))
+    hidden = opaque(assembled(name, 90) if name == "double-well" else itrace_problems.load(name, 40))
     options = {"preconditioner": choice, "rtol": 1e-9}
     expected = its.solve(hidden, **options)
     assert expected.preconditioner in ("amg", "direct")

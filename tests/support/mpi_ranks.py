@@ -50,13 +50,15 @@ def solve(case, **options):
     return result
 
 
-def fit(repeats=1, spoil=lambda name, output: output, **options):
+def fit(repeats=1, spoil=lambda name, output: output, linear=False, **options):
     """Residuals and unknowns are split differently. On three ranks, one has none of either."""
     rng, size = np.random.default_rng(0), 30 * repeats
     matrix, data = rng.standard_normal((3 * size, size)), rng.standard_normal(3 * size)
     edges = {1: [0, 90], 2: [0, 70, 90], 3: [0, 0, 40, 90]}[comm.size]
     rows = slice(repeats * edges[comm.rank], repeats * edges[comm.rank + 1])
     columns = slice(repeats * MINE.start, repeats * MINE.stop)
+
+    bend = np.positive if linear else np.sinh
 
     def jacobian(x):
         full = spoil("jac", matrix * np.cosh(whole(x)))
@@ -67,12 +69,12 @@ def fit(repeats=1, spoil=lambda name, output: output, **options):
         )
 
     result = its.least_squares(
-        lambda x: spoil("fun", (matrix @ np.sinh(whole(x)) - data)[rows]), np.ones(size)[columns], jacobian,
-        comm=comm, **options,
+        lambda x: spoil("fun", (matrix @ bend(whole(x)) - data)[rows]), np.ones(size)[columns],
+        jacobian(np.zeros(size)[columns]) if linear else jacobian, comm=comm, **options,
     )  # fmt: skip
     assert len(set(comm.allgather((result.status, result.nit, result.nfev, repr(result.cost))))) == 1
     if result.success and not options.keys() & {"loss", "bounds"}:
-        assert_allclose(np.sinh(whole(result.x)), np.linalg.lstsq(matrix, data)[0], atol=1e-7)
+        assert_allclose(bend(whole(result.x)), np.linalg.lstsq(matrix, data)[0], atol=1e-7)
     return result
 
 
@@ -112,6 +114,8 @@ def answers():
         "fit": fit(),
         "larger fit": fit(2),
         "robust fit": fit(loss="soft_l1", preconditioner="jacobi"),
+        "graduated fit": fit(loss=its.Loss("cauchy", 2.0, block=2, graduated=True)),
+        "linear fit": fit(2, linear=True),
         "fit in a box": fit(bounds=(-0.05, 2)),
         "fit with curvature": fit(second_order=True),
     }
