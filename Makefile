@@ -28,7 +28,7 @@ BASE ?= HEAD~1
 .venv-peers/.installed: pyproject.toml
 	@test -n "$(NEWER_PYTHON)" || { echo "Set NEWER_PYTHON to a Python 3.12 or later."; exit 1; }
 	$(NEWER_PYTHON) -m venv .venv-peers
-	$(PEERS)/python -m pip install --quiet --editable ".[direct,plot,mpi]" \
+	$(PEERS)/python -m pip install --quiet --editable ".[direct,plot,mpi]" cvxopt \
 		build hypothesis pytest mpich scikit-fem jax pylops pyadjoint-ad dolfinx-solver-real rol-python gtsam
 	touch $@
 

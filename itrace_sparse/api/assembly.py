@@ -172,7 +172,7 @@ def fitting_parts(
 
 def _normal_solver(wish: Any, menu: NormalMenu, model: Model, metric: InnerProduct) -> Preconditioner | None:
     if isinstance(wish, AMG | Cholesky) and wish.matrix is None:
-        return menu.make(wish if isinstance(wish, AMG) else "direct")
+        return menu.make(wish)
     if isinstance(wish, str) and wish not in KINDS:
         raise ValueError(
             f"preconditioner must be one of {('auto', *KINDS)}, AMG, Cholesky or an operator, not {wish!r}."

@@ -22,7 +22,6 @@ class Task(Enum):
     PRODUCTS = "Hessian products"
     RECOVERY = "finding a matrix in products"
     SET_UP = "preconditioner set-up"
-    SCIPY_FACTORS = "scipy's factorisation"
     APPLYING = "applying the preconditioner"
     CHECKPOINT = "checkpoints"
     COMPILING = "compiling or loading kernels"

@@ -4,12 +4,17 @@ numba's own `parallel=True` aborts in a forked child or under two Python threads
 one solve, so nested, concurrent and forked solves share nothing.
 """
 
+import math
 import os
 import threading
+import time
 import weakref
+from collections import deque
+from collections.abc import Callable, Iterable
 from queue import Empty, SimpleQueue
 from typing import Any
 
+from ..status import Status, Stop
 from .jit import Kernel
 
 # Waking a thread costs about as much as streaming this many vector entries.
@@ -49,6 +54,7 @@ class Team:
 
     def __init__(self, threads: int | None = None) -> None:
         self.threads = default_threads() if threads is None else threads
+        self.deadline = math.inf  # for set-ups, on the clock of time.perf_counter
         self._reset()
 
     def _reset(self) -> None:
@@ -81,6 +87,38 @@ class Team:
             if error is not None:
                 raise error
         return results
+
+    def check_clock(self) -> None:
+        if time.perf_counter() > self.deadline:
+            raise Stop(Status.MAX_TIME)
+
+    def share(self, function: Callable[[int, Any], bool], jobs: Iterable[Any]) -> bool:
+        """Call `function(seat, job)` for each job until one returns False. Each thread has a seat of its own.
+
+        The deadline and Ctrl-C are heeded between jobs.
+        """
+        waiting = deque(jobs)
+
+        def serve(seat: int, _: int) -> bool:
+            try:
+                while True:
+                    try:
+                        job = waiting.popleft()
+                    except IndexError:
+                        return True
+                    self.check_clock()
+                    if not function(seat, job):
+                        return False
+            finally:
+                waiting.clear()
+
+        seats = min(self.threads, len(waiting))
+        try:
+            return all(self.run(serve, seats, work=seats * _WORK_PER_THREAD))
+        except BaseException:
+            waiting.clear()
+            self.close()  # no worker may still be writing when the caller tries again
+            raise
 
     def _hire(self, count: int) -> None:
         if self._process != os.getpid():  # threads do not survive a fork

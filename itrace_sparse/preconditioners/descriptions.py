@@ -39,7 +39,7 @@ class _Description:
 
 @dataclass(frozen=True, eq=False)
 class Cholesky(_Description):
-    """A sparse factorisation as the preconditioner. Install the extra `direct` for the fastest.
+    """A sparse factorisation as the preconditioner.
 
     Pass the same object to one solve after another, as for load steps, and the analysis is kept while the
     pattern holds, and the factor while the matrix does. It may also serve several solves at once.

@@ -31,7 +31,9 @@ class Direct(Dear):
     ) -> None:
         super().__init__(model, metric, description.matrix, hessian)
         self._shelf = description._shelf
-        self.factorisation: SparseCholesky = self._shelf.take() or SparseCholesky()
+        kept = self._shelf.take()  # which a fit may have left
+        self.factorisation = kept if isinstance(kept, SparseCholesky) else SparseCholesky()
+        self.factorisation.team = self.space.team
         self._shift = self._earlier_shift = 0.0  # that made the matrix definite
         self._change: tuple[Vector | None, float] = (None, 0.0)
 

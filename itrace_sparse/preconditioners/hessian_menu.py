@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..arrays import Vector
 from ..linalg.metric import InnerProduct
 from ..linalg.recovery import Look
 from ..linalg.sparse import Rows, as_csr, local_sizes
@@ -17,19 +16,19 @@ from .base import Preconditioner
 from .chooser import STEP_OVERHEAD, Menu
 from .descriptions import AMG, Cholesky
 from .direct import Direct
+from .dirichlet import SymmetricSource
 from .equilibration import Equilibration
-from .hessian_source import HessianSource
 from .matrices import Jacobi
 from .multigrid import Multigrid
 
 _SET_UP_OVERHEAD = 3_000_000  # the interpreter's
+_ORDERING = 60  # for each entry of a scalar matrix
 _SMOOTH = 0.1  # the mean of |row sum| / diagonal, below which constants show the matrix to be ill-conditioned
 _SMALL = 1000  # variables, that are not looked at before they prove slow
 # The products that multigrid usually costs: on plain diffusion, on systems, and with anisotropy or jumps.
 _EASY_MULTIGRID, _SYSTEM_MULTIGRID, _HARD_MULTIGRID = 150, 330, 700
 _CONTACT_PRICE = 6  # a search for the contact set costs a factorisation so much more than a scalar multigrid
 _POSITIVE_SHARE, _JUMP = 0.15, 100.0
-_ASYMMETRY = 1e-9
 _UNEVEN = 10.0  # a diagonal whose entries lie this far apart is worth dividing by
 
 
@@ -37,10 +36,9 @@ class HessianMenu(Menu):
     def __init__(self, model: Model, metric: InnerProduct, has_metric: bool, max_memory: int) -> None:
         self.space, self._model, self._metric, self._max_memory = model.space, model, metric, max_memory
         self._may_scale = not has_metric
-        self.size, self._source = model.space.size, HessianSource(model, max_memory)
+        self.size, self._source = model.space.size, SymmetricSource(model, max_memory)
         self._direct = Direct(model, metric, Cholesky(), self._source)
         self._factor_work: float | None = None
-        self._probes: tuple[Vector, Vector] | None = None
 
     def make(self, kind: str) -> Preconditioner | None:
         if kind == "direct":
@@ -73,14 +71,16 @@ class HessianMenu(Menu):
 
     @timed(Task.SET_UP)
     def prices(self, current: str, budget: float, excluded: set[str]) -> dict[str, float]:
-        if budget < _SET_UP_OVERHEAD + 50 * (hessian := self._hessian()).nnz:  # not even a look at them pays
+        if budget < _SET_UP_OVERHEAD + 50 * self._hessian().nnz:  # not even a look at them pays
+            return {}
+        if (hessian := self._source.symmetric()) is None:
             return {}
         matrix, work = as_csr(hessian, "The Hessian"), {}
         is_system = find_block_size(matrix) > 1
         if "amg" not in excluded:
             work["amg"] = _multigrid_work(matrix, is_system)
         factorisation = self._direct.factorisation
-        ordering = factorisation.backend_type.ordering_work * matrix.nnz / (4 if is_system else 1)
+        ordering = _ORDERING * matrix.nnz / (4 if is_system else 1)
         if (
             "direct" not in excluded
             and 2 * ordering <= min(budget, work.get("amg", math.inf)) + _SET_UP_OVERHEAD * 3
@@ -111,17 +111,10 @@ class HessianMenu(Menu):
         return self._cheapest() if self._source.recover(look) else None
 
     def still_serves(self) -> bool:
-        """Plain Lanczos bears with some asymmetry, as from Dirichlet rows whose columns were left in."""
-        if (hessian := self._hessian()) is None:
+        """Only plain Lanczos bears with asymmetry."""
+        if self._hessian() is None:
             return False
-        if self._source.is_recovered:
-            return self._source.is_reliable
-        space, rows = self.space, Rows.of(hessian)
-        u, v = self._probes = self._probes or (space.random(1), space.random(2))
-        hu, hv = np.empty((2, space.size))
-        rows.multiply(space.team, u, hu)
-        rows.multiply(space.team, v, hv)
-        return abs(space.dot(v, hu) - space.dot(u, hv)) <= _ASYMMETRY * space.norm(hu)
+        return self._source.is_reliable if self._source.is_recovered else self._source.symmetric() is not None
 
     def _is_smooth(self, hessian: Any) -> bool:
         sums = np.empty(self.space.size)

@@ -84,7 +84,8 @@ class Run:
         # Only now, since the first value and gradient are always allowed.
         limits = (options["maxfev"], options["maxhev"], options["max_time"])
         values, products, seconds = (math.inf if limit is None else limit for limit in limits)
-        parts.oracle.limit(Budget(values, products, self._monitor.started + seconds))
+        self._space.team.deadline = deadline = self._monitor.started + seconds
+        parts.oracle.limit(Budget(values, products, deadline))
 
     def _record(self, step: dict[str, float]) -> None:
         self._monitor.record(self._state, step, self._parts.solvers.name)

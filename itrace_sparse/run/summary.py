@@ -49,8 +49,6 @@ class Summary:
         def dominate(*tasks: Task) -> bool:
             return sum(self.seconds[task] for task in tasks) > _DOMINANT * total
 
-        if dominate(Task.SCIPY_FACTORS):
-            return "scipy's factorisation took most of the time. The extra `direct` installs a faster one."
         for task, remedy in self.derivatives.differenced.items():
             if dominate(task):
                 return f"differences took most of the time. Pass {remedy}."

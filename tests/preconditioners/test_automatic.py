@@ -83,12 +83,25 @@ def test_a_checkpoint_written_with_none_resumes_with_a_choice(tmp_path):
     assert result.preconditioner != "none"
 
 
-def test_dirichlet_rows_whose_columns_were_left_in():
-    matrix, load = Grid(50).stiffness.tolil(), np.append(np.zeros(5), np.ones(2495))
-    matrix[:5] = scipy.sparse.eye_array(5, 2500)
-    result = its.solve(quadratic(scipy.sparse.csr_array(matrix), load), rtol=1e-8)
-    assert (result.success, result.preconditioner) == (True, "none")
-    assert not result.x[:5].any()
+@pytest.mark.parametrize(("side", "kind"), [(50, "direct"), (200, "amg")])
+def test_dirichlet_rows_whose_columns_were_left_in(side, kind):
+    free = np.arange(side**2) >= side
+    rows, ones = scipy.sparse.diags_array(1.0 * free), scipy.sparse.diags_array(1.0 * ~free)
+    lopsided = scipy.sparse.csr_array(rows @ Grid(side).stiffness + ones)
+    result, clean = (
+        its.solve(quadratic(scipy.sparse.csr_array(matrix), 1.0 * free), rtol=1e-8)
+        for matrix in (lopsided, lopsided @ rows + ones)
+    )
+    assert (result.success, result.preconditioner) == (True, kind)
+    assert result.nhev <= clean.nhev + 2
+    assert result.fun == pytest.approx(clean.fun, rel=1e-10)
+    assert not result.x[:side].any()
+
+
+def test_any_other_asymmetry_gets_no_preconditioner():
+    matrix = Grid(50).stiffness.copy()
+    matrix[7, 8] *= 1 + 1e-4
+    assert its.solve(quadratic(matrix, np.ones(2500)), rtol=1e-5).preconditioner == "none"
 
 
 def test_contact_turns_a_scalar_problem_from_factors_to_multigrid():

@@ -1,8 +1,7 @@
-"""Sparse factorisations, with the extra `direct` and without it."""
+"""Sparse factorisations as preconditioners."""
 
 import copy
 import pickle
-import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -16,19 +15,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 import itrace_problems
 import itrace_sparse as its
 from itrace_problems.gallery.grid import Grid
-from itrace_sparse.linalg.cholesky import SparseCholesky, backends, factorisation
+from itrace_sparse.linalg.cholesky import Factor, SparseCholesky, factor, factorisation
 from itrace_sparse.preconditioners import multigrid
 
 PLANE = Grid(20).stiffness
-
-
-@pytest.fixture(params=["with the extra", "without it"])
-def backend(request, monkeypatch):
-    if request.param == "without it":
-        monkeypatch.setitem(sys.modules, "cvxopt", None)
-    else:
-        pytest.importorskip("cvxopt")
-    return backends.best_backend()
 
 
 def counting(monkeypatch, owner, name):
@@ -48,26 +38,18 @@ def inverse_of(matrix, factors=None, block=1):
 
 
 @pytest.mark.parametrize("block", [1, 2])
-def test_the_solve_is_the_dense_one(backend, block):
+def test_the_solve_is_the_dense_one(block):
     assert_allclose(inverse_of(PLANE, block=block), np.linalg.inv(PLANE.toarray()), atol=1e-9)
 
 
 @pytest.mark.parametrize("shift", [-0.3, -3.9, -4.0, -9.0])
-def test_an_indefinite_matrix_gives_a_definite_inverse(backend, shift):
+def test_an_indefinite_matrix_gives_a_definite_inverse(shift):
     inverse = inverse_of(PLANE + shift * scipy.sparse.eye_array(400))
     assert_allclose(inverse, inverse.T, atol=1e-9 * np.abs(inverse).max())
     assert np.linalg.eigvalsh(inverse)[0] > 0
 
 
-def test_the_counted_fill_is_the_factors():
-    from itrace_sparse.linalg.cholesky import kernels
-
-    order = np.random.default_rng(0).permutation(400)
-    counts = np.count_nonzero(np.linalg.cholesky(PLANE.toarray()[np.ix_(order, order)]), axis=0)
-    assert kernels.count_fill(PLANE.indptr, PLANE.indices, order, np.inf) == (counts.sum(), counts @ counts)
-
-
-def test_the_analysis_outlasts_entries_that_come_and_go(backend, monkeypatch):
+def test_the_analysis_outlasts_entries_that_come_and_go(monkeypatch):
     factors, analyses = SparseCholesky(), counting(monkeypatch, SparseCholesky, "_order")
     for dropped in (3, 7, 3, None, 7):
         matrix = PLANE.tolil()
@@ -78,7 +60,7 @@ def test_the_analysis_outlasts_entries_that_come_and_go(backend, monkeypatch):
 
 
 @pytest.mark.parametrize("change", ["numbering", "contacts"])
-def test_earlier_patterns_do_not_pile_up(backend, change):
+def test_earlier_patterns_do_not_pile_up(change):
     kept, rng, plane = SparseCholesky(), np.random.default_rng(0), Grid(40).stiffness
     for _ in range(12):
         order, fresh = rng.permutation(1600), SparseCholesky()
@@ -97,7 +79,7 @@ def test_earlier_patterns_do_not_pile_up(backend, change):
 
 @pytest.mark.parametrize("metric", [None, 1e-3])
 @pytest.mark.parametrize("source", ["direct", "hessian", "matrix", "function"])
-def test_an_indefinite_problem(backend, metric, source):
+def test_an_indefinite_problem(metric, source):
     case = assembled("double-well", 40)
     given = {
         "hessian": its.Cholesky(),
@@ -112,7 +94,7 @@ def test_an_indefinite_problem(backend, metric, source):
     assert_array_equal(result.x, again.x)
 
 
-def test_a_singular_problem_does_not_drift(backend):
+def test_a_singular_problem_does_not_drift():
     matrix = scipy.sparse.csr_array(Grid(60).free_stiffness())
     truth = np.random.default_rng(0).normal(size=3600)
     result = its.solve(quadratic(matrix, -matrix @ truth), preconditioner="direct")
@@ -133,7 +115,7 @@ def floating_truss(side, seed):
 
 
 @pytest.mark.parametrize(("bodies", "side"), [(1, 30), (3, 15), (9, 8), (60, 5)])
-def test_floating_bodies_are_solved_without_drift(backend, bodies, side):
+def test_floating_bodies_are_solved_without_drift(bodies, side):
     for seed in range(3):
         parts = [floating_truss(side, [seed, body]) for body in range(bodies)]
         matrix = scipy.sparse.csr_array(scipy.sparse.block_diag(parts))
@@ -145,7 +127,7 @@ def test_floating_bodies_are_solved_without_drift(backend, bodies, side):
         assert np.abs(result.x).max() < 10
 
 
-def test_null_vectors_are_not_magnified_and_go_with_their_matrix(backend):
+def test_null_vectors_are_not_magnified_and_go_with_their_matrix():
     matrix, factors = floating_truss(6, 0), SparseCholesky()
     inverse = inverse_of(matrix, factors)
     assert_allclose(inverse, inverse.T, atol=1e-9)
@@ -155,7 +137,7 @@ def test_null_vectors_are_not_magnified_and_go_with_their_matrix(backend):
     assert_allclose(inverse_of(held, factors), np.linalg.inv(held.toarray()), atol=1e-6)
 
 
-def test_every_front_door(backend):
+def test_every_front_door():
     case, choice = quadratic(laplacian(500), np.ones(500)), {"preconditioner": "direct", "rtol": 1e-7}
     arguments = {"fun": case.fun, "x0": case.x0, "jac": case.jac, "hess": case.hess}
     assert its.minimize(**arguments, **choice).nhev <= 2
@@ -167,26 +149,18 @@ def test_every_front_door(backend):
         assert_allclose(fit.x, 1)
 
 
-def test_a_factor_too_large_for_memory(backend, monkeypatch):
-    monkeypatch.setattr(factorisation, "physical_memory", lambda: 1000)
+def test_a_factor_too_large_for_memory(monkeypatch):
+    for module in (factor, factorisation):
+        monkeypatch.setattr(module, "available_memory", lambda: 1000)
     case = itrace_problems.load("cantilever", 80)
-    with pytest.raises(MemoryError, match="preconditioner='amg'"):
+    with pytest.raises(MemoryError, match=r"[\d,]+ rows and [\d,]+ entries .* MB.*preconditioner='amg'"):
         its.solve(case, preconditioner="direct")
     assert its.solve(case, rtol=1e-6).preconditioner == "amg"
 
 
-def test_cvxopts_options_are_left_as_they_were(monkeypatch):
-    cholmod = pytest.importorskip("cvxopt.cholmod")
-    monkeypatch.setitem(cholmod.options, "supernodal", 0)
-    assert its.solve(assembled("double-well", 20), preconditioner="direct").success
-    assert cholmod.options == {"supernodal": 0}
-
-
 @pytest.mark.parametrize("kind", [its.Cholesky, its.AMG])
 def test_set_up_is_kept_while_the_matrix_is_and_changes_no_bit(kind, monkeypatch):
-    builds = counting(
-        monkeypatch, *((multigrid, "Hierarchy") if kind is its.AMG else (backends.best_backend(), "factor"))
-    )
+    builds = counting(monkeypatch, *((multigrid, "Hierarchy") if kind is its.AMG else (Factor, "compute")))
     matrix, kept = PLANE.copy(), kind()
     cases = [quadratic(matrix, np.sin(step * np.arange(400.0))) for step in (1, 2, 3)]
     results = [its.solve(case, preconditioner=kept).x for case in cases]

@@ -2,7 +2,6 @@
 
 import contextlib
 import re
-import sys
 from types import SimpleNamespace
 
 import numpy as np
@@ -161,10 +160,3 @@ def test_many_products_with_the_choice_turned_off(clock, capsys, monkeypatch, pa
     problem = quadratic(CHAIN, np.ones(400))
     its.solve(problem, preconditioner=None, parameters=parameters, rtol=1e-8, verbose=True)
     assert ("'auto'" in hint(capsys)) != paper
-
-
-def test_a_slow_factorisation_without_the_extra(clock, capsys, monkeypatch):
-    monkeypatch.setitem(sys.modules, "cvxopt", None)
-    monkeypatch.setattr(scipy.sparse.linalg, "splu", clock.slow(scipy.sparse.linalg.splu))
-    its.solve(quadratic(CHAIN, np.ones(400)), preconditioner="direct", verbose=True)
-    assert "`direct`" in hint(capsys)

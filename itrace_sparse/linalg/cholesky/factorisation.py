@@ -1,7 +1,6 @@
 """One factorisation after another of matrices with about the same pattern."""
 
 import math
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -10,9 +9,12 @@ import scipy.sparse
 
 from ...arrays import Vector
 from ..sparse import Rows, local_sizes
-from . import kernels
-from .backends import Backend, best_backend
+from ..threads import Team
+from .factor import Factor, ordered
+from .memory import available_memory
 from .null_space import NullSpace, null_vectors
+from .pattern import Pattern, gather_upper, upper_triangle
+from .tree import Tree
 
 # Shifts are relative to the diagonal. The least lets a singular matrix be factored.
 _LEAST_SHIFT, _FIRST_REAL_SHIFT, _SHIFT_GROWTH = 2e-15, 1e-6, 30.0
@@ -21,105 +23,94 @@ _DOMINANT = 1.1  # times the rows' norms, a shift that makes any matrix definite
 _SUSPECT_PIVOT = 1e4 * _LEAST_SHIFT
 _HOLDING_SHIFT = 1e-10  # for null vectors too many to list: far above rounding, and below most true curvature
 _DEAR_UNION = 2.0  # times the work, from which earlier patterns are forgotten
+_BYTES_PER_ENTRY = 10  # of the factor, with its indices and the updates
 
 
-def physical_memory() -> float:
-    try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError, OSError):
-        return math.inf
+class _Analysis:
+    """All that belongs to one pattern. It is replaced whole, so an interruption leaves no part behind."""
+
+    def __init__(self, upper: Pattern, tree: Tree) -> None:
+        self.upper, self.tree = upper, tree
+        self.values, self.row_sizes = np.empty(upper.columns.size), np.empty(upper.rows)
+        self.factor: Factor | None = None
+        self.factored: Vector | None = None  # the values, if the factor is theirs and needed no shift
+        self.null_space: NullSpace | None = None
+
+    def refill(self, matrix: Any) -> bool:
+        if self.values is self.factored:
+            self.values = np.empty(self.values.size)
+        return gather_upper(*Rows.of(matrix), *self.upper, self.values, self.row_sizes)
 
 
 class SparseCholesky:
-    """Takes symmetric CSR matrices in canonical form. Work is counted in entries of a sparse product."""
+    """Takes symmetric CSR matrices in canonical form, and reads their upper triangles.
 
-    def __init__(self, hold_null_space: bool = True) -> None:
+    Work is counted in entries of a sparse product.
+    """
+
+    _analysis: _Analysis
+
+    def __init__(self, team: Team | None = None, hold_null_space: bool = True) -> None:
         """With `hold_null_space`, solves treat the null vectors of a singular matrix as stiff."""
-        self.backend_type, self._holds_null_space = best_backend(), hold_null_space
-        self._null_space: NullSpace | None = None
-        self._starts: Any = None
-        self._columns: Any = None
+        self.team, self._holds_null_space = team or Team(1), hold_null_space
         self._most_bytes = math.inf
-        self._work_alone = math.inf  # of the last pattern that was not joined to earlier ones
-        self._backend: Backend | None = None
-        self._factored: Vector | None = None  # the values, before the shift
+        self._work_alone: float | None = None  # of the last pattern that was not joined to earlier ones
+
+    @property
+    def factor_work(self) -> float:
+        """Infinite if the factor would not fit."""
+        analysis = self._analysis
+        if analysis.factor is None and _BYTES_PER_ENTRY * analysis.tree.entries > self._most_bytes:
+            return math.inf
+        return (analysis.factor or analysis.tree).factor_work + 4 * analysis.values.size
+
+    @property
+    def solve_work(self) -> float:
+        return (self._analysis.factor or self._analysis.tree).solve_work
 
     def analyse(
-        self,
-        matrix: Any,
-        find_block_size: Callable[[Any], int],
-        most_bytes: float = math.inf,
-        upper: bool = False,
+        self, matrix: Any, find_block_size: Callable[[Any], int], most_bytes: float = math.inf
     ) -> None:
-        """Order the matrix, unless its entries fit the last one's pattern, and count what factoring takes.
-
-        With `upper`, it holds only the blocks on and above the diagonal.
-        """
-        size = matrix.shape[0]
-        if self._starts is not None and self._starts.size == size + 1:
-            if self.refill(matrix) and (self.factor_work < math.inf or most_bytes <= self._most_bytes):
+        """Order the matrix, unless its entries fit the last one's pattern, and count what factoring takes."""
+        self._most_bytes = min(most_bytes, available_memory())
+        if self._work_alone is not None and (upper := self._analysis.upper).rows == matrix.shape[0]:
+            if self.refill(matrix):
                 return
-            earlier = scipy.sparse.csr_array(
-                (np.ones(self._columns.size), self._columns, self._starts), matrix.shape
-            )
+            earlier = scipy.sparse.csr_array((np.ones(upper.columns.size), *upper[::-1]), matrix.shape)
             pattern = abs(matrix) + earlier + earlier.T  # so that entries which come and go cost one analysis
             pattern.sort_indices()
-            self._take(matrix, pattern, find_block_size, most_bytes, upper)
-            if self.factor_work < _DEAR_UNION * self._work_alone < math.inf:
+            self._order(matrix, pattern, find_block_size(pattern))
+            if (
+                self.factor_work < math.inf
+                and self._analysis.tree.factor_work < _DEAR_UNION * self._work_alone
+            ):
                 return
-        self._take(matrix, matrix, find_block_size, most_bytes, upper)
-        self._work_alone = self.factor_work
+        self._order(matrix, matrix, find_block_size(matrix))
+        self._work_alone = self._analysis.tree.factor_work
 
-    def _take(
-        self, matrix: Any, pattern: Any, find_block_size: Callable[[Any], int], most_bytes: float, upper: bool
-    ) -> None:
-        self._backend, self._factored, self._most_bytes = None, None, most_bytes
-        self._starts, self._columns = _upper(*Rows.of(pattern)[:2])
-        self._values, self._row_sizes = np.empty(self._columns.size), np.empty(matrix.shape[0])
+    def _order(self, matrix: Any, pattern: Any, block: int) -> None:
+        upper = upper_triangle(pattern)
+        self._analysis = _Analysis(upper, ordered(upper, block, self.team))
         self.refill(matrix)
-        self._order(pattern, find_block_size(pattern), min(most_bytes, physical_memory()), upper)
 
     def refill(self, matrix: Any) -> bool:
         """Take the values of a matrix, if they fit the pattern."""
-        return kernels.gather_upper(
-            *Rows.of(matrix), self._starts, self._columns, self._values, self._row_sizes
-        )
-
-    def _order(self, pattern: Any, block: int, most_bytes: float, upper: bool) -> None:
-        size, backend = pattern.shape[0], self.backend_type
-        starts, columns = np.empty(size // block + 1, np.int64), np.empty(pattern.nnz + 1, np.uint32)
-        columns = columns[: kernels.node_pattern(*Rows.of(pattern)[:2], block, starts, columns)]
-        if upper:
-            half = scipy.sparse.csr_array(
-                (np.ones(columns.size, bool), columns, starts), (size // block,) * 2
-            )
-            whole = scipy.sparse.csr_array(half + half.T)
-            starts, columns = whole.indptr.astype(np.int64), whole.indices.astype(np.uint32)
-        order = backend.order(*_upper(starts, columns)) if size else np.zeros(0, np.int64)
-        most = most_bytes / backend.bytes_per_entry / block**2
-        entries, operations = kernels.count_fill(starts, columns, order.astype(np.int64), most)
-        self._permutation = (block * order[:, np.newaxis] + np.arange(block)).ravel()
-        self.factor_work, self.solve_work = backend.work(size, entries * block**2, operations * block**3)
+        return self._analysis.refill(matrix)
 
     def factor(self, shift: float = 0.0) -> float:
         """Factor the matrix last analysed, with its diagonal raised as little as makes it definite.
 
         A `shift` that an earlier matrix needed is where the search goes on. Returns the one needed now.
         """
-        if self.factor_work == math.inf:
-            raise MemoryError(
-                "The Cholesky factor of this matrix does not fit in memory. "
-                "Use preconditioner='amg', or 'auto', which takes what fits."
-            )
-        if not self._values.size or (
-            self._factored is not None and np.array_equal(self._factored, self._values)
-        ):
+        analysis = self._analysis
+        upper, values, row_sizes = analysis.upper, analysis.values, analysis.row_sizes
+        if not values.size or (analysis.factored is not None and np.array_equal(analysis.factored, values)):
             return 0.0
-        self._backend = self._backend or self.backend_type(self._starts, self._columns, self._permutation)
-        self._factored, values, places = None, self._values.copy(), self._starts[:-1]
-        self._null_space, diagonal = None, values[places]
+        analysis.factored = analysis.null_space = None
+        factor = analysis.factor = analysis.factor or Factor(upper, analysis.tree, self.team)
+        diagonal = values[upper.starts[:-1]]
         # Where the diagonal is far too small for its row, the row's size is the better guide.
-        scales = np.where(np.abs(diagonal) > 1e-8 * self._row_sizes, np.abs(diagonal), self._row_sizes)
+        scales = np.where(np.abs(diagonal) > 1e-8 * row_sizes, np.abs(diagonal), row_sizes)
         empty = scales == 0
         scales[empty] = diagonal[empty] = scales.max() or 1.0
         following = max(shift / _SHIFT_GROWTH, _FIRST_REAL_SHIFT)
@@ -127,40 +118,33 @@ class SparseCholesky:
         widened = False
         while shift < _SHIFT_GROWTH:
             if shift > _LEAST_SHIFT and not widened:
-                pattern = scipy.sparse.csr_array((values, self._columns, self._starts), (places.size,) * 2)
+                pattern = scipy.sparse.csr_array((values, *upper[::-1]), (upper.rows,) * 2)
                 scales, widened = np.maximum(scales, local_sizes(pattern)), True
-            values[places] = np.abs(diagonal) + shift * scales
-            if self._backend.factor(values):
+            if factor.compute(values, raised := np.abs(diagonal) + shift * scales, self.team):
                 if shift > _LEAST_SHIFT:
                     return shift
                 if self._holds_null_space:
-                    self._hold_null_space(self._backend, values, scales)
-                self._factored = self._values.copy()
+                    self._hold_null_space(factor, raised, scales)
+                analysis.factored = values
                 return 0.0
             shift = max(_SHIFT_GROWTH * shift, following)
-        values[places] = _DOMINANT * np.maximum(self._row_sizes, scales)
-        self._backend.factor(values)
+        if not factor.compute(values, _DOMINANT * np.maximum(row_sizes, scales), self.team):
+            factor.compute(np.zeros(values.size), np.ones(upper.rows), self.team)  # it is not finite
         return _SHIFT_GROWTH
 
-    def _hold_null_space(self, backend: Backend, values: Vector, scales: Vector) -> None:
-        if backend.least_pivot() >= _SUSPECT_PIVOT * scales.sum():
+    def _hold_null_space(self, factor: Factor, diagonal: Vector, scales: Vector) -> None:
+        if factor.pivots().min() >= _SUSPECT_PIVOT * scales.sum():
             return
         roots = np.sqrt(scales)
-        if (basis := null_vectors(backend.solve, roots, _LEAST_SHIFT)) is None:
-            values[self._starts[:-1]] += _HOLDING_SHIFT * scales
-            backend.factor(values)
+        if (basis := null_vectors(factor.solve_into, roots, _LEAST_SHIFT)) is None:
+            factor.compute(self._analysis.values, diagonal + _HOLDING_SHIFT * scales, self.team)
         elif len(basis):
-            self._null_space = NullSpace(roots, basis)
+            self._analysis.null_space = NullSpace(roots, basis)
 
     def solve(self, rhs: Vector, out: Vector) -> None:
-        if self._backend is None:
+        if (factor := self._analysis.factor) is None:
             return
-        if self._null_space is None:
-            self._backend.solve(rhs, out)
+        if self._analysis.null_space is None:
+            factor.solve_into(rhs, out)
         else:
-            self._null_space.solve(self._backend.solve, rhs, out)
-
-
-def _upper(starts: Any, columns: Any) -> tuple[Any, Any]:
-    new_starts, new_columns = np.empty(starts.size, np.int64), np.empty(columns.size + starts.size, np.uint32)
-    return new_starts, new_columns[: kernels.upper_pattern(starts, columns, new_starts, new_columns)].copy()
+            self._analysis.null_space.solve(factor.solve_into, rhs, out)

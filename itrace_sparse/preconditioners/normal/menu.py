@@ -8,7 +8,7 @@ from ...models.gauss_newton import GaussNewton
 from ...objectives.jacobians import SparseJacobian
 from ..base import Preconditioner
 from ..chooser import STEP_OVERHEAD, Menu
-from ..descriptions import AMG
+from ..descriptions import AMG, Cholesky
 from .analysis import Analysis
 from .solvers import BlockJacobi, NormalFactor, NormalJacobi, NormalMultigrid
 
@@ -27,11 +27,13 @@ class NormalMenu(Menu):
         self.size = model.space.size
         self._analysis = Analysis(model, max_memory)
 
-    def make(self, kind: str | AMG) -> Preconditioner | None:
+    def make(self, kind: str | AMG | Cholesky) -> Preconditioner | None:
         parts = (self._model, self._metric, self._analysis)
         if isinstance(kind, AMG) or kind == "amg":
             return NormalMultigrid(*parts, kind if isinstance(kind, AMG) else AMG())
-        solver = {"jacobi": NormalJacobi, "block-jacobi": BlockJacobi, "direct": NormalFactor}.get(kind)
+        if isinstance(kind, Cholesky) or kind == "direct":
+            return NormalFactor(*parts, kind if isinstance(kind, Cholesky) else Cholesky())
+        solver = {"jacobi": NormalJacobi, "block-jacobi": BlockJacobi}.get(kind)
         return solver and solver(*parts)
 
     def opening(self) -> str:

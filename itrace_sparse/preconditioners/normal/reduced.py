@@ -4,7 +4,8 @@ It comes as a CSR matrix of its upper blocks. Work is counted in entries of a sp
 """
 
 import math
-from typing import Any, Protocol
+from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -21,16 +22,22 @@ _RIDGES = (0.0, 1e-10, 1e-7, 1e-4, 1.0)
 _TOLERANCE, _MOST_ITERATIONS, _USUAL_ITERATIONS = 1e-3, 500, 150
 
 
-class ReducedSolver(Protocol):
+class ReducedSolver(ABC):
     factor_work: float
     solve_work: float
 
+    @abstractmethod
     def factor(self, matrix: Any) -> None: ...
 
+    @abstractmethod
     def solve(self, rhs: Vector, out: Vector) -> None: ...
 
+    def join(self, team: Team) -> None:
+        """Serve another solve."""
+        return
 
-class Dense:
+
+class Dense(ReducedSolver):
     def __init__(self, size: int, most_bytes: float) -> None:
         self.factor_work = size**3 / 3 / _DENSE_RATE + 4 * size**2 if 8 * size**2 <= most_bytes else math.inf
         self.solve_work = float(size**2)
@@ -51,24 +58,32 @@ class Dense:
             out[:] = lapack.dpotrs(self._root, rhs, lower=1)[0]
 
 
-class Sparse:
-    def __init__(self, matrix: Any, width: int, most_bytes: float) -> None:
-        self._factorisation = SparseCholesky(hold_null_space=False)  # a fit has its own damping
-        self._factorisation.analyse(matrix, lambda _: width, most_bytes, upper=True)
+class Sparse(ReducedSolver):
+    def __init__(self, matrix: Any, width: int, team: Team, most_bytes: float) -> None:
+        self._factorisation = SparseCholesky(team, hold_null_space=False)  # a fit has its own damping
+        self._factorisation.analyse(matrix, lambda _: width, most_bytes)
         self.factor_work, self.solve_work = self._factorisation.factor_work, self._factorisation.solve_work
-        self.solve = self._factorisation.solve
+
+    def join(self, team: Team) -> None:
+        self._factorisation.team = team
+
+    def solve(self, rhs: Vector, out: Vector) -> None:
+        self._factorisation.solve(rhs, out)
 
     def factor(self, matrix: Any) -> None:
         self._factorisation.refill(matrix)
         self._factorisation.factor()
 
 
-class Iterative:
+class Iterative(ReducedSolver):
     """Conjugate gradients, preconditioned by the diagonal blocks. The solver above allows for its error."""
 
     def __init__(self, matrix: Any, width: int, team: Team) -> None:
         self.factor_work, self.solve_work = float(matrix.nnz), 2.0 * _USUAL_ITERATIONS * matrix.nnz
         self._space, self._width = VectorSpace(matrix.shape[0], team), width
+
+    def join(self, team: Team) -> None:
+        self._space.team = team
 
     def factor(self, matrix: Any) -> None:
         places = matrix.indptr[:-1, np.newaxis] + np.arange(self._width)
@@ -93,7 +108,7 @@ def cheapest(matrix: Any, width: int, team: Team, most_bytes: float, may_iterate
     size = matrix.shape[0]
     solvers: list[ReducedSolver] = [Dense(size, most_bytes)]
     if solvers[0].factor_work > 100 * matrix.nnz + 1e6:  # or not even an analysis pays
-        solvers.append(Sparse(matrix, width, most_bytes))
+        solvers = [Sparse(matrix, width, team, most_bytes)]
     if may_iterate:
         solvers.append(Iterative(matrix, width, team))
     return min(solvers, key=lambda solver: solver.factor_work + 2 * solver.solve_work)

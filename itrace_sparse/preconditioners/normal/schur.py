@@ -1,6 +1,7 @@
 """Solves with JᵀW J + diag(shift), by eliminating independent blocks and solving for the rest."""
 
 import math
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from .arrangement import Arrangement
 # Added to the diagonal, relative to itself, so that a rank-deficient Jacobian leaves the matrix definite.
 RIDGE = 1e-13
 _RUNS, _TURNS = 24, 8
+_LEAST_PIECE, _LARGEST_PIECE = 10**6, 10**8  # of the assembly: worth a thread, and between looks at the clock
 
 
 class Elimination:
@@ -25,6 +27,7 @@ class Elimination:
         self._at, self._team = arrangement, team
         (count, width), own_width = arrangement.columns.shape, arrangement.own_columns.shape[1]
         self._widths = ((0,) * width, (0,) * own_width)
+        self._solver: reduced.ReducedSolver | None = None
         self.eliminates = bool(len(arrangement.own_columns))
         self.factor_work = self.solve_work = math.inf
         if (couplings := arrangement.couplings(most_bytes / (12 * width * width))) is None:
@@ -38,17 +41,24 @@ class Elimination:
         self._order = np.argsort(np.arange(count) * _RUNS // max(count, 1) % _TURNS, kind="stable")
         self._entries: Vector | None = None
 
+    def join(self, team: Team) -> None:
+        """Serve another solve."""
+        self._team = team
+        if self._solver is not None:
+            self._solver.join(team)
+
     def load(self, jacobian: Rows, weights: Vector | None) -> None:
         at, (wide, own) = self._at, self._widths
         split = at.cells.blocks.size * len(wide)
         if self._entries is None:
-            self._entries = np.zeros(split + at.rows.size * len(own))
+            entries = np.zeros(split + at.rows.size * len(own))
             self._cells, self._parts = (
-                self._entries[:split].reshape(-1, len(wide)),
-                self._entries[split:].reshape(-1, len(own)),
+                entries[:split].reshape(-1, len(wide)),
+                entries[split:].reshape(-1, len(own)),
             )
             self._roots = np.zeros((len(at.own_columns), len(own), len(own)))
             self._links = np.empty((at.links.blocks.size, len(own), len(wide)))
+            self._entries = entries  # last, in case of Ctrl-C
         arguments = (
             at.rows,
             jacobian.starts,
@@ -78,11 +88,17 @@ class Elimination:
             self._links.reshape(-1, math.prod(self._links.shape[1:])),
         )
         sources = (self._order, tuple(at.cells), self._cells, tuple(at.links), links, *self._couplings)
-        team.run(
-            kernels.reduce, len(at.columns), *self._widths, *sources, self._matrix.data, diagonal, work=work
-        )
+        arguments = (*self._widths, *sources, self._matrix.data, diagonal)
+
+        def reduce(_: int, rows: tuple[int, int]) -> bool:
+            kernels.reduce(*rows, *arguments)
+            return True
+
+        pieces = min(max(work // _LEAST_PIECE, 1), _TURNS + work // _LARGEST_PIECE)
+        team.share(reduce, pairwise(len(at.columns) * piece // pieces for piece in range(pieces + 1)))
         places = self._matrix.indptr[:-1] + np.arange(diagonal.size) % diagonal.shape[1]
         self._matrix.data[places] += (_padded(shift, at.columns) + RIDGE * diagonal).ravel()
+        assert self._solver is not None
         self._solver.factor(self._matrix)
 
     def solve(self, rhs: Vector, out: Vector) -> None:
@@ -93,6 +109,7 @@ class Elimination:
                 kernels.forward_own, len(halves), self._widths[1], at.own_columns, self._roots, rhs, halves
             )
         kernels.forward_kept(*self._widths, links, at.columns, self._links, halves, rhs, right)
+        assert self._solver is not None
         self._solver.solve(right.ravel(), kept.ravel())
         if self.eliminates:
             arguments = (links, at.own_columns, self._links, self._roots, halves, kept, out)

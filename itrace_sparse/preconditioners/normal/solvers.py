@@ -12,6 +12,7 @@ import scipy.linalg
 import scipy.sparse
 
 from ...arrays import Vector, positive
+from ...linalg.cholesky.memory import available_memory
 from ...linalg.metric import InnerProduct
 from ...linalg.sparse import Rows
 from ...models.gauss_newton import GaussNewton
@@ -19,7 +20,7 @@ from ...objectives.jacobians import NONE, SparseJacobian
 from ...objectives.residuals import Point
 from ...state import Section
 from ..base import Preconditioner
-from ..descriptions import AMG
+from ..descriptions import AMG, Cholesky
 from ..multigrid import KeptHierarchy
 from . import jacobi_kernels as kernels
 from .analysis import Analysis
@@ -155,6 +156,16 @@ class NormalFactor(FromJacobian):
     name = "direct"
     _loaded: Point | None = None
 
+    def __init__(
+        self, model: GaussNewton, metric: InnerProduct, analysis: Analysis, description: Cholesky
+    ) -> None:
+        super().__init__(model, metric, analysis)
+        self._shelf = description._shelf
+        analysis.take_from(self._shelf)
+
+    def close(self) -> None:
+        self._analysis.put_on(self._shelf)
+
     @property
     def eliminates(self) -> bool:
         return self._is_sparse and self._analysis.elimination().eliminates
@@ -171,7 +182,11 @@ class NormalFactor(FromJacobian):
     def _eliminate(self, point: Point, shift: Vector) -> Apply:
         elimination, squares = self._analysis.elimination(), point.column_squares
         if elimination.factor_work == math.inf:
-            raise MemoryError("The factor of JᵀJ does not fit in memory. Use preconditioner='block-jacobi'.")
+            raise MemoryError(
+                f"The factor of JᵀJ, for {shift.size:,} unknowns and {point.jacobian.matrix.nnz:,} "
+                f"entries of J, does not fit in the {available_memory() / 1e6:,.0f} MB that this process may "
+                "use. Use preconditioner='block-jacobi'."
+            )
         if self._loaded is not point:
             elimination.load(point.jacobian.rows, point.misfit.weights)
             self._loaded = point

@@ -115,7 +115,7 @@ def _warm_ups(name: str, problem: str) -> list[tuple[int, dict[str, Any]]]:
 def time_minimiser(request: dict[str, Any]) -> dict[str, Any]:
     name = request["solver"]
     if name == "itrace+auto-no-extra":
-        sys.modules["cvxopt"] = None  # type: ignore[assignment]
+        sys.modules["pymetis"] = None  # type: ignore[assignment]
 
     def run(grid: int, options: dict[str, Any]) -> dict[str, Any]:
         energy = gallery.load(request["problem"], grid)

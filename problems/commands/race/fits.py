@@ -89,7 +89,7 @@ def time_fitter(request: dict[str, Any]) -> dict[str, Any]:
         READERS[name](Path(request["file"])) if request["file"] else gallery.load(name, request["grid"])
     )
     if solver == "itrace-no-extra":
-        sys.modules["cvxopt"] = None  # type: ignore[assignment]
+        sys.modules["pymetis"] = None  # type: ignore[assignment]
     if solver == "gtsam":
         from . import gtsam_peer
 

@@ -1,0 +1,27 @@
+"""How large a factor may be."""
+
+import contextlib
+import math
+import os
+
+
+def available_memory() -> float:
+    """The machine's memory, or the limit on this process's address space."""
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with contextlib.suppress(ImportError):
+        import resource
+
+        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    return min(limit for limit in limits if limit > 0)
+
+
+def refusal(rows: int, entries: int, needed: float) -> MemoryError:
+    limit = available_memory()
+    total = f", and this process may use {limit / 1e6:,.0f} MB in all" if limit < math.inf else ""
+    return MemoryError(
+        f"The Cholesky factor of this matrix does not fit in memory. With {rows:,} rows and {entries:,} "
+        f"entries it needs at least {needed / 1e6:,.0f} MB{total}. "
+        "Use preconditioner='amg', or 'auto', which takes what fits."
+    )
