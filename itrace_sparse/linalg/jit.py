@@ -17,6 +17,7 @@ from typing import Any, TypeAlias
 import numba
 import numpy as np
 from numba.core import event
+from numba.core.codegen import get_host_cpu_features
 from numba.core.errors import NumbaError
 from numba.extending import overload
 
@@ -147,6 +148,21 @@ def jit_late(function: Kernel) -> Kernel:
     precision, and of the functions that round it may use only `np.sqrt`.
     """
     return _kernel(function, late=True)
+
+
+def c_function(function: Kernel, signature: Any) -> Any:
+    """Compile for calls through the result's `address`."""
+    try:
+        return numba.cfunc(signature, cache=True, error_model="numpy")(function)
+    except Exception:  # the cache is damaged, or cannot be written
+        return numba.cfunc(signature, error_model="numpy")(function)
+
+
+def processor_features() -> set[str]:
+    """Those that compiled code may use, by LLVM's names."""
+    features = getattr(numba.config, "CPU_FEATURES", None)
+    features = get_host_cpu_features() if features is None else features
+    return {feature[1:] for feature in features.split(",") if feature.startswith("+")}
 
 
 @contextlib.contextmanager

@@ -1,5 +1,6 @@
 """The sparse Cholesky factor, its determinant and its selected inverse, against dense algebra."""
 
+import itertools
 import os
 import signal
 import subprocess
@@ -14,6 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from itrace_sparse.linalg.cholesky import (
     SparseCholesky,
     cholesky,
+    dgemm,
     dissection,
     kernels,
     minimum_degree,
@@ -88,9 +90,11 @@ def check(matrix, rng, block=1):
     return factor
 
 
+@pytest.mark.parametrize("small", [0, 10**9], ids=["our product", "BLAS"])
 @pytest.mark.parametrize("block", [1, 2, 3])
 @pytest.mark.parametrize("graph", GRAPHS)
-def test_awkward_patterns(graph, block):
+def test_awkward_patterns(graph, block, small, monkeypatch):
+    monkeypatch.setattr("itrace_sparse.linalg.cholesky.factor._INTERPRETED", small)
     for seed in range(4):
         rng = np.random.default_rng([seed, block])
         check(definite(GRAPHS[graph](rng), rng, block), rng, block)
@@ -113,6 +117,19 @@ def test_an_ordering_that_runs_out_of_room_goes_on_alike(monkeypatch):
     monkeypatch.setattr(minimum_degree, "_ROOM", 1)
     assert_array_equal(ordered(upper, 1, Team(1)).order, roomy.order)
     assert compactions
+
+
+@pytest.mark.parametrize("form", "NT")
+def test_the_product_of_tiles_at_every_edge(form):
+    rng = np.random.default_rng(0)
+    for m, n, k, beta in itertools.product(range(1, 51), range(1, 18), (0, 3), (0.0, 1.0)):
+        a, b, c = rng.normal(size=(3, 52, 52))  # dgemm sees their transposes
+        c[:n, :m] = c[:n, :m] if beta else np.nan
+        expected, right = c.copy(), b[:k, :n].T if form == "T" else b[:n, :k]
+        expected[:n, :m] = np.nan_to_num(c[:n, :m]) - right @ a[:k, :m]
+        operands = (a.ctypes.data, 52, b.ctypes.data, 52, beta, c.ctypes.data, 52)
+        kernels._call(dgemm.fastest(), ord("N"), ord(form), m, n, k, -1.0, *operands)
+        assert np.abs(c - expected).max() < 1e-13
 
 
 def test_duplicates_unsorted_rows_and_wide_indices():
@@ -289,6 +306,7 @@ def test_a_child_forked_while_another_thread_factors(monkeypatch):
 
 
 if __name__ == "__main__":
+    dgemm.fastest = lambda: dgemm.FROM_BLAS
     solid = cholesky(definite(lattice(12, 12, 12), np.random.default_rng(0), 3), 3)
     print(
         solid.solve(np.ones((solid.size, 60))).tobytes().hex(), solid.selected_inverse().diagonal().tolist()

@@ -9,7 +9,7 @@ from ...arrays import EPS, Vector
 from ..jit import compiling_at_once
 from ..sparse import Rows, as_csr
 from ..threads import Team
-from . import kernels
+from . import dgemm, kernels
 from .dissection import dissected
 from .fronts import Fronts
 from .inverse import SelectedInverse
@@ -53,6 +53,7 @@ class Factor:
             self.entries, self._room = np.empty(tree.entries), np.empty(self._schedule.room(team.threads))
         except MemoryError:
             raise refusal(self.size, tree.entries, needed) from None
+        self._dgemm = dgemm.fastest() if upper.columns.size > _INTERPRETED else dgemm.FROM_BLAS
         self._order = self.fronts.order.astype(np.uint32)
         self.tallest = int((self.fronts.widths + self.fronts.borders).max(initial=0))
         self._scratch = (np.empty(self.size), np.empty(self.tallest))
@@ -68,7 +69,7 @@ class Factor:
         )  # fmt: skip
 
         def work(seat: int, job: Job) -> bool:
-            return kernels.factor_fronts(kernels.DGEMM, tuple(job), *arguments, seat * schedule.private_room)
+            return kernels.factor_fronts(self._dgemm, tuple(job), *arguments, seat * schedule.private_room)
 
         with _suitably_compiled(self._upper):
             return all(team.share(work, jobs) for jobs in schedule.rounds())
@@ -88,7 +89,7 @@ class Factor:
         for first in range(0, rhs.shape[1], kernels.BLOCK):
             x = np.ascontiguousarray(rhs[self._order, first : first + kernels.BLOCK])
             scratch = np.empty(self.tallest * x.shape[1])
-            kernels.solve_many(kernels.DGEMM, tuple(self.fronts.panels), self.entries, x, scratch)
+            kernels.solve_many(self._dgemm, tuple(self.fronts.panels), self.entries, x, scratch)
             out[self._order, first : first + kernels.BLOCK] = x
         return out
 
@@ -105,7 +106,7 @@ class Factor:
 
     def selected_inverse(self, team: Team | None = None) -> SelectedInverse:
         with _suitably_compiled(self._upper):
-            return SelectedInverse(self.fronts, self.entries, self.solve, team or Team(1))
+            return SelectedInverse(self.fronts, self.entries, self.solve, self._dgemm, team or Team(1))
 
 
 def cholesky(matrix: Any, block: int = 1, team: Team | None = None) -> Factor:

@@ -22,7 +22,9 @@ class SelectedInverse:
     Any other entry costs a solve for its column.
     """
 
-    def __init__(self, fronts: Fronts, factor: Vector, solve: Callable[[Any], Any], team: Team) -> None:
+    def __init__(
+        self, fronts: Fronts, factor: Vector, solve: Callable[[Any], Any], dgemm: int, team: Team
+    ) -> None:
         self._fronts, self._solve, self.size = fronts, solve, fronts.order.size
         count, self._heights = fronts.widths.size, fronts.widths + fronts.borders
         self._owners = np.repeat(np.arange(count), fronts.widths)
@@ -33,7 +35,7 @@ class SelectedInverse:
         for last, first in pairwise(edges):
             team.check_clock()
             arguments = (tuple(fronts.panels), self._owners, factor, self._entries, *scratch)
-            kernels.invert_fronts(kernels.DGEMM, first, last, *arguments)
+            kernels.invert_fronts(dgemm, first, last, *arguments)
         keys = np.repeat(np.arange(count), fronts.borders) * self.size + fronts.panels.border_rows
         self._border_keys = np.append(keys, count * self.size)
 

@@ -2,6 +2,7 @@
 
 Dense matrices are stored by columns, `stride` apart. Of BLAS only dgemm is used, and on tiles so small that
 OpenBLAS keeps them on the calling thread. So its threads neither compete with ours nor change a bit.
+Its address is an argument, since a global would be frozen into the cache.
 """
 
 import ctypes
@@ -11,14 +12,12 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import get_cython_function_address, intrinsic, overload
+from numba.extending import intrinsic, overload
 
 from ...arrays import Vector
 from ..jit import jit_late
 
-# Kernels take this as an argument. As a global it would be frozen into their cache.
-DGEMM = get_cython_function_address("scipy.linalg.cython_blas", "dgemm")
-_ROWS, _COLUMNS, _DEPTH = 192, 24, 56  # of a tile. OpenBLAS takes threads when their product exceeds 64³.
+_ROWS, _COLUMNS, _DEPTH = 96, 24, 96  # of a tile. OpenBLAS takes threads when their product exceeds 64³.
 BLOCK = 192  # rows and columns, whose tiles share the cache
 _GROUP = 4  # columns that are left to plain loops
 _N, _T = ord("N"), ord("T")

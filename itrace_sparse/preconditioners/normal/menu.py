@@ -2,8 +2,12 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
+from ...arrays import positive
 from ...linalg.metric import InnerProduct
 from ...linalg.recovery import Look
+from ...linalg.solvers import conjugate_gradients
 from ...models.gauss_newton import GaussNewton
 from ...objectives.jacobians import SparseJacobian
 from ..base import Preconditioner
@@ -16,6 +20,8 @@ KINDS = ("jacobi", "block-jacobi", "direct", "amg")
 # In products with JᵀJ: a factorisation that is taken at once, and an analysis.
 _CHEAP_FACTORISATION, _ANALYSIS_COST = 400, 200
 _SMALL_JACOBIAN = 200_000  # entries, whose analysis costs next to nothing
+_SMALL = 1000  # unknowns, for which a factorisation costs no more than a look at the conditioning
+_EASY = (0.02, 10)  # the fall of a residual, and the steps: those of a condition number near 20
 
 
 class NormalMenu(Menu):
@@ -43,9 +49,27 @@ class NormalMenu(Menu):
         if (work := self.step_work()) is None:
             return "direct"
         # Unknowns in blocks mark poses or points, whose slowest modes no diagonal reaches.
-        eager = jacobian.matrix.nnz <= _SMALL_JACOBIAN or self._analysis.layout().has_blocks
-        cheap = eager and self._analysis.elimination().factor_work <= _CHEAP_FACTORISATION * work
+        if not self._analysis.layout().has_blocks:
+            if jacobian.matrix.nnz > _SMALL_JACOBIAN:
+                return "block-jacobi"
+            if self.size >= _SMALL and self._is_well_conditioned():
+                return self.plain
+        most = _CHEAP_FACTORISATION * work
+        cheap = (
+            self._analysis.arrangement().assembly_work <= most
+            and self._analysis.elimination().factor_work <= most
+        )
         return "direct" if cheap else "block-jacobi"
+
+    def _is_well_conditioned(self) -> bool:
+        """Whether a few steps of conjugate gradients, scaled by the columns, all but solve a random system."""
+        space, point = self._model.space, self._model.point
+        matrix, squares = point.jacobian.matrix, positive(point.column_squares)
+        weights, transposed = 1.0 if point.misfit.weights is None else point.misfit.weights, matrix.T
+        rhs = np.sqrt(squares) * space.random(0)
+        return conjugate_gradients(
+            space, lambda u: transposed @ (weights * (matrix @ u)), lambda r: r / squares, rhs, *_EASY
+        )[1]
 
     def step_work(self) -> float | None:
         if not isinstance(jacobian := self._model.point.jacobian, SparseJacobian):
@@ -53,8 +77,14 @@ class NormalMenu(Menu):
         return 2 * jacobian.matrix.nnz + 20 * self._model.space.size + 2 * STEP_OVERHEAD
 
     def prices(self, current: str, budget: float, excluded: set[str]) -> dict[str, float]:
-        analysis = _ANALYSIS_COST * (self.step_work() or 0.0)
-        return {"direct": self._analysis.elimination().factor_work} if budget >= analysis else {}
+        step = self.step_work() or 0.0
+        if budget < _ANALYSIS_COST * step:
+            return {}
+        steps = 1 + int((~self._analysis.layout().short).sum())  # each row that is left out costs one
+        if budget < steps * step + self._analysis.arrangement().assembly_work:  # no analysis can help
+            return {}
+        elimination = self._analysis.elimination()
+        return {"direct": elimination.factor_work + steps * (elimination.solve_work + step)}
 
     def is_opaque(self) -> bool:
         return not (self._model.point.jacobian.explicit or self._model.space.distributed)
