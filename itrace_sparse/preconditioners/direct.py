@@ -1,7 +1,7 @@
 """A sparse factorisation as a solve's preconditioner."""
 
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -52,10 +52,18 @@ class Direct(Dear):
 
     def _fingerprint_here(self, x: Vector) -> Vector:
         if not self._hessian.is_recovered:
-            return fingerprint(self._matrix(x), self.space)
+            return self._fingerprint(self._bare_matrix(x))
         if (matrix := self._hessian.if_cheap()) is None:
             return self._built_on + self._hessian.change()
-        return fingerprint(self._stiffened(matrix), self.space)
+        return self._fingerprint(matrix)
+
+    def _added(self) -> Vector | None:
+        """To the diagonal. Keeping it apart saves a sparse sum for each change of the active set."""
+        return None if self.stiffening is None or self._diagonal is None else self.stiffening * self._diagonal
+
+    def _fingerprint(self, bare: Any) -> Vector:
+        image, added = fingerprint(bare, self.space), self._added()
+        return image if added is None else image + added * self.space.random(0)
 
     def review(self, steps: int, reduction: float) -> bool:
         """Give up on an old factor as soon as its rate shows a new one to be cheaper."""
@@ -77,11 +85,13 @@ class Direct(Dear):
         self.build_cost += math.ceil(self._hessian.refresh_products)
 
     def _build(self, x: Vector, multiplier: float) -> None:
-        matrix = self._matrix(x)
-        self._built_on = fingerprint(matrix, self.space) if self._source is None else np.empty(0)
+        matrix = self._bare_matrix(x)
+        self._built_on = self._fingerprint(matrix) if self._source is None else np.empty(0)
         shifted = self._shifted(matrix, multiplier)
         shifted.sort_indices()
         self.factorisation.analyse(shifted, find_block_size)
+        if (added := self._added()) is not None:
+            self.factorisation.add_to_diagonal(added)
         self._earlier_shift, self._shift = self._shift, self.factorisation.factor(self._shift)
 
     def _apply(self, residual: Vector, out: Vector) -> None:

@@ -22,12 +22,12 @@ from .matrices import Jacobi
 from .multigrid import Multigrid
 
 _SET_UP_OVERHEAD = 3_000_000  # the interpreter's
-_ORDERING = 60  # for each entry of a scalar matrix
+_ORDERING = 95  # for each entry of a scalar matrix
 _SMOOTH = 0.1  # the mean of |row sum| / diagonal, below which constants show the matrix to be ill-conditioned
 _SMALL = 1000  # variables, that are not looked at before they prove slow
 # The products that multigrid usually costs: on plain diffusion, on systems, and with anisotropy or jumps.
 _EASY_MULTIGRID, _SYSTEM_MULTIGRID, _HARD_MULTIGRID = 150, 330, 700
-_CONTACT_PRICE = 6  # a search for the contact set costs a factorisation so much more than a scalar multigrid
+_CONTACT_PRICE = 12  # a search for the contact set costs factors so much more than a scalar multigrid
 _POSITIVE_SHARE, _JUMP = 0.15, 100.0
 _UNEVEN = 10.0  # a diagonal whose entries lie this far apart is worth dividing by
 
@@ -76,6 +76,8 @@ class HessianMenu(Menu):
         if (hessian := self._source.symmetric()) is None:
             return {}
         matrix, work = as_csr(hessian, "The Hessian"), {}
+        if current == self.plain and self._may_scale and not self._is_smooth(matrix) and _is_uneven(matrix):
+            return {"jacobi": 0.0}
         is_system = find_block_size(matrix) > 1
         if "amg" not in excluded:
             work["amg"] = _multigrid_work(matrix, is_system)
@@ -89,8 +91,6 @@ class HessianMenu(Menu):
                 factorisation.analyse(matrix, find_block_size, self._max_memory)
                 self._factor_work = factorisation.factor_work + 2 * factorisation.solve_work
             work["direct"] = self._factor_work + _SET_UP_OVERHEAD
-        if current == self.plain and self._may_scale and _is_uneven(matrix) and not self._is_smooth(matrix):
-            work["jacobi"] = 0.0
         return work
 
     def for_contact(self, current: str) -> tuple[str, float] | None:

@@ -188,7 +188,7 @@ def test_a_hub_goes_last_and_is_never_visited(hub, monkeypatch):
     monkeypatch.setattr(team, "check_clock", lambda: pieces.append(1))
     tree = ordered(upper_triangle(definite((size, edges), np.random.default_rng(0), shuffle=False)), 1, team)
     assert (tree.order[-1], len(pieces)) == (hub, 1)
-    assert tree.entries < 12 * size
+    assert tree.entries < 20 * size  # with the zeros that merged fronts store
 
 
 def test_many_dense_rows_do_not_keep_all_updates_at_once():

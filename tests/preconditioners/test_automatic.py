@@ -83,7 +83,7 @@ def test_a_checkpoint_written_with_none_resumes_with_a_choice(tmp_path):
     assert result.preconditioner != "none"
 
 
-@pytest.mark.parametrize(("side", "kind"), [(50, "direct"), (200, "amg")])
+@pytest.mark.parametrize(("side", "kind"), [(50, "direct"), (350, "amg")])
 def test_dirichlet_rows_whose_columns_were_left_in(side, kind):
     free = np.arange(side**2) >= side
     rows, ones = scipy.sparse.diags_array(1.0 * free), scipy.sparse.diags_array(1.0 * ~free)

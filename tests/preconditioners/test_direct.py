@@ -3,6 +3,7 @@
 import copy
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -15,7 +16,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import itrace_problems
 import itrace_sparse as its
 from itrace_problems.gallery.grid import Grid
-from itrace_sparse.linalg.cholesky import Factor, SparseCholesky, factor, factorisation
+from itrace_sparse.linalg import threads
+from itrace_sparse.linalg.cholesky import Factor, SparseCholesky, factor, factorisation, kernels
 from itrace_sparse.preconditioners import multigrid
 
 PLANE = Grid(20).stiffness
@@ -175,6 +177,53 @@ def test_set_up_is_kept_while_the_matrix_is_and_changes_no_bit(kind, monkeypatch
         assert_array_equal(
             its.solve(cases[0], preconditioner=twin).x, its.solve(cases[0], preconditioner=kind()).x
         )
+
+
+def test_a_fit_keeps_its_analysis_and_changes_no_bit(monkeypatch):
+    kept, analyses = its.Cholesky(), counting(monkeypatch, SparseCholesky, "_order")
+    matrix = Grid(40).stiffness
+
+    def fit(target, preconditioner, jacobian=matrix):
+        start = np.zeros(jacobian.shape[1])
+        return its.least_squares(
+            lambda x: jacobian @ x - target, start, lambda x: jacobian, preconditioner=preconditioner
+        ).x
+
+    results = [fit(target, kept) for target in (1.0, 2.0)]
+    assert len(analyses) == 1
+    assert_array_equal(results[1], fit(2.0, its.Cholesky()))
+    assert_allclose(PLANE @ fit(1.0, kept, PLANE), 1)
+    assert its.solve(quadratic(PLANE, np.ones(400)), preconditioner=kept).success
+    assert_array_equal(fit(1.0, kept), results[0])
+
+
+def test_a_set_up_heeds_max_time_and_leaves_its_object_usable(monkeypatch):
+    case, kept = quadratic(Grid(100).stiffness, np.ones(10_000)), its.Cholesky()
+    with monkeypatch.context() as patch:
+        jobs = counting(patch, kernels, "factor_fronts")
+        patch.setattr(threads, "time", SimpleNamespace(perf_counter=lambda: np.inf if jobs else 0.0))
+        assert its.solve(case, preconditioner=kept, max_time=1e6, threads=1).status == its.Status.MAX_TIME
+    assert len(jobs) == 1
+    assert_array_equal(its.solve(case, preconditioner=kept).x, its.solve(case, preconditioner="direct").x)
+
+
+def test_held_unknowns_start_no_search_for_null_vectors(monkeypatch):
+    searches = counting(monkeypatch, factorisation, "null_vectors")
+    result = its.solve(quadratic(PLANE, np.ones(400)), bounds=(-9, 9), preconditioner="direct")
+    assert result.success and result.active_mask.any() and not searches
+
+
+def test_a_well_conditioned_fit_is_not_factored(monkeypatch):
+    analyses, blurred = counting(monkeypatch, SparseCholesky, "_order"), itrace_problems.load("deblur", 50)
+    chosen, plain = (
+        its.least_squares(blurred.residuals, blurred.x0, blurred.jacobian, preconditioner=name)
+        for name in ("auto", None)
+    )
+    assert chosen.success and chosen.nhev <= plain.nhev and not analyses
+    stiff = Grid(50).stiffness
+    assert (
+        its.least_squares(lambda x: stiff @ x - 1, np.zeros(2500), lambda x: stiff).preconditioner == "direct"
+    )
 
 
 def test_a_users_preconditioner_can_have_the_hessian():

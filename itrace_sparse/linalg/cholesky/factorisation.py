@@ -19,7 +19,7 @@ from .tree import Tree
 # Shifts are relative to the diagonal. The least lets a singular matrix be factored.
 _LEAST_SHIFT, _FIRST_REAL_SHIFT, _SHIFT_GROWTH = 2e-15, 1e-6, 30.0
 _DOMINANT = 1.1  # times the rows' norms, a shift that makes any matrix definite
-# A null vector leaves a pivot near the shift times the trace, and larger where its last entry is small.
+# On a unit diagonal, a null vector leaves a pivot near the shift times the size, or more if it ends small.
 _SUSPECT_PIVOT = 1e4 * _LEAST_SHIFT
 _HOLDING_SHIFT = 1e-10  # for null vectors too many to list: far above rounding, and below most true curvature
 _DEAR_UNION = 2.0  # times the work, from which earlier patterns are forgotten
@@ -97,6 +97,11 @@ class SparseCholesky:
         """Take the values of a matrix, if they fit the pattern."""
         return self._analysis.refill(matrix)
 
+    def add_to_diagonal(self, added: Vector) -> None:
+        """Of the values just taken."""
+        self._analysis.values[self._analysis.upper.starts[:-1]] += added
+        self._analysis.row_sizes += added
+
     def factor(self, shift: float = 0.0) -> float:
         """Factor the matrix last analysed, with its diagonal raised as little as makes it definite.
 
@@ -133,7 +138,7 @@ class SparseCholesky:
         return _SHIFT_GROWTH
 
     def _hold_null_space(self, factor: Factor, diagonal: Vector, scales: Vector) -> None:
-        if factor.pivots().min() >= _SUSPECT_PIVOT * scales.sum():
+        if (factor.pivots() / scales).min() >= _SUSPECT_PIVOT * scales.size:
             return
         roots = np.sqrt(scales)
         if (basis := null_vectors(factor.solve_into, roots, _LEAST_SHIFT)) is None:

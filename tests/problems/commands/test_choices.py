@@ -22,7 +22,8 @@ def test_our_entrants_on_a_mesh(solver):
 
 
 def test_the_entrant_without_the_extra_never_imports_it(tmp_path, monkeypatch, capsys):
-    (tmp_path / "cvxopt.py").write_text("import os; os._exit(3)")
+    for package in ("cvxopt", "pymetis"):
+        (tmp_path / f"{package}.py").write_text("import os; os._exit(3)")
     monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
     assert main(["race", "cantilever", "--grid", "20", "--solvers", "itrace+auto-no-extra", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["results"]["itrace+auto-no-extra"]["reached"]
