@@ -10,6 +10,7 @@ from ..linalg.operators import Adapter, Product
 from ..linalg.recovery import Look
 from ..linalg.stopwatch import Task
 from ..objectives.jacobians import OperatorJacobian, SparseJacobian
+from ..objectives.misfit import Misfit, RobustMisfit, RowWeights
 from ..objectives.oracle import Oracle
 from ..objectives.residuals import Point, ResidualProblem
 from ..state import Section
@@ -20,6 +21,7 @@ from .jacobian_recovery import JacobianRecovery
 _LEAST_PATIENCE, _MOST_PATIENCE = 4, 60  # in slow steps
 _COARSE = 1e-3
 _SPELL = 12  # steps, in which Newton's method converges if it is going to
+_OUTPACED = 2.0  # times Gauss-Newton's pace, at which such a spell goes on
 _HELPED = 1 - 1e-6  # the share of the cost that must be undercut since the last such spell
 _RAPID = 0.9  # the share of the cost that a step leaves, below which Gauss-Newton is the better model
 
@@ -29,22 +31,25 @@ class GaussNewton(Exact):
         "spell": "_spell",
         "spells": "_spells",
         "spell_value": "_spell_value",
+        "plain_gain": "_plain_gain",
         "true_loss": "_true_loss",
     }
     squares_condition = True
     point: Point
 
     def __init__(
-        self, oracle: Oracle, problem: ResidualProblem, curvature: Any, x0: Vector, max_memory: float
+        self, oracle: Oracle, problem: ResidualProblem, curvature: Any, x0: Vector, search_memory: int | None
     ) -> None:
         """`curvature` is the user's `residual_hessian`."""
         super().__init__(oracle, self._operator)
         self._problem, self._given = problem, curvature
-        self._recovery = JacobianRecovery(oracle, max_memory)
+        self._recovery = JacobianRecovery(oracle, search_memory)
         self._sizes = 0.01 * np.abs(x0)  # that a variable keeps when it passes near zero
         self._spell = self._spells = 0  # steps left with curvature that we added, and how often we did
         self._spell_value = math.inf  # the cost when the last of them began
+        self._plain_gain = math.inf  # of the last step without it
         self._true_loss = False  # whether a verdict has asked for the loss's own curvature
+        self._exact: tuple[Misfit, RowWeights] | None = None
 
     @property
     def curvature(self) -> Any:
@@ -52,10 +57,17 @@ class GaussNewton(Exact):
         return "2-point" if self._spell else self._given
 
     @property
-    def weights(self) -> Vector | None:
+    def weights(self) -> RowWeights | None:
         """W. Steps are better with the positive weights, but those overstate the curvature."""
-        misfit = self.point.misfit
-        return misfit.exact_weights if self._true_loss or self.curvature is not None else misfit.weights
+        if not (isinstance(misfit := self.point.misfit, RobustMisfit) and self.has_true_loss):
+            return self.point.weights
+        if self._exact is None or self._exact[0] is not misfit:
+            self._exact = misfit, misfit.exact_weights()
+        return self._exact[1]
+
+    @property
+    def has_true_loss(self) -> bool:
+        return self._true_loss or self.curvature is not None
 
     @property
     def symmetric(self) -> bool:  # type: ignore[override]
@@ -68,6 +80,10 @@ class GaussNewton(Exact):
     def move_to(self, x: Vector, value: float, gradient: Vector) -> None:
         if self._spell:
             self._spell = self._spell - 1 if value > _RAPID * self._value else 0
+            if self._spell == 1 and self._spell_value - value > _OUTPACED * _SPELL * self._plain_gain:
+                self._spell, self._spell_value = _SPELL, value
+        elif value < getattr(self, "_value", value):
+            self._plain_gain = self._value - value
         super().move_to(x, value, gradient)
         self.point = self._problem.current
         self._read_operator()
@@ -96,6 +112,8 @@ class GaussNewton(Exact):
         """First the differences, then the curvature that Gauss-Newton leaves out."""
         if (stuck or slow_steps >= _LEAST_PATIENCE or self._is_coarse()) and self._problem.measure_noise():
             return True
+        if stuck and self._problem.doubt_pattern():
+            return True
         # The curvature costs a Jacobian for each variable, or for each product.
         price = min(max(self.space.dimension, _LEAST_PATIENCE), _MOST_PATIENCE) * 4.0 ** min(self._spells, 20)
         helped = self._value < _HELPED * self._spell_value
@@ -105,9 +123,11 @@ class GaussNewton(Exact):
         return True
 
     def refine_for_verdict(self) -> bool:
-        overstated = self.weights is not self.point.misfit.exact_weights
+        overstated = self._problem.is_robust and not self.has_true_loss
         self._true_loss = True
-        return self._value > 0 and (self._problem.measure_noise() or overstated)
+        return self._value > 0 and (
+            self._problem.measure_noise() | self._problem.doubt_pattern() | overstated
+        )
 
     def _is_coarse(self) -> bool:
         """Whether a difference spans a turn, or a first one was large enough to span a feature."""
@@ -129,12 +149,35 @@ class GaussNewton(Exact):
 
     def matvec(self, v: Vector) -> Vector:
         self._problem.return_to_current()
-        product = self.point.jacobian.normal_product(self.weights, v)
+        jacobian, weights = self.point.jacobian, self.weights
+        if weights is not None and weights.bends:
+            product = jacobian.transposed_product(weights.times(jacobian.product(v)))
+        else:
+            product = jacobian.normal_product(None if weights is None else weights.diagonal, v)
         if self._term is not None:
             product += self._term(v)
         elif self.curvature is not None:
             product += self.curvature_by_differences(v)
         return product
+
+    def along(self, step: Vector) -> tuple[float, float] | None:
+        return self._problem.best_share(step) if self._problem.is_robust and self.curvature is None else None
+
+    def remainder(self, step: Vector) -> Vector | None:
+        latest, point = self._problem.latest, self.point
+        if latest is None or not point.jacobian.explicit or self.curvature is not None:
+            return None
+        with np.errstate(all="ignore"):
+            missed = latest.residuals - point.residuals - point.jacobian.product(step)
+            return point.jacobian.transposed_product(point.weights.times(missed) if point.weights else missed)
+
+    def weighing(self) -> Section:
+        """What the weights depend on, beside x."""
+        return {"caution": self.point.caution, "reach": self._problem.graduation.reach}
+
+    def weigh_as(self, saved: Section) -> None:
+        if self._problem.is_robust:
+            self.point = self._problem.weigh_again(saved.get("caution", 1.0), saved.get("reach", 0.0))
 
     def curvature_diagonal(self, weights: Vector) -> Vector:
         """A rough one, from a product with random signs."""
@@ -172,6 +215,10 @@ class GaussNewton(Exact):
         return (
             super().snapshot() | self._problem.snapshot() | self._recovery.snapshot() | {"sizes": self._sizes}
         )
+
+    def restore(self, saved: Section) -> None:
+        super().restore(saved)
+        self.weigh_as(saved)
 
     def recall(self, saved: Section) -> None:
         self._sizes = saved.get("sizes", self._sizes)

@@ -70,6 +70,10 @@ class Oracle(Saved):
         """The point of the last gradient has become the iterate."""
         self._hessian = None
 
+    def next_stage(self, iteration: int, ended: bool) -> tuple[float, Vector] | None:
+        """For an f that is approached in stages: if one is over, the next one's value and gradient."""
+        return None
+
     def has_lost_a_variable(self) -> bool:
         """Whether the model at the latest gradient has ceased to depend on some variable."""
         return False
@@ -163,13 +167,9 @@ class Oracle(Saved):
             operator = _finite_in_rows(operator, self.domain.touching(x))
         return Hessian(operator, self._adapter.product(operator))
 
-    @property
-    def products_left(self) -> float:
-        return self._budget.products - self.nhev
-
     def counted_product(self, product: Product, u: Vector, count: int = 1) -> Vector:
         """u may be a block of so many vectors."""
-        if count > self.products_left:
+        if self.nhev + count > self._budget.products:
             raise Stop(Status.MAX_PRODUCTS)
         self._check_clock()
         if self._on_product is not None:

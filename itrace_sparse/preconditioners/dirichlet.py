@@ -26,7 +26,7 @@ def without_held_columns(matrix: Any) -> Any:
 class SymmetricSource(HessianSource):
     """Leaves such columns out of the matrix to build on. Steps that keep those unknowns never meet them."""
 
-    def __init__(self, model: Model, max_memory: float) -> None:
+    def __init__(self, model: Model, max_memory: float | None) -> None:
         super().__init__(model, max_memory)
         self._probes: tuple[Vector, Vector] | None = None
         self._seen: tuple[Vector | None, Any] = (None, True)  # at a point: the mended matrix, or a verdict
