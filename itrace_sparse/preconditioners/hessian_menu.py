@@ -24,6 +24,7 @@ from .multigrid import Multigrid
 _SET_UP_OVERHEAD = 3_000_000  # the interpreter's
 _ORDERING = 95  # for each entry of a scalar matrix
 _SMOOTH = 0.1  # the mean of |row sum| / diagonal, below which constants show the matrix to be ill-conditioned
+_PLAIN_STEPS = 10  # over the root of that share: the steps of a solve with no preconditioner
 _SMALL = 1000  # variables, that are not looked at before they prove slow
 # The products that multigrid usually costs: on plain diffusion, on systems, and with anisotropy or jumps.
 _EASY_MULTIGRID, _SYSTEM_MULTIGRID, _HARD_MULTIGRID = 150, 330, 700
@@ -56,9 +57,15 @@ class HessianMenu(Menu):
         return hessian if scipy.sparse.issparse(hessian) else None
 
     def opening(self) -> str:
-        if self.space.size < _SMALL or (hessian := self._hessian()) is None or not self._is_smooth(hessian):
+        if self.space.size < _SMALL or (hessian := self._hessian()) is None:
             return self.plain
-        return self._cheapest()
+        if (shares := self._shares(hessian)).mean() >= _SMOOTH:
+            return self.plain
+        share = float(np.median(shares[:: shares.size // _SMALL]))  # about 2 over the condition number
+        set_up = 2 * _ORDERING * hessian.nnz + _SET_UP_OVERHEAD  # about the least that any takes
+        return (
+            self.plain if _PLAIN_STEPS * (self.step_work() or 0.0) < share**0.5 * set_up else self._cheapest()
+        )
 
     def _cheapest(self) -> str:
         prices = self.prices(self.plain, math.inf, set())
@@ -119,11 +126,15 @@ class HessianMenu(Menu):
         return self._source.is_reliable if self._source.is_recovered else self._source.symmetric() is not None
 
     def _is_smooth(self, hessian: Any) -> bool:
+        return bool(self._shares(hessian).mean() < _SMOOTH)
+
+    def _shares(self, hessian: Any) -> Any:
+        """|row sum| / diagonal, up to one."""
         sums = np.empty(self.space.size)
         Rows.of(hessian).multiply(self.space.team, np.ones(self.space.size), sums)
         diagonal = np.abs(hessian.diagonal())
         shares = np.divide(np.abs(sums), diagonal, out=np.zeros(sums.size), where=np.abs(sums) < diagonal)
-        return bool(np.where(np.abs(sums) < diagonal, shares, sums != 0).mean() < _SMOOTH)
+        return np.where(np.abs(sums) < diagonal, shares, sums != 0)
 
 
 def _multigrid_work(matrix: Any, is_system: bool) -> float:

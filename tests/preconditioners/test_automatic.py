@@ -98,6 +98,13 @@ def test_dirichlet_rows_whose_columns_were_left_in(side, kind):
     assert not result.x[:side].any()
 
 
+def test_a_short_time_step_is_not_factored():
+    stiffness = Grid(150).stiffness
+    heat = scipy.sparse.csr_array(stiffness + 0.08 * scipy.sparse.diags_array(stiffness.diagonal()))
+    result = its.solve(quadratic(heat, np.cos(np.arange(150**2))), rtol=1e-6)
+    assert (result.success, result.preconditioner) == (True, "none")
+
+
 def test_any_other_asymmetry_gets_no_preconditioner():
     matrix = Grid(50).stiffness.copy()
     matrix[7, 8] *= 1 + 1e-4

@@ -31,7 +31,7 @@ def sightings(kept_widths, own_widths, count=150, seed=0):
 
 SOLVERS = {
     "dense": lambda matrix, width, team, *_: reduced.Dense(matrix.shape[0], np.inf),
-    "sparse": lambda matrix, width, team, *_: reduced.Sparse(matrix, width, np.inf),
+    "sparse": lambda matrix, width, team, *_: reduced.Sparse(matrix, width, team, np.inf),
     "iterative": lambda matrix, width, team, *_: reduced.Iterative(matrix, width, team),
 }
 

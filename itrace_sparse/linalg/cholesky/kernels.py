@@ -37,8 +37,7 @@ _SIGNATURE = "cciiid*i*id*i"
 _PROTOTYPE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(_SIGNATURE))
 
 
-@intrinsic
-def _call_natively(_: Any, address: Any, arguments: Any) -> Any:
+def _native_call(_: Any, address: Any, arguments: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         kinds, pointers = {"c": types.int8, "i": types.int32, "d": types.float64}, []
         given = zip(_SIGNATURE, arguments, cgutils.unpack_tuple(builder, values[1]), strict=True)
@@ -54,6 +53,7 @@ def _call_natively(_: Any, address: Any, arguments: Any) -> Any:
     return types.void(address, arguments), generate
 
 
+_call_natively: Any = intrinsic(_native_call)
 overload(_call)(lambda address, *arguments: lambda address, *arguments: _call_natively(address, arguments))
 
 

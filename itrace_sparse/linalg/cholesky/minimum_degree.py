@@ -152,7 +152,7 @@ def _eliminate(
                         while k <= kept:
                             seen[pool[k]] = stamp
                             k += 1
-                        k = 0
+                        k = np.int64(0)
                         while k < length and seen[pool[nodes[twin, _START] + k]] == stamp:
                             k += 1
                         if k == length:

@@ -14,8 +14,9 @@ from ...arrays import Vector
 Solve = Callable[[Vector, Vector], None]
 
 _MOST_VECTORS = 24
-# What a solve keeps of a null vector, beside the inverse of the diagonal.
-_TRACE = 1e-4
+# What a solve keeps of a null vector, beside the inverse of the diagonal. With more, steps would follow the
+# rounding in a gradient along it.
+_TRACE = 1e-8
 
 
 def null_vectors(solve: Solve, roots: Vector, shift: float) -> Any:

@@ -1,6 +1,7 @@
 """The solvers for JᵀW J + λD, and their prices."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -62,14 +63,14 @@ class NormalMenu(Menu):
         return "direct" if cheap else "block-jacobi"
 
     def _is_well_conditioned(self) -> bool:
-        """Whether a few steps of conjugate gradients, scaled by the columns, all but solve a random system."""
+        """Whether a few steps of Jacobi's conjugate gradients all but solve a random system."""
         space, point = self._model.space, self._model.point
-        matrix, squares = point.jacobian.matrix, positive(point.column_squares)
-        weights, transposed = 1.0 if point.misfit.weights is None else point.misfit.weights, matrix.T
+        squares, product = (
+            positive(point.column_squares),
+            partial(point.jacobian.normal_product, point.row_weights),
+        )
         rhs = np.sqrt(squares) * space.random(0)
-        return conjugate_gradients(
-            space, lambda u: transposed @ (weights * (matrix @ u)), lambda r: r / squares, rhs, *_EASY
-        )[1]
+        return conjugate_gradients(space, product, lambda r: r / squares, rhs, *_EASY)[1]
 
     def step_work(self) -> float | None:
         if not isinstance(jacobian := self._model.point.jacobian, SparseJacobian):
