@@ -13,9 +13,9 @@ def dissected(tree: Tree) -> Tree:
     if tree.factor_work <= 2 * _WORK_PER_ENTRY * (tree.graph.columns.size + 10 * tree.graph.rows):
         return tree
     try:
-        import pymetis
-    except ImportError:
+        from pymetis import CSRAdjacency, nested_dissection, zero_copy_dtype
+    except ImportError:  # it is missing, or old
         return tree
-    graph = pymetis.CSRAdjacency(*(part.astype(pymetis.zero_copy_dtype()) for part in tree.graph))
-    other = Tree(tree.graph, np.array(pymetis.nested_dissection(graph)[0], np.int64), tree.block)
+    graph = CSRAdjacency(*(part.astype(zero_copy_dtype()) for part in tree.graph))
+    other = Tree(tree.graph, np.array(nested_dissection(graph)[0], np.int64), tree.block)
     return other if other.factor_work < tree.factor_work else tree

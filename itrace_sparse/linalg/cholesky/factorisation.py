@@ -23,7 +23,7 @@ _DOMINANT = 1.1  # times the rows' norms, a shift that makes any matrix definite
 _SUSPECT_PIVOT = 1e4 * _LEAST_SHIFT
 _HOLDING_SHIFT = 1e-10  # for null vectors too many to list: far above rounding, and below most true curvature
 _DEAR_UNION = 2.0  # times the work, from which earlier patterns are forgotten
-_BYTES_PER_ENTRY = 10  # of the factor, with its indices and the updates
+_BYTES_PER_ENTRY = 14  # of the factor, with its indices and the updates
 
 
 class _Analysis:

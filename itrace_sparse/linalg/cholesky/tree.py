@@ -40,7 +40,7 @@ class Tree:
         self.parents = fronts[parents[kept]]  # a root has the number of fronts
         self.entries = int((self.widths * (self.widths + self.borders)).sum())
         self.factor_work = float(front_work(self.widths, self.borders).sum())
-        self.solve_work = 1.5 * self.entries + 40.0 * size * block
+        self.solve_work = 3.5 * self.entries + 50.0 * size * block
 
 
 def front_work(widths: Any, borders: Any) -> Any:
