@@ -25,7 +25,7 @@ _N, _T = ord("N"), ord("T")
 
 def _call(address: int, *arguments: Any) -> None:
     """Call dgemm. The matrices are given by their addresses."""
-    kinds = {"c": ctypes.c_char, "i": ctypes.c_int, "d": ctypes.c_double}
+    kinds: dict[str, Any] = {"c": ctypes.c_char, "i": ctypes.c_int, "d": ctypes.c_double}
     pointers = (
         int(value) if kind == "*" else ctypes.byref(kinds[kind](value if kind == "d" else int(value)))
         for kind, value in zip(_SIGNATURE, arguments, strict=True)
