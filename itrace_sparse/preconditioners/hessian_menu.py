@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..arrays import Vector
 from ..linalg.metric import InnerProduct
 from ..linalg.recovery import Look
 from ..linalg.sparse import Rows, as_csr, local_sizes
@@ -17,19 +16,20 @@ from .base import Preconditioner
 from .chooser import STEP_OVERHEAD, Menu
 from .descriptions import AMG, Cholesky
 from .direct import Direct
+from .dirichlet import SymmetricSource
 from .equilibration import Equilibration
-from .hessian_source import HessianSource
 from .matrices import Jacobi
 from .multigrid import Multigrid
 
 _SET_UP_OVERHEAD = 3_000_000  # the interpreter's
+_ORDERING = 95  # for each entry of a scalar matrix
 _SMOOTH = 0.1  # the mean of |row sum| / diagonal, below which constants show the matrix to be ill-conditioned
+_PLAIN_STEPS = 10  # over the root of that share: the steps of a solve with no preconditioner
 _SMALL = 1000  # variables, that are not looked at before they prove slow
 # The products that multigrid usually costs: on plain diffusion, on systems, and with anisotropy or jumps.
 _EASY_MULTIGRID, _SYSTEM_MULTIGRID, _HARD_MULTIGRID = 150, 330, 700
-_CONTACT_PRICE = 6  # a search for the contact set costs a factorisation so much more than a scalar multigrid
+_CONTACT_PRICE = 12  # a search for the contact set costs factors so much more than a scalar multigrid
 _POSITIVE_SHARE, _JUMP = 0.15, 100.0
-_ASYMMETRY = 1e-9
 _UNEVEN = 10.0  # a diagonal whose entries lie this far apart is worth dividing by
 
 
@@ -39,10 +39,9 @@ class HessianMenu(Menu):
     ) -> None:
         self.space, self._model, self._metric, self._max_memory = model.space, model, metric, max_memory
         self._may_scale = not has_metric
-        self.size, self._source = model.space.size, HessianSource(model, search_memory)
+        self.size, self._source = model.space.size, SymmetricSource(model, search_memory)
         self._direct = Direct(model, metric, Cholesky(), self._source)
         self._factor_work: float | None = None
-        self._probes: tuple[Vector, Vector] | None = None
 
     def make(self, kind: str) -> Preconditioner | None:
         if kind == "direct":
@@ -58,9 +57,15 @@ class HessianMenu(Menu):
         return hessian if scipy.sparse.issparse(hessian) else None
 
     def opening(self) -> str:
-        if self.space.size < _SMALL or (hessian := self._hessian()) is None or not self._is_smooth(hessian):
+        if self.space.size < _SMALL or (hessian := self._hessian()) is None:
             return self.plain
-        return self._cheapest()
+        if (shares := self._shares(hessian)).mean() >= _SMOOTH:
+            return self.plain
+        share = float(np.median(shares[:: shares.size // _SMALL]))  # about 2 over the condition number
+        set_up = 2 * _ORDERING * hessian.nnz + _SET_UP_OVERHEAD  # about the least that any takes
+        return (
+            self.plain if _PLAIN_STEPS * (self.step_work() or 0.0) < share**0.5 * set_up else self._cheapest()
+        )
 
     def _cheapest(self) -> str:
         prices = self.prices(self.plain, math.inf, set())
@@ -75,14 +80,18 @@ class HessianMenu(Menu):
 
     @timed(Task.SET_UP)
     def prices(self, current: str, budget: float, excluded: set[str]) -> dict[str, float]:
-        if budget < _SET_UP_OVERHEAD + 50 * (hessian := self._hessian()).nnz:  # not even a look at them pays
+        if budget < _SET_UP_OVERHEAD + 50 * self._hessian().nnz:  # not even a look at them pays
+            return {}
+        if (hessian := self._source.symmetric()) is None:
             return {}
         matrix, work = as_csr(hessian, "The Hessian"), {}
+        if current == self.plain and self._may_scale and not self._is_smooth(matrix) and _is_uneven(matrix):
+            return {"jacobi": 0.0}
         is_system = find_block_size(matrix) > 1
         if "amg" not in excluded:
             work["amg"] = _multigrid_work(matrix, is_system)
         factorisation = self._direct.factorisation
-        ordering = factorisation.backend_type.ordering_work * matrix.nnz / (4 if is_system else 1)
+        ordering = _ORDERING * matrix.nnz / (4 if is_system else 1)
         if (
             "direct" not in excluded
             and 2 * ordering <= min(budget, work.get("amg", math.inf)) + _SET_UP_OVERHEAD * 3
@@ -91,8 +100,6 @@ class HessianMenu(Menu):
                 factorisation.analyse(matrix, find_block_size, self._max_memory)
                 self._factor_work = factorisation.factor_work + 2 * factorisation.solve_work
             work["direct"] = self._factor_work + _SET_UP_OVERHEAD
-        if current == self.plain and self._may_scale and _is_uneven(matrix) and not self._is_smooth(matrix):
-            work["jacobi"] = 0.0
         return work
 
     def for_contact(self, current: str) -> tuple[str, float] | None:
@@ -113,24 +120,21 @@ class HessianMenu(Menu):
         return self._cheapest() if self._source.recover(look) else None
 
     def still_serves(self) -> bool:
-        """Plain Lanczos bears with some asymmetry, as from Dirichlet rows whose columns were left in."""
-        if (hessian := self._hessian()) is None:
+        """Only plain Lanczos bears with asymmetry."""
+        if self._hessian() is None:
             return False
-        if self._source.is_recovered:
-            return self._source.is_reliable
-        space, rows = self.space, Rows.of(hessian)
-        u, v = self._probes = self._probes or (space.random(1), space.random(2))
-        hu, hv = np.empty((2, space.size))
-        rows.multiply(space.team, u, hu)
-        rows.multiply(space.team, v, hv)
-        return abs(space.dot(v, hu) - space.dot(u, hv)) <= _ASYMMETRY * space.norm(hu)
+        return self._source.is_reliable if self._source.is_recovered else self._source.symmetric() is not None
 
     def _is_smooth(self, hessian: Any) -> bool:
+        return bool(self._shares(hessian).mean() < _SMOOTH)
+
+    def _shares(self, hessian: Any) -> Any:
+        """|row sum| / diagonal, up to one."""
         sums = np.empty(self.space.size)
         Rows.of(hessian).multiply(self.space.team, np.ones(self.space.size), sums)
         diagonal = np.abs(hessian.diagonal())
         shares = np.divide(np.abs(sums), diagonal, out=np.zeros(sums.size), where=np.abs(sums) < diagonal)
-        return bool(np.where(np.abs(sums) < diagonal, shares, sums != 0).mean() < _SMOOTH)
+        return np.where(np.abs(sums) < diagonal, shares, sums != 0)
 
 
 def _multigrid_work(matrix: Any, is_system: bool) -> float:

@@ -1,9 +1,9 @@
-"""Sparse factorisations, with the extra `direct` and without it."""
+"""Sparse factorisations as preconditioners."""
 
 import copy
 import pickle
-import sys
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -16,19 +16,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 import itrace_problems
 import itrace_sparse as its
 from itrace_problems.gallery.grid import Grid
-from itrace_sparse.linalg.cholesky import SparseCholesky, backends, factorisation
+from itrace_sparse.linalg import threads
+from itrace_sparse.linalg.cholesky import Factor, SparseCholesky, factor, factorisation, kernels
 from itrace_sparse.preconditioners import multigrid
 
 PLANE = Grid(20).stiffness
-
-
-@pytest.fixture(params=["with the extra", "without it"])
-def backend(request, monkeypatch):
-    if request.param == "without it":
-        monkeypatch.setitem(sys.modules, "cvxopt", None)
-    else:
-        pytest.importorskip("cvxopt")
-    return backends.best_backend()
 
 
 def counting(monkeypatch, owner, name):
@@ -48,26 +40,18 @@ def inverse_of(matrix, factors=None, block=1):
 
 
 @pytest.mark.parametrize("block", [1, 2])
-def test_the_solve_is_the_dense_one(backend, block):
+def test_the_solve_is_the_dense_one(block):
     assert_allclose(inverse_of(PLANE, block=block), np.linalg.inv(PLANE.toarray()), atol=1e-9)
 
 
 @pytest.mark.parametrize("shift", [-0.3, -3.9, -4.0, -9.0])
-def test_an_indefinite_matrix_gives_a_definite_inverse(backend, shift):
+def test_an_indefinite_matrix_gives_a_definite_inverse(shift):
     inverse = inverse_of(PLANE + shift * scipy.sparse.eye_array(400))
     assert_allclose(inverse, inverse.T, atol=1e-9 * np.abs(inverse).max())
     assert np.linalg.eigvalsh(inverse)[0] > 0
 
 
-def test_the_counted_fill_is_the_factors():
-    from itrace_sparse.linalg.cholesky import kernels
-
-    order = np.random.default_rng(0).permutation(400)
-    counts = np.count_nonzero(np.linalg.cholesky(PLANE.toarray()[np.ix_(order, order)]), axis=0)
-    assert kernels.count_fill(PLANE.indptr, PLANE.indices, order, np.inf) == (counts.sum(), counts @ counts)
-
-
-def test_the_analysis_outlasts_entries_that_come_and_go(backend, monkeypatch):
+def test_the_analysis_outlasts_entries_that_come_and_go(monkeypatch):
     factors, analyses = SparseCholesky(), counting(monkeypatch, SparseCholesky, "_order")
     for dropped in (3, 7, 3, None, 7):
         matrix = PLANE.tolil()
@@ -78,7 +62,7 @@ def test_the_analysis_outlasts_entries_that_come_and_go(backend, monkeypatch):
 
 
 @pytest.mark.parametrize("change", ["numbering", "contacts"])
-def test_earlier_patterns_do_not_pile_up(backend, change):
+def test_earlier_patterns_do_not_pile_up(change):
     kept, rng, plane = SparseCholesky(), np.random.default_rng(0), Grid(40).stiffness
     for _ in range(12):
         order, fresh = rng.permutation(1600), SparseCholesky()
@@ -97,7 +81,7 @@ def test_earlier_patterns_do_not_pile_up(backend, change):
 
 @pytest.mark.parametrize("metric", [None, 1e-3])
 @pytest.mark.parametrize("source", ["direct", "hessian", "matrix", "function"])
-def test_an_indefinite_problem(backend, metric, source):
+def test_an_indefinite_problem(metric, source):
     case = assembled("double-well", 40)
     given = {
         "hessian": its.Cholesky(),
@@ -112,7 +96,7 @@ def test_an_indefinite_problem(backend, metric, source):
     assert_array_equal(result.x, again.x)
 
 
-def test_a_singular_problem_does_not_drift(backend):
+def test_a_singular_problem_does_not_drift():
     matrix = scipy.sparse.csr_array(Grid(60).free_stiffness())
     truth = np.random.default_rng(0).normal(size=3600)
     result = its.solve(quadratic(matrix, -matrix @ truth), preconditioner="direct")
@@ -133,7 +117,7 @@ def floating_truss(side, seed):
 
 
 @pytest.mark.parametrize(("bodies", "side"), [(1, 30), (3, 15), (9, 8), (60, 5)])
-def test_floating_bodies_are_solved_without_drift(backend, bodies, side):
+def test_floating_bodies_are_solved_without_drift(bodies, side):
     for seed in range(3):
         parts = [floating_truss(side, [seed, body]) for body in range(bodies)]
         matrix = scipy.sparse.csr_array(scipy.sparse.block_diag(parts))
@@ -145,7 +129,7 @@ def test_floating_bodies_are_solved_without_drift(backend, bodies, side):
         assert np.abs(result.x).max() < 10
 
 
-def test_null_vectors_are_not_magnified_and_go_with_their_matrix(backend):
+def test_null_vectors_are_not_magnified_and_go_with_their_matrix():
     matrix, factors = floating_truss(6, 0), SparseCholesky()
     inverse = inverse_of(matrix, factors)
     assert_allclose(inverse, inverse.T, atol=1e-9)
@@ -155,7 +139,7 @@ def test_null_vectors_are_not_magnified_and_go_with_their_matrix(backend):
     assert_allclose(inverse_of(held, factors), np.linalg.inv(held.toarray()), atol=1e-6)
 
 
-def test_every_front_door(backend):
+def test_every_front_door():
     case, choice = quadratic(laplacian(500), np.ones(500)), {"preconditioner": "direct", "rtol": 1e-7}
     arguments = {"fun": case.fun, "x0": case.x0, "jac": case.jac, "hess": case.hess}
     assert its.minimize(**arguments, **choice).nhev <= 2
@@ -167,26 +151,18 @@ def test_every_front_door(backend):
         assert_allclose(fit.x, 1)
 
 
-def test_a_factor_too_large_for_memory(backend, monkeypatch):
-    monkeypatch.setattr(factorisation, "physical_memory", lambda: 1000)
+def test_a_factor_too_large_for_memory(monkeypatch):
+    for module in (factor, factorisation):
+        monkeypatch.setattr(module, "available_memory", lambda: 1000)
     case = itrace_problems.load("cantilever", 80)
-    with pytest.raises(MemoryError, match="preconditioner='amg'"):
+    with pytest.raises(MemoryError, match=r"[\d,]+ rows and [\d,]+ entries .* MB.*preconditioner='amg'"):
         its.solve(case, preconditioner="direct")
     assert its.solve(case, rtol=1e-6).preconditioner == "amg"
 
 
-def test_cvxopts_options_are_left_as_they_were(monkeypatch):
-    cholmod = pytest.importorskip("cvxopt.cholmod")
-    monkeypatch.setitem(cholmod.options, "supernodal", 0)
-    assert its.solve(assembled("double-well", 20), preconditioner="direct").success
-    assert cholmod.options == {"supernodal": 0}
-
-
 @pytest.mark.parametrize("kind", [its.Cholesky, its.AMG])
 def test_set_up_is_kept_while_the_matrix_is_and_changes_no_bit(kind, monkeypatch):
-    builds = counting(
-        monkeypatch, *((multigrid, "Hierarchy") if kind is its.AMG else (backends.best_backend(), "factor"))
-    )
+    builds = counting(monkeypatch, *((multigrid, "Hierarchy") if kind is its.AMG else (Factor, "compute")))
     matrix, kept = PLANE.copy(), kind()
     cases = [quadratic(matrix, np.sin(step * np.arange(400.0))) for step in (1, 2, 3)]
     results = [its.solve(case, preconditioner=kept).x for case in cases]
@@ -201,6 +177,53 @@ def test_set_up_is_kept_while_the_matrix_is_and_changes_no_bit(kind, monkeypatch
         assert_array_equal(
             its.solve(cases[0], preconditioner=twin).x, its.solve(cases[0], preconditioner=kind()).x
         )
+
+
+def test_a_fit_keeps_its_analysis_and_changes_no_bit(monkeypatch):
+    kept, analyses = its.Cholesky(), counting(monkeypatch, SparseCholesky, "_order")
+    matrix = Grid(40).stiffness
+
+    def fit(target, preconditioner, jacobian=matrix):
+        start = np.zeros(jacobian.shape[1])
+        return its.least_squares(
+            lambda x: jacobian @ x - target, start, lambda x: jacobian, preconditioner=preconditioner
+        ).x
+
+    results = [fit(target, kept) for target in (1.0, 2.0)]
+    assert len(analyses) == 1
+    assert_array_equal(results[1], fit(2.0, its.Cholesky()))
+    assert_allclose(PLANE @ fit(1.0, kept, PLANE), 1)
+    assert its.solve(quadratic(PLANE, np.ones(400)), preconditioner=kept).success
+    assert_array_equal(fit(1.0, kept), results[0])
+
+
+def test_a_set_up_heeds_max_time_and_leaves_its_object_usable(monkeypatch):
+    case, kept = quadratic(Grid(100).stiffness, np.ones(10_000)), its.Cholesky()
+    with monkeypatch.context() as patch:
+        jobs = counting(patch, kernels, "factor_fronts")
+        patch.setattr(threads, "time", SimpleNamespace(perf_counter=lambda: np.inf if jobs else 0.0))
+        assert its.solve(case, preconditioner=kept, max_time=1e6, threads=1).status == its.Status.MAX_TIME
+    assert len(jobs) == 1
+    assert_array_equal(its.solve(case, preconditioner=kept).x, its.solve(case, preconditioner="direct").x)
+
+
+def test_held_unknowns_start_no_search_for_null_vectors(monkeypatch):
+    searches = counting(monkeypatch, factorisation, "null_vectors")
+    result = its.solve(quadratic(PLANE, np.ones(400)), bounds=(-9, 9), preconditioner="direct")
+    assert result.success and result.active_mask.any() and not searches
+
+
+def test_a_well_conditioned_fit_is_not_factored(monkeypatch):
+    analyses, blurred = counting(monkeypatch, SparseCholesky, "_order"), itrace_problems.load("deblur", 50)
+    chosen, plain = (
+        its.least_squares(blurred.residuals, blurred.x0, blurred.jacobian, preconditioner=name)
+        for name in ("auto", None)
+    )
+    assert chosen.success and chosen.nhev <= plain.nhev and not analyses
+    stiff = Grid(50).stiffness
+    assert (
+        its.least_squares(lambda x: stiff @ x - 1, np.zeros(2500), lambda x: stiff).preconditioner == "direct"
+    )
 
 
 def test_a_users_preconditioner_can_have_the_hessian():

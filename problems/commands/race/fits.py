@@ -127,7 +127,7 @@ def time_fitter(request: dict[str, Any]) -> dict[str, Any]:
     false = request.get("false_closures")
     problem = clean.with_false_closures(**false) if false else clean
     if solver == "itrace-no-extra":
-        sys.modules["cvxopt"] = None  # type: ignore[assignment]
+        sys.modules["pymetis"] = None  # type: ignore[assignment]
     outcome = _fit(problem, solver, cost, request["options"])
     x = outcome.pop("x")
     if solver in REJECTING:
