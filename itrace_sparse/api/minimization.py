@@ -12,7 +12,15 @@ from ..objectives.problem import FunctionProblem, Problem, SplitProblem
 from ..objectives.reduced import ReducedProblem
 from ..run.driver import Run
 from ..run.monitor import takes_result
-from ..run.options import DEFAULTS, KeywordOptions, Options, complete, describe_unknown, takes_options
+from ..run.options import (
+    DEFAULTS,
+    Completed,
+    KeywordOptions,
+    Options,
+    complete,
+    describe_unknown,
+    takes_options,
+)
 from .assembly import minimisation_parts, space_and_start
 from .bounds import Form
 
@@ -163,7 +171,7 @@ def _as_in_scipy(
 
 
 def _solve(
-    problem: Any, x0: Any, options: Options, form: Form, keep_iterates: bool = False
+    problem: Any, x0: Any, options: Completed, form: Form, keep_iterates: bool = False
 ) -> OptimizeResult:
     space, domain, start = space_and_start(x0, options, form, problem)
     run = Run(minimisation_parts(problem, space, domain, options), start, options, keep_iterates)

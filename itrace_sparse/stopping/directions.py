@@ -20,7 +20,8 @@ _FEW_VARIABLES = 8  # are scaled one by one
 _NEAR_FACTORS, _ALL_FACTORS = 6, 9  # which reach to 14 and to 7,000
 _FADING_SLOPE = 1e3  # that of x log x falls so much over the range of a double
 _PLAINLY = 10.0  # times the bound
-_SHRINKING, _SWINGING = 0.01, 0.1  # of itself, the step of a variable that may be heading for zero
+_SHRINKING = 0.01  # of itself, the step of a variable that may be heading for zero
+_NEARBY = 0.1  # of x
 
 
 class Lower(NamedTuple):
@@ -85,7 +86,7 @@ class Directions:
     def towards_zero(self, step: Vector) -> Lower | None:
         """Where f and some variables vanish together, rounding never ends the approach. Go to its end."""
         x = self._state.x
-        vanishing = (step * np.sign(x) < -_SHRINKING * np.abs(x)) | (np.abs(step) > _SWINGING * np.abs(x))
+        vanishing = step * np.sign(x) < -_SHRINKING * np.abs(x)
         if not (self._state.value > 0 and self._space.count(vanishing)):
             return None
         if rays.value_at(self._oracle, np.where(vanishing, 0.0, x + step)) != 0:
@@ -133,9 +134,7 @@ class Directions:
     def at_random(self, stiffness: float) -> Stop | None:
         """f falls on one side of the root of a wrong gradient. At a saddle, it falls on both."""
         state, bound = self._state, _PLAINLY * self._bound
-        share = min(
-            2 * math.sqrt(bound / (stiffness or bound or 1.0)), _SWINGING
-        )  # that should raise f so much
+        share = min(2 * math.sqrt(bound / (stiffness or bound or 1.0)), _NEARBY)  # to raise f so much
         move = self._oracle.domain.both_ways(state.x, share * np.abs(state.x) * self._space.jitter(2))
         if not (state.value and self._space.norm(move)):
             return None

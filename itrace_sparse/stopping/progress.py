@@ -37,7 +37,6 @@ class Progress(Saved):
         "slow_steps": "slow_steps",
         "idle_steps": "_idle_steps",
         "least_optimality": "_least_optimality",
-        "least_gain": "_least_gain",
         "anchor": "_anchor",
         "anchor_value": "_anchor_value",
         "next_anchor": "_next_anchor",
@@ -65,8 +64,8 @@ class Progress(Saved):
         """What an earlier model showed is void."""
         self.slow_steps = 0  # since the last large gain, those that gained little less than the last
         self._fading_steps = 0  # in a row, that gained less than the one before and were no shorter
-        self._idle_steps = 0  # that f could not confirm, and that lowered neither the gradient nor the gain
-        self._least_optimality = self._least_gain = math.inf
+        self._idle_steps = 0  # that f could not confirm, and that did not lower the gradient
+        self._least_optimality = math.inf
         self.certified = False  # whether the last step only polished a certified point
 
     def forget_values(self) -> None:
@@ -76,12 +75,8 @@ class Progress(Saved):
 
     def note(self, state: State, step: Step) -> None:
         trial, gain = step.trial, step.trial.decrease
-        lower = state.optimality < _PROGRESS * self._least_optimality, gain < _PROGRESS * self._least_gain
-        if not trial.judged_by_gradient:
-            self._least_optimality, self._least_gain, self._idle_steps = state.optimality, math.inf, 0
-        elif lower[0] or (lower[1] and not trial.solution.damped):
-            self._least_optimality = min(self._least_optimality, state.optimality)
-            self._least_gain, self._idle_steps = min(self._least_gain, gain), 0
+        if not trial.judged_by_gradient or state.optimality < _PROGRESS * self._least_optimality:
+            self._least_optimality, self._idle_steps = state.optimality, 0
         elif not step.is_cautious:
             self._idle_steps += 1
         much = gain >= _SLOW_GAIN * abs(state.value)

@@ -47,7 +47,11 @@ def value_at(oracle: Oracle, x: Vector) -> float:
 
 def ignores_length(oracle: Oracle, state: State, bound: float) -> bool:
     """As a Rayleigh quotient does. Newton's steps then lengthen x for ever, with no limit to approach."""
-    return abs(value_at(oracle, state.x / 2) - state.value) <= bound
+    extent = oracle.space.max_norm(state.x)
+    share = (
+        min(state.start_extent / extent if extent else 0.0, 0.5) or 1e-6
+    )  # f is level far out on an asymptote too
+    return abs(value_at(oracle, share * state.x) - state.value) <= bound
 
 
 def rises_from_a_tail(oracle: Oracle, state: State, higher: Vector) -> bool:

@@ -63,9 +63,9 @@ class SingularSubspace(WholeSpace):
             term = np.array([directions @ model.curvature_by_differences(v) for v in directions])
             # Entries no larger than its asymmetry are error.
             term = np.where(np.abs(term + term.T) > 4 * np.abs(term - term.T), 0.5 * (term + term.T), 0.0)
-        if (weights := model.weights) is None:
+        if (weights := model.weights) is None or (used := model.point.row_weights) is None:
             return term
-        missing = np.array([weights.times(image) for image in images]) - model.point.row_weights * images
+        missing = np.array([weights.times(image) for image in images]) - used * images
         return term + images @ missing.T
 
     def doubtful_curvature(self, precision: float) -> float:
