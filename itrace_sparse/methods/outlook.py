@@ -39,8 +39,9 @@ def best_step(subspace: Subspace, model: Model, bound: float, radius: float) -> 
 def resolved_part(
     solution: Solution, subspace: Subspace, model: Model, state: State, negligible: float
 ) -> Solution | None:
-    """A singular model follows rounding error to the edge of any region. If so, the rest of the step."""
-    if not (solution.multiplier > 0 and subspace.steps):  # an exact subspace takes no steps
+    """A singular model follows rounding error far, often to the region's edge. If so, the rest of the step."""
+    suspect = solution.multiplier > 0 or (subspace.precision and solution.predicted_decrease <= negligible)
+    if not (suspect and subspace.steps):  # an exact subspace takes no steps
         return None
     doubt = max(subspace.doubtful_curvature(model.precision), _FLAT * subspace.hessian_norm())
     if solution.multiplier >= doubt:
