@@ -17,7 +17,8 @@ from .trials import Judge, Stalled
 
 # The tail of a run is the part that gained nothing of note. It stands in for the certificate's own solve if
 # its residual fell so far, over so many vectors, and it lengthened the run by so much.
-_TAILS = ((1e-4, 1, 1.0), (0.1, 25, 1.5), (math.inf, 50, 2.0))
+_TAILS = ((0.1, 25, 1.5), (math.inf, 50, 2.0))
+_DEAR_RUN = 100_000  # vectors times unknowns, below which the certificate has its own solve after all
 _ROUNDING = 100 * EPS  # of f, in a predicted decrease
 
 
@@ -86,7 +87,8 @@ class LinearSolve(ITrace):
         if self._arrived:  # but the certificate has doubts
             self._arrived = False
             return None
-        if isinstance(step := super().search(state, judge), Step) and self._has_tail and self._goal.aim:
+        trusted = self._has_tail and self._goal.aim and self.subspace.steps * self.space.dimension > _DEAR_RUN
+        if isinstance(step := super().search(state, judge), Step) and trusted:
             error = abs(step.trial.decrease - step.trial.solution.predicted_decrease)
             self._arrived = (
                 not step.trial.solution.multiplier and error + _ROUNDING * state.value <= self._slight

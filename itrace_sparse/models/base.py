@@ -48,6 +48,10 @@ class Model(Saved, ABC):
     def move_to(self, x: Vector, value: float, gradient: Vector) -> None:
         self.x, self._value, self._gradient = x, value, gradient
 
+    def forget(self) -> None:
+        """f has become another function."""
+        return
+
     @timed(Task.PRODUCTS)
     def product(self, u: Vector) -> Vector:
         """H u, counted and budgeted. It is valid until the next call to user code."""

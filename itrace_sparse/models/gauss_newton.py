@@ -22,6 +22,7 @@ _LEAST_PATIENCE, _MOST_PATIENCE = 4, 60  # in slow steps
 _COARSE = 1e-3
 _SPELL = 12  # steps, in which Newton's method converges if it is going to
 _OUTPACED = 2.0  # times Gauss-Newton's pace, at which such a spell goes on
+_DEARER = 4.0  # each further spell must be so much better earned
 _HELPED = 1 - 1e-6  # the share of the cost that must be undercut since the last such spell
 _RAPID = 0.9  # the share of the cost that a step leaves, below which Gauss-Newton is the better model
 
@@ -82,11 +83,15 @@ class GaussNewton(Exact):
             self._spell = self._spell - 1 if value > _RAPID * self._value else 0
             if self._spell == 1 and self._spell_value - value > _OUTPACED * _SPELL * self._plain_gain:
                 self._spell, self._spell_value = _SPELL, value
+                self._plain_gain *= _DEARER
         elif value < getattr(self, "_value", value):
             self._plain_gain = self._value - value
         super().move_to(x, value, gradient)
         self.point = self._problem.current
         self._read_operator()
+
+    def forget(self) -> None:
+        self._spell, self._spell_value, self._plain_gain, self._true_loss = 0, math.inf, math.inf, False
 
     def _read_operator(self) -> None:
         if isinstance(operator := self.point.jacobian, OperatorJacobian) and (
@@ -115,7 +120,9 @@ class GaussNewton(Exact):
         if stuck and self._problem.doubt_pattern():
             return True
         # The curvature costs a Jacobian for each variable, or for each product.
-        price = min(max(self.space.dimension, _LEAST_PATIENCE), _MOST_PATIENCE) * 4.0 ** min(self._spells, 20)
+        price = min(max(self.space.dimension, _LEAST_PATIENCE), _MOST_PATIENCE) * _DEARER ** min(
+            self._spells, 20
+        )
         helped = self._value < _HELPED * self._spell_value
         if (
             self._problem.is_linear

@@ -14,6 +14,7 @@ from .misfit import Cost, Misfit, RobustMisfit
 
 _NARROWING = 2.0  # of the reach beyond one, in each stage
 _SETTLED, _MOST_STEPS = 0.01, 20  # the share of the cost that the last step of a stage gains
+_WIDEST = 1e10  # times the usual square
 _LEAST_CORNER = 0.1  # a sharper one would lock the residuals that happen to be small
 # The stand-in then resembles a smooth loss, or the truncated one.
 _LAST_REACH, _LAST_TRUNCATED_REACH = 9.0, 1.5
@@ -59,7 +60,7 @@ class Graduation(Saved):
         if not self.reach:
             return False
         if self.reach == math.inf:
-            self.reach = min(2 * self._space.maximum(self._largest_square(misfit)), 1e100)
+            self.reach = self._space.maximum(self._first_reach(misfit))
         else:
             if iteration > self._step:  # gains grow while the radius holds the steps back
                 gain, self._step = self._cost - misfit.cost, iteration
@@ -80,10 +81,10 @@ class Graduation(Saved):
         """The new stage has this cost."""
         self._cost = cost
 
-    def _largest_square(self, misfit: Misfit) -> float:
+    def _first_reach(self, misfit: Misfit) -> float:
+        """Beyond all residuals, unless they are fill values."""
         if not isinstance(misfit, RobustMisfit):
             return 0.0
         pairs = zip(self._of.losses, self._of.rows(misfit.squares.size), strict=True)
-        return max(
-            (misfit.squares[rows].max(initial=0.0) for loss, rows in pairs if loss.graduated), default=0.0
-        )
+        squares = np.concatenate([[0.0], *(misfit.squares[rows] for loss, rows in pairs if loss.graduated)])
+        return min(2 * squares.max(), _WIDEST * max(float(np.median(squares)), 1.0), 1e100)

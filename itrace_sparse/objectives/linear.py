@@ -10,6 +10,7 @@ from ..linalg.space import VectorSpace
 from .jacobians import Jacobian
 
 _UNEXPLAINED = 1e-3  # of the change of the residuals
+_ROUNDING = 1e-5  # of their terms. An operator may work in single precision without saying so.
 
 
 def is_constant(jac: Any) -> bool:
@@ -30,7 +31,7 @@ def require_linear(
         return float(space.total(np.array([np.square(vector).sum()]))[0]) ** 0.5
 
     missed, size = norm(change - jacobian.product(step)), norm(change)
-    if missed > _UNEXPLAINED * size and missed > precision**0.5 * (
+    if missed > _UNEXPLAINED * size and missed > max(precision**0.5, _ROUNDING) * (
         norm(residuals) + norm(jacobian.product(x))
     ):
         raise ValueError(

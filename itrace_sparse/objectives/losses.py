@@ -58,6 +58,7 @@ KINDS: dict[str, Callable[[Vector], Any]] = {
     "tukey": _tukey,
     "truncated": _truncated,
 }
+_CONVEX = ("linear", "huber", "soft_l1")
 
 
 class Loss:
@@ -78,7 +79,7 @@ class Loss:
     block : int
         So many consecutive residuals among `rows` share one weight, as those of an edge or an image point do.
     graduated : bool
-        Approach the loss in stages from a convex one, which finds the inliers from a poor start.
+        Approach a loss that is not convex in stages, which finds the inliers from a poor start.
 
     Examples
     --------
@@ -96,7 +97,10 @@ class Loss:
     ) -> None:  # fmt: skip
         if not (callable(kind) or (isinstance(kind, str) and kind in KINDS)):
             raise ValueError(f"loss must be a function or one of {tuple(KINDS)}, not {kind!r}.")
-        self.kind, self.scale, self.graduated = kind, _as_scale("scale", scale), bool(graduated)
+        if graduated not in (False, True):
+            raise TypeError(f"graduated must be True or False, not {graduated!r}.")
+        self.kind, self.scale = kind, _as_scale("scale", scale)
+        self.graduated = bool(graduated) and kind not in _CONVEX
         self.rows = rows if rows is None or isinstance(rows, slice) else _as_rows(rows)
         try:
             self.block = operator.index(block)

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Vector, real_array
+from ..arrays import EPS, Vector, real_array
 from .losses import KINDS, Loss, rows_of
 
 # Of Cauchy's weight. A bounded loss would let go of a variable that only outliers hold, and it would fly off.
 _LEAST_HOLD = 1e-4
+_FILL, _FAINT = 1e6, 1e-3  # times the usual residual, and of the strongest pull
 
 
 class Bend(NamedTuple):
@@ -59,6 +60,19 @@ class RobustMisfit(Misfit):
         floor = np.maximum((hold or _LEAST_HOLD) / (1 + self.squares), 1e-300)
         along = least + caution * np.maximum(self.influence - least, 0.0)
         return self._weights(np.maximum(along, floor), np.maximum(self.influence, floor))
+
+    def muffling(self) -> Vector | None:
+        """Factors for the rows of fill values, whose rounding would pass for noise in all differences.
+
+        A row stays whole if it still pulls, and differences can show which way.
+        """
+        sizes, pulls = np.sqrt(self.squares), np.abs(self.slopes)
+        if sizes.max(initial=0.0) <= _FILL:
+            return None
+        usual = max(float(np.median(sizes)), 1.0)
+        spared = (pulls > _FAINT * pulls.max()) & (EPS * sizes < usual)
+        factors = np.where(spared, 1.0, _FILL * usual / np.maximum(sizes, _FILL * usual))
+        return np.exp2(np.ceil(np.log2(factors)))
 
     def _weights(self, along: Vector, across: Vector) -> RowWeights:
         diagonal, bends = along.copy() if self.blocks else along, []

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from ..arrays import EPS, Vector, precision_of, real_array
 from ..linalg.domain import Domain
@@ -21,6 +22,7 @@ from .misfit import Cost, Misfit, RobustMisfit, RowWeights
 from .reweighting import best_share, next_caution
 
 _MOST_DENSE_ENTRIES = 2**27  # a gigabyte
+_PROBE = 0.5  # of x
 
 
 @dataclass
@@ -128,11 +130,11 @@ class ResidualProblem:
     def _jacobian_at(self, point: Point) -> Jacobian:
         self.njev += 1
         if isinstance(self.jac_source, DifferenceJacobian):
-            source = self.jac_source
-            point.estimate = source(
-                self._residuals_nearby, point.x, point.residuals, self.precision, self._steps
-            )
+            function, residuals, muffling = self._muffled(point)
+            point.estimate = self.jac_source(function, point.x, residuals, self.precision, self._steps)
             output = point.estimate.matrix
+            if muffling is not None:
+                output = scipy.sparse.diags_array(1 / muffling) @ output
         elif self.is_linear and self._previous is not None:
             point.jacobian, point.reported = self._previous, self._previous.matrix
             return point.jacobian
@@ -144,6 +146,16 @@ class ResidualProblem:
         point.reported = point.jacobian.matrix
         return point.jacobian
 
+    def _muffled(self, point: Point) -> tuple[Callable[[Any], Any], Vector, Vector | None]:
+        """What to take differences of, its value, and the factors that made it of the residuals."""
+        if not isinstance(point.misfit, RobustMisfit) or (factors := point.misfit.muffling()) is None:
+            return self._residuals_nearby, point.residuals, None
+
+        def muffled(x: Any) -> Any:
+            return None if (residuals := self._residuals_nearby(x)) is None else factors * residuals
+
+        return muffled, factors * point.residuals, factors
+
     def agree_on_precisions(self) -> tuple[float, float]:
         """Of the residuals, and of the Jacobian."""
         self.precision, self.jacobian_precision = map(
@@ -154,15 +166,25 @@ class ResidualProblem:
     def accept_latest(self) -> None:
         assert self.latest is not None
         old, new = getattr(self, "current", None), self.latest
-        if old and self.is_linear:
-            moves = (new.x, new.x - old.x, new.residuals, new.residuals - old.residuals)
-            require_linear(new.jacobian, *moves, self.jacobian_precision, self.space)
+        if self.is_linear:
+            self._check_linearity(new, old)
         if old and self.is_robust:
             change = new.residuals - old.residuals
             self._caution = next_caution(self._caution, old.misfit, new.misfit, change, self.space)
             self.latest = replace(self.latest, caution=self._caution)
         self.current, self._moved = self.latest, False
         self._steps = self.current.estimate.steps if self.current.estimate else None
+
+    def _check_linearity(self, point: Point, last: Point | None) -> None:
+        """Along each step. Steps avoid what the matrix lacks, so first along a random move."""
+        if last is None:
+            move = _PROBE * (self.space.max_norm(point.x) or 1.0) * self.space.jitter(0)
+            residuals = self._residuals_nearby(x := self.domain.clip(point.x + move))
+        else:
+            x, residuals = last.x, last.residuals
+        if residuals is not None:
+            moves = (x, x - point.x, residuals, residuals - point.residuals)
+            require_linear(point.jacobian, *moves, self.jacobian_precision, self.space)
 
     def best_share(self, step: Vector) -> tuple[float, float]:
         """Of a step, for the losses of the linearised residuals; and the decrease that they promise."""
@@ -184,8 +206,8 @@ class ResidualProblem:
         point = self.current
         if point.estimate is None or not isinstance(self.jac_source, DifferenceJacobian):
             return False
-        arguments = (point.x, point.residuals, point.estimate, self.space)
-        return self.jac_source.measure(self._residuals_nearby, *arguments)
+        function, residuals, _ = self._muffled(point)
+        return self.jac_source.measure(function, point.x, residuals, point.estimate, self.space)
 
     def doubt_pattern(self) -> bool:
         """True if a pattern that was found should be checked again at the iterate."""

@@ -46,6 +46,7 @@ class Loop:
             return False
         self._restate(state, *found)
         state.lowest_value = state.value
+        self._model.forget()
         self._progress.forget_values()
         self._tolerances.forget_step()
         return True

@@ -225,3 +225,15 @@ def test_telling_f_from_residuals_costs_no_call():
 def test_mistakes_are_refused(fun, arguments, words):
     with pytest.raises(ValueError, match=words):
         its.check_derivatives(fun, X, **arguments)
+
+
+def test_small_variables_do_not_drown_a_wrong_column():
+    units, matrix = np.geomspace(1e-6, 1e6, 12), np.random.default_rng(0).normal(size=(20, 12))
+    wrong = np.where(np.arange(12) == 11, 2, 1) * units
+    report = its.check_derivatives(
+        lambda x: np.sin(matrix @ (units * x)),
+        1 / units,
+        lambda x: np.cos(matrix @ (units * x))[:, None] * matrix * wrong,
+    )
+    assert not report.ok
+    assert 11 in {entry.column for entry in report.entries}

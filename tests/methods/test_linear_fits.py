@@ -89,9 +89,35 @@ def test_bounds_and_losses_apply():
     assert fit(matrix, data, loss="huber").cost == pytest.approx(undeclared.cost)
 
 
-def test_residuals_that_are_not_linear_are_refused():
+@pytest.mark.parametrize("matrix", [np.eye(3), -np.eye(3), np.diag([0.0, 1, 1]), np.zeros((3, 3))])
+def test_residuals_that_do_not_follow_the_matrix_are_refused(matrix):
+    bend = 0.1 * (matrix == np.eye(3)).all()
     with pytest.raises(ValueError, match="says that the residuals are linear"):
-        its.least_squares(lambda x: x + 0.1 * x * x - 1, np.zeros(3), np.eye(3))
+        its.least_squares(lambda x: x + bend * x * x - 1, np.zeros(3), matrix)
+
+
+@pytest.mark.parametrize(("size", "least"), [(10, 1e-6), (320, 1e-7)])
+def test_a_lone_small_singular_value_is_found(size, least):
+    random = np.random.default_rng(0)
+    left, right = (np.linalg.qr(random.normal(size=(rows, size)))[0] for rows in (size + 100, size))
+    matrix, data = (
+        left * np.append(np.linspace(1, 2, size - 1), least) @ right,
+        random.normal(size=size + 100),
+    )
+    result = fit(aslinearoperator(matrix), data)
+    assert result.cost == pytest.approx(np.square(data - left @ (data @ left)).sum() / 2)
+
+
+@pytest.mark.parametrize("options", [{}, {"loss": "huber"}, {"bounds": (-0.1, 0.1)}])
+def test_an_operator_may_round_to_single_precision(options):
+    random = np.random.default_rng(0)
+    matrix, data = random.normal(size=(200, 50)).astype(np.float32), random.normal(size=200)
+    operator = LinearOperator(
+        matrix.shape, *(lambda v, m=m: (m @ v.astype(np.float32)).astype(float) for m in (matrix, matrix.T))
+    )
+    assert fit(operator, data, **options).cost == pytest.approx(
+        fit(matrix.astype(float), data, **options).cost
+    )
 
 
 def test_an_operator_that_linearises_itself_is_still_a_function():

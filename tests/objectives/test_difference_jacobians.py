@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse
 from fits import START, TIMES, broyden, broyden_jacobian, decay
 from helpers import laplacian
 from numpy.testing import assert_allclose
@@ -46,3 +47,20 @@ def test_a_residual_that_turns_on_a_hilltop_is_left_behind():
     result = its.least_squares(lambda x: x**2 - 1, 1e-17)
     assert result.success
     assert result.cost < 1e-12
+
+
+def test_rounded_residuals_with_a_pattern():
+    """Each row has its own staircase, and each column few rows."""
+    step = scipy.sparse.eye_array(301, 300) - scipy.sparse.eye_array(301, 300, k=-1)
+    matrix = scipy.sparse.vstack([step, scipy.sparse.eye_array(300)], format="csr")
+    data = np.random.default_rng(0).normal(size=601)
+
+    def residuals(x):
+        return matrix @ x + 0.1 * (matrix @ x) ** 3 - data
+
+    best, result = (
+        its.least_squares(fun, np.zeros(300), jac_sparsity=matrix)
+        for fun in (residuals, lambda x: residuals(x).round(6))
+    )
+    assert result.success
+    assert result.cost == pytest.approx(best.cost, rel=1e-5)

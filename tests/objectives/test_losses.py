@@ -225,3 +225,15 @@ def test_faults_are_named(make, words):
 def test_f_scale_is_not_ignored():
     with pytest.raises(ValueError, match="f_scale"):
         its.least_squares(lambda x: x, [1.0], loss=its.Loss("huber"), f_scale=2)
+
+
+@pytest.mark.parametrize("fill", [1e15, 1e20, 9.97e36])
+@pytest.mark.parametrize("kind", ["cauchy", "tukey", "huber"])
+def test_a_fill_value_does_not_blind_the_differences(kind, fill):
+    times, random = np.linspace(0, 4, 100), np.random.default_rng(0)
+    data = 5 * np.exp(-1.3 * times) + 1 + 0.02 * random.normal(size=100)
+    data[7] = fill
+    loss = its.Loss(kind, 0.08, graduated=kind == "tukey")
+    result = its.least_squares(lambda x: x[0] * np.exp(-x[1] * times) + x[2] - data, [1, 0.2, 0], loss=loss)
+    assert result.success or kind == "huber"
+    assert not result.success or np.abs(result.x - [5, 1.3, 1]).max() < 0.05

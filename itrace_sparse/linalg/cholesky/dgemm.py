@@ -22,14 +22,19 @@ _TALL, _NARROW, _T = 3 * _LANES, 4, ord("T")
 
 def fastest() -> int:
     """Ours needs masked loads and fused multiply-adds. It never transposes A."""
-    return _compiled().address if {"avx2", "fma"} <= _FEATURES else FROM_BLAS
+    compiled = _compiled() if {"avx2", "fma"} <= _FEATURES else None
+    return FROM_BLAS if compiled is None else compiled.address
 
 
 @functools.cache
 def _compiled() -> Any:
     flag, size, number = map(types.CPointer, (types.int8, types.int32, types.float64))
     matrix = (types.int64, size)
-    return c_function(_dgemm, types.void(flag, flag, size, size, size, number, *matrix * 2, number, *matrix))
+    signature = types.void(flag, flag, size, size, size, number, *matrix * 2, number, *matrix)
+    try:
+        return c_function(_dgemm, signature)
+    except Exception:  # another LLVM may spell these instructions otherwise
+        return None
 
 
 def _dgemm(

@@ -3,13 +3,19 @@
 import contextlib
 import math
 import os
+from pathlib import Path
+
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def available_memory() -> float:
-    """The machine's memory, or the limit on this process's address space."""
+    """The machine's memory, its container's, or the limit on this process's address space."""
     limits = [math.inf]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for path in _CONTAINER_LIMITS:
+        with contextlib.suppress(ValueError, OSError):
+            limits.append(int(Path(path).read_bytes()))
     with contextlib.suppress(ImportError):
         import resource
 
