@@ -153,13 +153,14 @@ def fitting_parts(
         else:
             subspace = _iterative_subspace(model, metric, True, solvers, options)
             first_radius = first_radius or math.inf  # to feel the way out from zero would cost too much
+        rules, factors = DefaultRules(parameters, subspace, model.space, Scales()), solvers.current
+        if usual and isinstance(factors, NormalFactor) and scaling.by_columns:
+            # An undamped step flings away points seen from one direction. A pose graph needs its soft modes.
+            damped = factors.eliminates and not problem.is_linear
+            return LevenbergMarquardt(rules, model, solvers, _FIRST_DAMPING * damped)
         if usual and quadratic:
-            return LinearSolve(DefaultRules(parameters, subspace, model.space, Scales()), model, solvers)
-        if not (usual and isinstance(factors := solvers.current, NormalFactor) and scaling.by_columns):
-            return _method(subspace, model, solvers, options, first_radius)
-        # An undamped step flings away points seen from one direction. A pose graph needs its softest modes.
-        rules = DefaultRules(parameters, subspace, model.space, Scales())
-        return LevenbergMarquardt(rules, model, solvers, _FIRST_DAMPING * factors.eliminates)
+            return LinearSolve(rules, model, solvers)
+        return _method(subspace, model, solvers, options, first_radius)
 
     def strategy(first_radius: float) -> Strategy:
         return _in_domain(method(first_radius), model, solvers, metric)

@@ -13,12 +13,14 @@ from ..subspaces.base import Solution
 from .itrace import ITrace
 from .rules import Rules
 from .strategy import Goal, Proposal, Step
-from .trials import Judge, Stalled
+from .trials import Judge, Stalled, Trial
 
 # The tail of a run is the part that gained nothing of note. It stands in for the certificate's own solve if
 # its residual fell so far, over so many vectors, and it lengthened the run by so much.
 _TAILS = ((0.1, 25, 1.5), (math.inf, 50, 2.0))
 _DEAR_RUN = 100_000  # vectors times unknowns, below which the certificate has its own solve after all
+_SOLVED = 1e-8  # of the gradient. Beyond that, a singular problem would follow rounding error.
+_POLISHING = 1e-6  # of the first gradient, below which steps are I-TRACE's own
 _ROUNDING = 100 * EPS  # of f, in a predicted decrease
 
 
@@ -27,7 +29,7 @@ class LinearSolve(ITrace):
 
     def __init__(self, rules: Rules, model: Model, solvers: Chooser) -> None:
         super().__init__(rules, model, solvers)
-        self._has_tail = False  # the present run
+        self._is_run = self._has_tail = False  # the present solve
         self._arrived = False  # whether the last one had, and f has confirmed its decrease
 
     def snapshot(self) -> Section:
@@ -48,6 +50,9 @@ class LinearSolve(ITrace):
         return 0.0
 
     def _first_solution(self) -> Solution | None:
+        self._is_run = self.subspace.gradient_norm > _POLISHING * self.scales.steepest
+        if not self._is_run:
+            return super()._first_solution()
         subspace, is_spent = self.subspace, self._model.oracle.allowance()
         gains, residuals = [0.0], [1.0]
         while True:  # the subspace is exhausted after a bounded number of steps
@@ -59,7 +64,7 @@ class LinearSolve(ITrace):
             gains.append(max(solution.predicted_decrease, gains[-1]))
             residuals.append(residual.norm / subspace.gradient_norm)
             done = residual.tested <= self.rules.floor if self.rules.floor else self._ends(gains, residuals)
-            if done or residuals[-1] <= EPS:
+            if done or residuals[-1] <= (EPS if self.rules.floor else _SOLVED):
                 return solution
             try:
                 if self._solvers.review(subspace.steps, residuals[-1]):
@@ -81,7 +86,11 @@ class LinearSolve(ITrace):
         return self._has_tail
 
     def is_accurate(self, solution: Solution, gain: float = 1.0) -> bool:
-        return True
+        return self._is_run or super().is_accurate(solution, gain)
+
+    def _update(self, state: State, trial: Trial) -> None:
+        self.scales.radius = min(self.scales.radius, trial.solution.norm)
+        super()._update(state, trial)
 
     def search(self, state: State, judge: Judge) -> Step | Stalled | None:
         if self._arrived:  # but the certificate has doubts

@@ -39,7 +39,7 @@ def best_step(subspace: Subspace, model: Model, bound: float, radius: float) -> 
 def resolved_part(
     solution: Solution, subspace: Subspace, model: Model, state: State, negligible: float
 ) -> Solution | None:
-    """A singular model follows rounding error far, often to the region's edge. If so, the rest of the step."""
+    """A singular model follows rounding error a long way. If it has, the rest of the step."""
     suspect = solution.multiplier > 0 or (subspace.precision and solution.predicted_decrease <= negligible)
     if not (suspect and subspace.steps):  # an exact subspace takes no steps
         return None

@@ -81,9 +81,7 @@ class Judge(Saved):
         length = space.norm(step)
         if not lands:
             self._refuse_vanishing(solution, step, length)
-        share, promised = 1.0, 0.0
-        if solution.predicted_decrease > _SUMMED_ROUNDOFFS * self.noise(state):
-            share, promised = self._model.along(step) or (share, promised)
+        share, promised = self._model.along(step) or (1.0, 0.0)
         if share != 1:
             step, length, lands = share * step, share * length, False
         x = self._oracle.domain.advance(state.x, step)

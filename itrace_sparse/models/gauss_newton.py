@@ -33,7 +33,7 @@ class GaussNewton(Exact):
         "spells": "_spells",
         "spell_value": "_spell_value",
         "plain_gain": "_plain_gain",
-        "true_loss": "_true_loss",
+        "true_loss": "is_judged",
     }
     squares_condition = True
     point: Point
@@ -49,7 +49,9 @@ class GaussNewton(Exact):
         self._spell = self._spells = 0  # steps left with curvature that we added, and how often we did
         self._spell_value = math.inf  # the cost when the last of them began
         self._plain_gain = math.inf  # of the last step without it
-        self._true_loss = False  # whether a verdict has asked for the loss's own curvature
+        self.is_judged = (
+            False  # whether a verdict has been asked for, which rests on the loss's own curvature
+        )
         self._exact: tuple[Misfit, RowWeights] | None = None
 
     @property
@@ -68,7 +70,7 @@ class GaussNewton(Exact):
 
     @property
     def has_true_loss(self) -> bool:
-        return self._true_loss or self.curvature is not None
+        return self.is_judged or self.curvature is not None
 
     @property
     def symmetric(self) -> bool:  # type: ignore[override]
@@ -91,7 +93,7 @@ class GaussNewton(Exact):
         self._read_operator()
 
     def forget(self) -> None:
-        self._spell, self._spell_value, self._plain_gain, self._true_loss = 0, math.inf, math.inf, False
+        self._spell, self._spell_value, self._plain_gain, self.is_judged = 0, math.inf, math.inf, False
 
     def _read_operator(self) -> None:
         if isinstance(operator := self.point.jacobian, OperatorJacobian) and (
@@ -136,7 +138,7 @@ class GaussNewton(Exact):
 
     def refine_for_verdict(self) -> bool:
         overstated = self._problem.is_robust and not self.has_true_loss
-        self._true_loss = True
+        self.is_judged = True
         return self._value > 0 and (
             self._problem.measure_noise() | self._problem.doubt_pattern() | overstated
         )

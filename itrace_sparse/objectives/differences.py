@@ -102,7 +102,8 @@ class DifferenceJacobian(Saved):
         noise = self._stencil.spread(roughness(residuals_at, x, residuals, spacing, space, self._box))
         with np.errstate(all="ignore"):
             loudness = noise / self._stencil.spread(residuals)
-        self._loudness = np.where(loudness < _LOUDEST, loudness, 0.0) * np.ones(x.size)
+        loudness = np.where(loudness < _LOUDEST, loudness, 0.0) * np.ones(x.size)
+        self._loudness = np.maximum(loudness, np.median(loudness))  # a few rows may be quiet by chance
         self._measured_at = size
         return True
 

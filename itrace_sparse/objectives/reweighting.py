@@ -9,12 +9,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import Vector
+from ..arrays import EPS, Vector
 from ..linalg.space import VectorSpace
 from .misfit import Misfit, RobustMisfit
 
 _CAUTION_FALL, _LEAST_CAUTION = 4.0, 1e-6
 _LEVEL, _MOST_CUTS = 0.2, 30  # of the first slope
+_ROUNDOFFS = 1e4  # of the cost, below which a decrease is taken from the slopes
 
 
 def _dot(u: Vector, v: Vector) -> float:
@@ -44,14 +45,18 @@ def best_share(
 ) -> tuple[float, float]:
     """The share of a change of the residuals at which the cost is least, and its decrease there."""
     first = float(space.total(np.array([_dot(start.slopes, change)]))[0])
+    if not first < 0:
+        return 1.0, 0.0
+    hidden = -first < _ROUNDOFFS * EPS * start.cost  # as beside a fill value
     (low, low_slope), share = (0.0, first), 1.0
     high, high_slope = 1.0, 0.0
     for _ in range(_MOST_CUTS):
         misfit = space.jointly(misfit_of, residuals + share * change)
         cost, slope = space.total(np.array([misfit.cost, _dot(misfit.slopes, change)]))
-        if cost < start.cost and (abs(slope) <= -_LEVEL * first or (slope < 0 and share == 1)):
-            return share, start.cost - cost
-        if slope < 0 and cost < start.cost:
+        decrease = -0.5 * share * (first + slope) if hidden else start.cost - cost
+        if decrease > 0 and (abs(slope) <= -_LEVEL * first or (slope < 0 and share == 1)):
+            return share, decrease
+        if slope < 0 < decrease:
             low, low_slope = share, slope
         else:
             high, high_slope = share, slope if 0 < slope < math.inf else -low_slope

@@ -13,7 +13,7 @@ from ..models.gauss_newton import GaussNewton
 from .base import Solution
 from .exact import WholeSpace
 
-_MARGIN = 3.0  # over the estimated error, which a gauge freedom's singular value may exceed by chance
+_MARGIN = 3.0  # in a verdict, over the estimated error, which a gauge freedom's may exceed by chance
 
 
 class SingularSubspace(WholeSpace):
@@ -29,9 +29,11 @@ class SingularSubspace(WholeSpace):
         # Unused variables stay exactly where they are. Large columns first keep the small singular values.
         self._used = used = np.argsort(-norms, kind="stable")[: np.count_nonzero(norms > 0)]
         matrix = (matrix.toarray() if scipy.sparse.issparse(matrix) else matrix)[:, used] * scales[used]
-        weights, plain = point.row_weights, matrix
+        weights, plain, pull = point.row_weights, matrix, np.zeros(used.size)
         if weights is not None:
-            matrix, residuals = matrix * np.sqrt(weights)[:, np.newaxis], residuals / np.sqrt(weights)
+            faint = weights < EPS**0.5 * weights.max()  # whose scaled residuals would swamp the others
+            pull, roots = (residuals * faint) @ plain, np.sqrt(weights)
+            matrix, residuals = matrix * roots[:, np.newaxis], np.where(faint, 0.0, residuals / roots)
         try:
             left, values, right = np.linalg.svd(matrix, full_matrices=False)
         except np.linalg.LinAlgError:
@@ -39,10 +41,15 @@ class SingularSubspace(WholeSpace):
         errors = 10 * self._model.oracle.gradient_precision * norms
         if point.estimate:
             errors += point.estimate.errors * scales * (1.0 if weights is None else np.sqrt(weights.mean()))
-        kept = values > _MARGIN * np.hypot.reduce(right * errors[used], axis=1, initial=0.0)
+        kept = values > (_MARGIN if self._model.is_judged else 1.0) * np.hypot.reduce(
+            right * errors[used], axis=1, initial=0.0
+        )
         self._left_out = right[~kept] * scales[used]
         self._directions = right[kept] * scales[used]
-        squares, slopes = np.square(values[kept]), values[kept] * (residuals @ left[:, kept])
+        squares, slopes = (
+            np.square(values[kept]),
+            values[kept] * (residuals @ left[:, kept]) + right[kept] @ pull,
+        )
         own = self._model.weights
         if squares.size and (
             self._model.curvature is not None or (own and (own.bends or own is not point.weights))

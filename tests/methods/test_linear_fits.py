@@ -43,7 +43,8 @@ def test_the_cost_is_that_of_a_dense_solve(form, rows, columns, rank):
     matrix = random.normal(size=(rows, rank)) @ np.linalg.qr(random.normal(size=(columns, rank)))[0].T
     matrix, data = matrix * 10 ** random.uniform(-1, 1, columns), random.normal(size=rows)
     result = fit(form(matrix), data)
-    assert (result.success, result.method) == (True, "linear solve")
+    assert result.success
+    assert result.method == ("Levenberg-Marquardt" if result.preconditioner == "direct" else "linear solve")
     assert result.nit <= 4
     assert_allclose(matrix @ result.x, matrix @ np.linalg.lstsq(matrix, data)[0], atol=1e-4)
 

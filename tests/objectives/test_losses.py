@@ -227,6 +227,7 @@ def test_f_scale_is_not_ignored():
         its.least_squares(lambda x: x, [1.0], loss=its.Loss("huber"), f_scale=2)
 
 
+@pytest.mark.filterwarnings("ignore:overflow encountered in exp")
 @pytest.mark.parametrize("fill", [1e15, 1e20, 9.97e36])
 @pytest.mark.parametrize("kind", ["cauchy", "tukey", "huber"])
 def test_a_fill_value_does_not_blind_the_differences(kind, fill):
@@ -237,3 +238,16 @@ def test_a_fill_value_does_not_blind_the_differences(kind, fill):
     result = its.least_squares(lambda x: x[0] * np.exp(-x[1] * times) + x[2] - data, [1, 0.2, 0], loss=loss)
     assert result.success or kind == "huber"
     assert not result.success or np.abs(result.x - [5, 1.3, 1]).max() < 0.05
+
+
+@pytest.mark.parametrize("fill", [1e30, 9e36])
+def test_a_fill_value_pulls_as_any_outlier_does(fill):
+    random = np.random.default_rng(0)
+    matrix = random.normal(size=(30, 5))
+    data = matrix.sum(axis=1) + 0.01 * random.normal(size=30)
+    plain, filled = (
+        fit(matrix, np.append(first, data[1:]), x0=np.full(5, 30.0), loss="huber", f_scale=0.05)
+        for first in (1e3, fill)
+    )
+    assert filled.success
+    assert_allclose(filled.x, plain.x, atol=1e-3)
