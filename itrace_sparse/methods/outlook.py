@@ -8,6 +8,7 @@ from ..subspaces.base import Solution, Subspace
 # A loosely solved Newton step can miss the directions of low curvature, so one that looks negligible
 # is solved again to this relative residual: almost exactly, where that is cheap.
 _RESIDUAL, _FEW_UNKNOWNS, _FINE_RESIDUAL = 1e-4, 100, 1e-12
+_LEAST_VECTORS = 20  # in which a direction of unresolved curvature would have shown
 _FIRST_REVIEW, _STAGNANT = 50, 1.01  # vectors, and what as many again must multiply the decrease by
 _FLAT = 1e-7  # of the largest curvature. A preconditioner magnifies rounding so far.
 _NULL_SHARE = 1e-3  # of a step's length, that is left without its null vectors
@@ -28,8 +29,11 @@ def best_step(subspace: Subspace, model: Model, bound: float, radius: float) -> 
             break
         if subspace.exhausted or (residual := subspace.residual(solution).norm) <= target:
             return solution
-        if subspace.steps >= review:  # the residual of a singular problem may never fall so far
-            if solution.predicted_decrease <= _STAGNANT * reviewed or residual * reach <= bound:
+        # The residual of a singular problem may never fall so far.
+        if subspace.steps >= _LEAST_VECTORS and residual * reach <= bound:
+            return solution
+        if subspace.steps >= review:
+            if solution.predicted_decrease <= _STAGNANT * reviewed:
                 return solution
             review, reviewed = 2 * subspace.steps, solution.predicted_decrease
         subspace.grow(solution)
