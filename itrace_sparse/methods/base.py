@@ -48,6 +48,8 @@ class Method(Strategy):
             self._calibrate(length, first=scales.calibrations == 0)
             scales.calibrations += 1
         scales.steepest = max(scales.steepest, self.subspace.gradient_norm)
+        if not (self._model.exact_gradient or self.subspace.steps):  # the subspace is the whole space
+            scales.was_regular |= self.subspace.unresolved(self._model.precision) is None
         self.rules.aim(state, goal)
         if (solution := self._first_solution()) is None:
             return None
@@ -72,7 +74,9 @@ class Method(Strategy):
             self._adopt(best, best)
         step, softest = self.subspace.lift(best), self.subspace.unresolved(self._model.precision)
         sloped = softest is not None and has_slope(self._model.oracle, state, softest)
-        return Outlook(step, best.predicted_decrease, softest is not None, softest if sloped else None)
+        singular = softest is not None
+        collapsed = singular and self.scales.was_regular
+        return Outlook(step, best.predicted_decrease, singular, softest if sloped else None, collapsed)
 
     def search(self, state: State, judge: Judge) -> Step | Stalled | None:
         if (solution := self.proposed()) is None:

@@ -19,6 +19,7 @@ class Scales(Saved):
     length_unit: float = 1.0
     gradient_unit: float = 1.0
     calibrations: int = 0  # how often the units were taken
+    was_regular: bool = False  # whether a difference Jacobian has had full rank
     steepest: float = 0.0  # the largest gradient so far, dual to the norm of steps
 
     SAVED: ClassVar = {
@@ -30,6 +31,7 @@ class Scales(Saved):
         "length_unit": "length_unit",
         "gradient_unit": "gradient_unit",
         "calibrations": "calibrations",
+        "was_regular": "was_regular",
         "steepest": "steepest",
     }
 

@@ -33,6 +33,7 @@ class Outlook(NamedTuple):
     decrease: float
     singular: bool = False  # whether there is a direction whose curvature it cannot resolve
     softest: Vector | None = None  # that direction, unless it is a null vector, which has no slope
+    collapsed: bool = False  # whether differences once resolved all directions, and no longer do
 
 
 class Step(NamedTuple):

@@ -81,6 +81,8 @@ class Certificate:
         if drift and far and self._is_escaping(state, drift, outlook, bound):
             return Stop(Status.NO_PROGRESS, _VALLEY) if stuck or outlook.singular else None
         size = max(self._space.max_norm(state.x), state.start_extent)
+        if outlook.collapsed and 0 < _GROWN * state.start_extent < size:  # a gauge is singular everywhere
+            return Stop(Status.NO_PROGRESS, _VALLEY)
         unseen, dead = (variables.unseen(gain, size) for gain in (bound, _DEAD * abs(state.value)))
         return (
             directions.along_softest(outlook.softest)
