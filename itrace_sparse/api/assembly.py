@@ -138,7 +138,7 @@ def fitting_parts(
 
     usual = parameters.scale_free and not (parameters.initial_radius or parameters.initial_cap < math.inf)
     usual &= options["method"] != "arc"
-    quadratic = problem.is_linear and not (problem.is_robust or problem.domain.bounded or curvature)
+    quadratic = model.oracle.is_quadratic and not (problem.domain.bounded or curvature)
 
     def method(first_radius: float) -> Method:
         subspace: Subspace

@@ -14,7 +14,7 @@ from .fds import MOST_TRIALS
 from .rules import Rules
 from .trials import Judge, Stalled, Trial
 
-_FASTEST_FALL, _REJECTION_GROWTH = 3.0, 4.0  # of λ
+_FASTEST_FALL, _FASTEST_RETURN, _REJECTION_GROWTH = 3.0, 100.0, 4.0  # of λ
 _RESIDUAL, _MOST_STEPS = 0.01, 50  # for what the factors leave out
 _GOOD_RATIO, _MOST_CORRECTIONS, _LONGEST_CORRECTION = 0.25, 4, 0.5  # the last, of the step
 
@@ -25,6 +25,7 @@ class LevenbergMarquardt(Method):
     def __init__(self, rules: Rules, model: Model, solvers: Chooser, damping: float) -> None:
         super().__init__(rules, model, solvers)
         self._damping = damping  # λ of the next step
+        self._fastest_fall = _FASTEST_FALL if damping else _FASTEST_RETURN  # to where it began
 
     def snapshot(self) -> Section:
         return super().snapshot() | {"damping": self._damping}
@@ -97,6 +98,6 @@ class LevenbergMarquardt(Method):
 
     def _update(self, state: State, trial: Trial) -> None:
         """Nielsen's rule, which also lets a multiplier that no longer matters go."""
-        change = max(1 - (2 * min(trial.ratio, 1.0) - 1) ** 3, 1 / _FASTEST_FALL)
+        change = max(1 - (2 * min(trial.ratio, 1.0) - 1) ** 3, 1 / self._fastest_fall)
         self._damping = change * trial.solution.multiplier
         self.scales.radius = self.rules.next_radius(state, trial)

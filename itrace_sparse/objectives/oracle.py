@@ -36,6 +36,7 @@ class Oracle(Saved):
 
     SAVED: ClassVar = {"nfev": "nfev", "njev": "njev", "nhev": "nhev", "pole": "pole"}
     least_value = -math.inf
+    is_quadratic = False  # and convex, with a gradient that has been checked
 
     @property
     def is_provisional(self) -> bool:

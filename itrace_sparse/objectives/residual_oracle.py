@@ -23,6 +23,7 @@ class ResidualOracle(Oracle):
     def __init__(self, problem: ResidualProblem, max_nfev: float | None) -> None:
         super().__init__(problem, problem.space, problem.domain)
         self._max_nfev = max_nfev or math.inf
+        self.is_quadratic = problem.is_linear and not problem.is_robust
 
     def limit(self, budget: Budget) -> None:
         self._problem.limit(budget.values)

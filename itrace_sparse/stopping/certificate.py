@@ -75,6 +75,8 @@ class Certificate:
             return None
         if not sizeless and self._is_beyond_precision(state, variables, drift):
             return Stop(Status.NO_PROGRESS, "f has fallen little further than rounding explains")
+        if self._oracle.is_quadratic:  # which has no tails, plateaus or curved valleys
+            return directions.along_softest(outlook.softest) or Stop(Status.SUCCESS, CONVERGED)
         far = drift is not None and self._is_far(state, drift)
         if drift and (answer := directions.along_drift(drift, far)):
             return answer
