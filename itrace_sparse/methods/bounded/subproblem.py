@@ -1,5 +1,6 @@
 """The model's minimiser in the box: by projection or active sets while they are fast, or from within."""
 
+import contextlib
 import math
 
 import numpy as np
@@ -9,8 +10,10 @@ from ...linalg.domain import Mask
 from .interior import Interior
 from .projection import project
 from .quadratic import Point, Quadratic
+from .systems import Indefinite
 
 _FAST = 0.5  # the share of the error that a change of the active set may leave
+_FEWER, _FEW = 0.7, 1e-2  # or the changes, beside those before and those held. A fine mesh needs this.
 _MANY = 0.05  # of the entries held. A first change of more shows a front that has far to go.
 _MOST_CHANGES, _MOST_DOUBLINGS = 12, 20
 _NEARLY, _LITTLE_MORE = 0.99, 1.1
@@ -18,6 +21,7 @@ _LOOSEST, _TIGHTEST = 0.1, 1e-3  # relative residuals of a solve
 _ROUGH_GAP, _FINE_GAP = 3e-2, 1e-12
 _SHORT, _MATTERS, _MOST_RELAXATIONS = 0.5, 0.1, 6  # shares of the radius, and of the curvature
 _CHEAP_DIGIT = 0.1
+_FURTHEST_RELEASE = 1e4
 
 
 class Subproblem:
@@ -34,8 +38,7 @@ class Subproblem:
         model = self._model
         step = model.clip(unbent)
         if not (self._project(step) or self._change_sets(step, step != unbent, patience=0)):
-            roots = np.sqrt(model.systems.weights)
-            shift, interior = model.shift, Interior(model, self._space.max_norm(roots * step) / roots)
+            shift, interior = model.shift, Interior(model, self._lengths(step))
             interior.run(_ROUGH_GAP if self._rough else _FINE_GAP)
             model.shift = shift  # what the bounds hold needs no convexity
             self._offer(interior.point)
@@ -96,7 +99,7 @@ class Subproblem:
 
     def _change_sets(self, step: Vector, hold: Mask, patience: int) -> bool:
         """The primal-dual active-set method, while it cuts the error in all but `patience` changes."""
-        model, least, gain = self._model, math.inf, 0.0
+        model, least, fewest, gain = self._model, math.inf, math.inf, 0.0
         held = model.blocked(self._space.zeros(), model.gradient)
         for tries in range(_MOST_CHANGES):
             self._offer(point := model.at(step))
@@ -109,14 +112,28 @@ class Subproblem:
             if best and (error <= self._target or (self._rough and 0 < gain < _LITTLE_MORE * gain_before)):
                 self._best, self.solved = point, error <= self._target
                 return True
-            patience -= not error < _FAST * least
+            patience -= not (error < _FAST * least or changes < _FEWER * fewest)
             many = changes > _MANY * self._space.count(held) and error > self._first_error
             if patience < 0 or (many and not (patience or tries or self._rough)):
                 break
             least = min(least, error)
+            fewest = min(fewest, changes) if tries else _FEW * self._space.count(held)
             added = np.where(held, math.inf, 0.0)
             accuracy = min(max(0.3 * self._target / (error or 1.0), _TIGHTEST), _LOOSEST)
             wanted = step + model.newton(point, added, 0.0, accuracy)
             step = model.clip(wanted)
             hold = step != wanted
         return False
+
+    def _lengths(self, step: Vector) -> Vector:
+        """How far entries may move. On a fine mesh the face's step is far too short to tell."""
+        model, space, roots = self._model, self._space, np.sqrt(self._model.systems.weights)
+        length, blocked = space.max_norm(roots * step), model.blocked(space.zeros(), model.gradient)
+        if not space.everywhere(np.array_equal(blocked, model.pinned)):
+            added = np.where(model.pinned, math.inf, model.shift * model.systems.weights)
+            with contextlib.suppress(Indefinite):
+                released = model.systems.solve(added, np.where(blocked, 0.0, -model.gradient), _LOOSEST)
+                length = max(
+                    length, min(space.max_norm(roots * model.clip(released)), _FURTHEST_RELEASE * length)
+                )
+        return length / roots
