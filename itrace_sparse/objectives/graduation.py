@@ -1,4 +1,4 @@
-"""Graduated non-convexity (Yang, Antonante, Tzoumas and Carlone, 2020), with a step or two for each stage."""
+"""Graduated non-convexity (Yang, Antonante, Tzoumas and Carlone, 2020), with a few steps for each stage."""
 
 import math
 from functools import partial
@@ -13,7 +13,7 @@ from .losses import Derivatives
 from .misfit import Cost, Misfit, RobustMisfit
 
 _NARROWING = 2.0  # of the reach beyond one, in each stage
-_SETTLED, _MOST_STEPS = 0.01, 20  # the share of the cost that the last step of a stage gains
+_SETTLED, _MOST_STEPS = 0.003, 20  # the share of the cost that the last step of a stage gains
 _WIDEST = 1e10  # times the usual square
 _LEAST_CORNER = 0.1  # a sharper one would lock the residuals that happen to be small
 # The stand-in then resembles a smooth loss, or the truncated one.

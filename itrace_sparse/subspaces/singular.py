@@ -51,6 +51,8 @@ class SingularSubspace(WholeSpace):
             values[kept] * (residuals @ left[:, kept]) + right[kept] @ pull,
         )
         own = self._model.weights
+        # An outlier's true weight takes its positive one away again, up to rounding.
+        self._cancelled = 0.0 if own is point.weights else squares.max(initial=0.0)
         if squares.size and (
             self._model.curvature is not None or (own and (own.bends or own is not point.weights))
         ):
@@ -76,7 +78,8 @@ class SingularSubspace(WholeSpace):
         return term + images @ missing.T
 
     def doubtful_curvature(self, precision: float) -> float:
-        return EPS * EPS * self.hessian_norm()  # directions that are lost in error have been left out
+        # Directions that are lost in error have been left out.
+        return EPS * (EPS * self.hessian_norm() + 100 * self._cancelled)
 
     def unresolved(self, precision: float) -> Vector | None:
         return self._spread(self._left_out[0]) if len(self._left_out) else None
