@@ -98,6 +98,7 @@ class LevenbergMarquardt(Method):
 
     def _update(self, state: State, trial: Trial) -> None:
         """Nielsen's rule, which also lets a multiplier that no longer matters go."""
-        change = max(1 - (2 * min(trial.ratio, 1.0) - 1) ** 3, 1 / self._fastest_fall)
+        fall = _FASTEST_FALL if trial.judged_by_gradient else self._fastest_fall
+        change = max(1 - (2 * min(trial.ratio, 1.0) - 1) ** 3, 1 / fall)
         self._damping = change * trial.solution.multiplier
         self.scales.radius = self.rules.next_radius(state, trial)
