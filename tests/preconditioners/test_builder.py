@@ -75,7 +75,7 @@ def test_the_cycle_is_pyamgs(coarse_solver, levels):
     matrix, builder = poisson(24), partial(CLASSICAL, coarse_solver=coarse_solver, max_levels=levels)
     rhs, out = np.cos(np.arange(576.0)), np.empty(576)
     BuiltHierarchy(matrix, Team(1), builder, None).cycle(rhs, out)
-    assert_allclose(out, builder(matrix).aspreconditioner() @ rhs, atol=1e-9)
+    assert_allclose(out, builder(sp.csr_matrix(matrix)).aspreconditioner() @ rhs, atol=1e-9)
 
 
 HARD = {
