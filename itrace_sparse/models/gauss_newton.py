@@ -49,9 +49,7 @@ class GaussNewton(Exact):
         self._spell = self._spells = 0  # steps left with curvature that we added, and how often we did
         self._spell_value = math.inf  # the cost when the last of them began
         self._plain_gain = math.inf  # of the last step without it
-        self.is_judged = (
-            False  # whether a verdict has been asked for, which rests on the loss's own curvature
-        )
+        self.is_judged = False  # whether a verdict has been asked for
         self._exact: tuple[Misfit, RowWeights] | None = None
 
     @property

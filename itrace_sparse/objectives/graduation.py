@@ -42,9 +42,8 @@ class Graduation(Saved):
         self._of, self._space = cost, space
         kinds = [loss.kind for loss in cost.losses if loss.graduated]
         self._last = _LAST_TRUNCATED_REACH if all(kind == "truncated" for kind in kinds) else _LAST_REACH
-        self.reach = (
-            0.0 if space.everywhere(not kinds) else math.inf
-        )  # before the first stage; 0 after the last
+        # Infinite before the first stage, and zero after the last.
+        self.reach = 0.0 if space.everywhere(not kinds) else math.inf
         self._start = self._step = 0  # the iterations at which the stage began, and that was last seen
         self._cost, self._gain = math.inf, 0.0  # at the latter, and by the step to it
 

@@ -26,9 +26,8 @@ def roughness(
     spacing = np.copysign(np.maximum(np.abs(spacing), _LEAST_SPACING * np.abs(x)), space.random(0))
     widenings, changed = 0, 0.0
     for tries in range(_MOST_WIDENINGS):
-        wider = domain.both_ways(
-            x, (x + _WIDENING ** bool(tries) * spacing) - x, 3.5
-        )  # clipping looks like noise
+        # A clipped sample would look like noise.
+        wider = domain.both_ways(x, (x + _WIDENING ** bool(tries) * spacing) - x, 3.5)
         sample = function(x + wider)
         share = space.maximum(
             1.0 if sample is None else float(np.mean(sample != centre) if np.size(centre) else 0)
