@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse
 
 from ..arrays import EPS, Vector, as_vector, precision_of, real_array
+from ..linalg.recovery import colour_columns
 from ..linalg.space import VectorSpace
 from ..linalg.sparse import as_csr
-from ..objectives.jacobian_kernels import colour_columns
 from ..objectives.jacobians import as_jacobian
 from ..status import EvaluationError
 
@@ -334,9 +334,7 @@ class PatternCheck:
         A row has at most one column of each colour. Within a colour, each column is in another half of the
         sets, so none is in all the sets of another (Sperner's family).
         """
-        rows = self._pattern[self._tested]
-        by_column = rows.tocsc()
-        colours = colour_columns(rows.indptr, rows.indices, by_column.indptr, by_column.indices)
+        colours = colour_columns(self._pattern[self._tested], most=self._pattern.shape[1])
         for colour in np.unique(colours):
             columns = np.flatnonzero(colours == colour)
             bits = next(k for k in itertools.count(1) if math.comb(k, k // 2) >= columns.size)

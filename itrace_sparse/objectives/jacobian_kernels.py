@@ -46,20 +46,3 @@ def add_bands(start: int, stop: int, spans: Any, outputs: Vector, out: Vector) -
         outs, parts = out[low:high], outputs[band, low:high]
         for i in range(outs.size):
             outs[i] += parts[i]
-
-
-@jit_late
-def colour_columns(row_starts: Any, row_columns: Any, column_starts: Any, column_rows: Any) -> Any:
-    """Greedily give each column the first colour that no column sharing a row with it has."""
-    size = column_starts.size - 1
-    colours, blocked_for = np.full(size, -1), np.full(size + 1, -1)
-    for j in range(size):
-        for k in range(column_starts[j], column_starts[j + 1]):
-            i = column_rows[k]
-            for m in range(row_starts[i], row_starts[i + 1]):
-                blocked_for[colours[row_columns[m]]] = j  # the uncoloured land in the spare last place
-        colour = 0
-        while blocked_for[colour] == j:
-            colour += 1
-        colours[j] = colour
-    return colours

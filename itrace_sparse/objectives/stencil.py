@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse
 
 from ..arrays import Vector
+from ..linalg.recovery import colour_columns
 from ..linalg.sparse import as_csr
-from . import jacobian_kernels as kernels
 
 Residuals: TypeAlias = Callable[[Any], Any]  # gives None where they cannot be evaluated
 
@@ -23,8 +23,7 @@ class Stencil:
                 raise ValueError(
                     "jac_sparsity is all zeros. Put a nonzero wherever the Jacobian can have one."
                 )
-            by_column, starts = pattern.tocsc(), pattern.indptr
-            colours = kernels.colour_columns(starts, pattern.indices, by_column.indptr, by_column.indices)
+            colours, starts = colour_columns(pattern, most=pattern.shape[1]), pattern.indptr
             self._rows = np.repeat(np.arange(pattern.shape[0], dtype=starts.dtype), np.diff(starts))
             count = colours.max(initial=0) + 1
             self._groups, self._entries = _grouped(colours, count), _grouped(colours[pattern.indices], count)

@@ -1,6 +1,7 @@
 """A sparse matrix from its products alone, with no pattern given and in any numbering."""
 
 from .accuracy import misfits, tolerance_for
+from .colouring import colour_columns
 from .dependence import extend_pattern, find_pattern
 from .front import allowance, look_at, recover_jacobian, recover_symmetric
 from .look import Look
@@ -12,6 +13,7 @@ __all__ = [
     "Products",
     "Recovered",
     "allowance",
+    "colour_columns",
     "extend_pattern",
     "find_pattern",
     "look_at",

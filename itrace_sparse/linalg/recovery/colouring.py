@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Vector
-from ..jit import jit
+from ..jit import jit, jit_late
 from .assembly import with_values
 from .prober import Prober
 
 _MOST_COLOURS = 1024  # each 64 cost a pass over the pattern, and so many products would never pay
 
 
-def colour_columns(pattern: Any) -> Any:
-    """Of a CSR matrix, greedily from the left. None if there would be too many colours."""
+def colour_columns(pattern: Any, most: int = _MOST_COLOURS) -> Any:
+    """Of a CSR matrix, greedily from the left. None if there would be more than about `most` colours."""
     by_column = pattern.tocsc()
     order = np.arange(pattern.shape[1], dtype=by_column.indices.dtype)
-    return _colours(by_column.indptr, by_column.indices, pattern.shape[0], order)
+    return _colours(by_column.indptr, by_column.indices, pattern.shape[0], order, most)
 
 
 class Colouring:
@@ -70,20 +70,20 @@ class Colouring:
         return with_values(self._pattern, values)
 
 
-def _colours(starts: Any, rows: Any, height: int, order: Any) -> Any:
-    colours = np.full(order.size, -1, np.int16)
-    for first in range(0, _MOST_COLOURS, 64):
+def _colours(starts: Any, rows: Any, height: int, order: Any, most: int = _MOST_COLOURS) -> Any:
+    colours = np.full(order.size, -1, np.int32)
+    for first in range(0, max(most, 1), 64):
         _colour_some(starts, rows, order, first, np.zeros(height, np.int64), colours)
         if not (order := order[colours[order] < 0]).size:
             return colours
     return None
 
 
-@jit
+@jit_late
 def _colour_some(starts: Any, rows: Any, order: Any, first: int, used: Any, colours: Any) -> None:
     """Give each column the first of 64 colours that none of its rows has used, if there is one."""
     for column in order:
-        taken, colour = 0, 0
+        taken, colour = np.int64(0), 0
         for k in range(starts[column], starts[column + 1]):
             taken |= used[rows[k]]
         if taken == -1:
@@ -92,7 +92,7 @@ def _colour_some(starts: Any, rows: Any, order: Any, first: int, used: Any, colo
             colour += 1
         colours[column] = first + colour
         for k in range(starts[column], starts[column + 1]):
-            used[rows[k]] |= 1 << colour
+            used[rows[k]] |= np.int64(1) << colour
 
 
 def _smallest_last(starts: Any, columns: Any, degrees: Any) -> tuple[Any, Any]:
