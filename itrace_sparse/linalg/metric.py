@@ -1,5 +1,6 @@
 """Inner products for steps."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,11 +11,13 @@ import scipy.sparse
 
 from ..arrays import Vector, real_array
 from ..status import Status, Stop
+from .cholesky import cholesky
 from .domain import Face
 from .operators import Adapter, Product
 from .solvers import conjugate_gradients, factor_symmetric
 from .space import VectorSpace
 from .sparse import as_symmetric_csr
+from .threads import Team
 
 # Below this size a factorisation is cheap. Above it, mass matrices are solved faster by iteration.
 _SMALL_MATRIX = 20_000
@@ -133,7 +136,7 @@ class _Matrix(InnerProduct):
         self._factors: Any = None
         # Decided once, on a rough vector, so that the solve is the same map throughout the run.
         if space.size <= _SMALL_MATRIX or not self._iterate(space.random(0))[1]:
-            self._factors = _factor_definite(matrix)
+            self._factors = _factor_definite(matrix, space.team)
 
     def apply(self, u: Vector) -> Vector:
         return self._apply(u)
@@ -173,9 +176,18 @@ def on_face(metric: InnerProduct, face: Face) -> InnerProduct:
     return OnFace(metric, face) if couples and face.held is not None else metric
 
 
-def _factor_definite(matrix: Any) -> Any:
-    factors = factor_symmetric(matrix)
-    if factors is None:
+def _factor_definite(matrix: Any, team: Team) -> Any:
+    """Ours is faster, but SuperLU needs no compilation. It also judges a pivot that is lost in rounding."""
+    if matrix.shape[0] > _SMALL_MATRIX:
+        try:
+            with contextlib.suppress(np.linalg.LinAlgError):
+                return cholesky(matrix, team=team)
+        except MemoryError as error:
+            raise MemoryError(
+                f"The factor of the metric, with {matrix.shape[0]:,} rows and {matrix.nnz:,} entries, does "
+                "not fit in memory. Give Metric(apply, solve) with an iterative solve."
+            ) from error
+    if (factors := factor_symmetric(matrix)) is None:
         raise ValueError("The metric is not positive definite. Add a mass matrix, or fix the boundary nodes.")
     return factors
 

@@ -132,3 +132,15 @@ def test_work_does_not_grow_with_the_mesh(name, variant):
     assert coarse.success and fine.success
     assert fine.nit <= coarse.nit + 3
     assert fine.nhev <= 1.5 * coarse.nhev
+
+
+def test_a_large_stiff_metric_gets_our_factor_and_a_small_one_none_of_it(monkeypatch):
+    for side, unused in ((145, "factor_symmetric"), (20, "cholesky")):
+        matrix = itrace_problems.load("combustion", side).grid.stiffness
+        space = model_at_start(quadratic(matrix, np.ones(side**2))).space
+        truth = np.cos(np.arange(side**2))
+        with monkeypatch.context() as patch:
+            patch.setattr(f"itrace_sparse.linalg.metric.{unused}", None)
+            assert_allclose(inner_product(matrix, space).solve(matrix @ truth), truth, atol=1e-10)
+        with pytest.raises(ValueError, match="not positive definite"):
+            inner_product(matrix - scipy.sparse.eye_array(side**2), space)
