@@ -1,5 +1,6 @@
 """The sparse Cholesky factor, its determinant and its selected inverse, against dense algebra."""
 
+import ctypes
 import itertools
 import os
 import signal
@@ -130,6 +131,23 @@ def test_the_product_of_tiles_at_every_edge(form):
         operands = (a.ctypes.data, 52, b.ctypes.data, 52, beta, c.ctypes.data, 52)
         kernels._call(dgemm.fastest(), ord("N"), ord(form), m, n, k, -1.0, *operands)
         assert np.abs(c - expected).max() < 1e-13
+
+
+@pytest.mark.parametrize("integer", [ctypes.c_int32, ctypes.c_int64])
+def test_a_blas_with_integers_of_either_width(integer, monkeypatch):
+    def product(_, form, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc):
+        m, n, k, lda, ldb, ldc = (integer.from_address(at).value for at in (m, n, k, lda, ldb, ldc))
+        sizes.extend((m, n, k, lda, ldb, ldc))
+        if 0 <= min(sizes) <= max(sizes) <= 200:
+            alpha, beta = (ctypes.c_double.from_address(at).value for at in (alpha, beta))
+            form = ctypes.c_char.from_address(form).value[0]
+            call(blas, ord("N"), form, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc)
+
+    sizes, call, blas, callback = [], kernels._call, dgemm.FROM_BLAS, kernels._PROTOTYPE(product)
+    monkeypatch.setattr(dgemm, "FROM_BLAS", ctypes.cast(callback, ctypes.c_void_p).value)
+    matrix = definite(lattice(7, 7), np.random.default_rng(0))
+    assert_allclose(cholesky(matrix).solve(np.eye(49)), np.linalg.inv(matrix.toarray()), atol=1e-12)
+    assert sizes
 
 
 def test_duplicates_unsorted_rows_and_wide_indices():

@@ -5,6 +5,7 @@ So large factors use a product that keeps a block of the result in registers and
 """
 
 import functools
+import sys
 from typing import Any
 
 from llvmlite import ir
@@ -21,14 +22,19 @@ _TALL, _NARROW, _T = 3 * _LANES, 4, ord("T")
 
 
 def fastest() -> int:
-    """Ours needs masked loads and fused multiply-adds. It never transposes A."""
+    """Ours needs masked loads and fused multiply-adds to be fast. It never transposes A."""
     compiled = _compiled() if {"avx2", "fma"} <= _FEATURES else None
-    return FROM_BLAS if compiled is None else compiled.address
+    return plainest() if compiled is None else compiled.address
+
+
+def plainest() -> int:
+    """BLAS's, whatever the width of its integers, as long as their low half comes first."""
+    return FROM_BLAS if sys.byteorder == "little" else _compiled().address
 
 
 @functools.cache
 def _compiled() -> Any:
-    flag, size, number = map(types.CPointer, (types.int8, types.int32, types.float64))
+    flag, size, number = map(types.CPointer, (types.int8, types.int64, types.float64))
     matrix = (types.int64, size)
     signature = types.void(flag, flag, size, size, size, number, *matrix * 2, number, *matrix)
     try:
@@ -42,7 +48,7 @@ def _dgemm(
     c: int, ldc: Any,
 ) -> None:  # fmt: skip
     b_column, b_depth = (8, 8 * ldb[0]) if form[0] == _T else (8 * ldb[0], 8)
-    steps, scales, i = (k[0] + 0, 8 * lda[0], b_column, b_depth, 8 * ldc[0]), (alpha[0], beta[0]), 0
+    steps, scales, i = (k[0], 8 * lda[0], b_column, b_depth, 8 * ldc[0]), (alpha[0], beta[0]), 0
     while i < m[0]:
         tall, j = m[0] - i > 2 * _LANES, 0
         while j < n[0]:

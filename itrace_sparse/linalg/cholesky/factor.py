@@ -53,7 +53,7 @@ class Factor:
             self.entries, self._room = np.empty(tree.entries), np.empty(self._schedule.room(team.threads))
         except MemoryError:
             raise refusal(self.size, tree.entries, needed) from None
-        self._dgemm = dgemm.fastest() if upper.columns.size > _INTERPRETED else dgemm.FROM_BLAS
+        self._dgemm = dgemm.fastest() if upper.columns.size > _INTERPRETED else dgemm.plainest()
         self._order = self.fronts.order.astype(np.uint32)
         self.tallest = int((self.fronts.widths + self.fronts.borders).max(initial=0))
         self._scratch = (np.empty(self.size), np.empty(self.tallest))

@@ -2,7 +2,8 @@
 
 Dense matrices are stored by columns, `stride` apart. Of BLAS only dgemm is used, and on tiles so small that
 OpenBLAS keeps them on the calling thread. So its threads neither compete with ours nor change a bit.
-Its address is an argument, since a global would be frozen into the cache.
+Its address is an argument, since a global would be frozen into the cache. Its integers are passed in
+64 bits, of which a BLAS with 32 reads the low half.
 """
 
 import ctypes
@@ -25,7 +26,7 @@ _N, _T = ord("N"), ord("T")
 
 def _call(address: int, *arguments: Any) -> None:
     """Call dgemm. The matrices are given by their addresses."""
-    kinds: dict[str, Any] = {"c": ctypes.c_char, "i": ctypes.c_int, "d": ctypes.c_double}
+    kinds: dict[str, Any] = {"c": ctypes.c_char, "i": ctypes.c_int64, "d": ctypes.c_double}
     pointers = (
         int(value) if kind == "*" else ctypes.byref(kinds[kind](value if kind == "d" else int(value)))
         for kind, value in zip(_SIGNATURE, arguments, strict=True)
@@ -39,7 +40,7 @@ _PROTOTYPE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(_SIGNATURE))
 
 def _native_call(_: Any, address: Any, arguments: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        kinds, pointers = {"c": types.int8, "i": types.int32, "d": types.float64}, []
+        kinds, pointers = {"c": types.int8, "i": types.int64, "d": types.float64}, []
         given = zip(_SIGNATURE, arguments, cgutils.unpack_tuple(builder, values[1]), strict=True)
         for kind, source, value in given:
             if kind == "*":
