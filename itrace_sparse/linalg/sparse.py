@@ -96,7 +96,7 @@ def as_symmetric_csr(matrix: Any, size: int | None, name: str) -> Any:
             if np.abs(entries - mirrored).max() > 1e-6 * np.abs(entries).max():
                 raise ValueError(
                     f"{name} is not symmetric. Eliminate boundary conditions from rows and columns alike, "
-                    "or pass (A + A.T) / 2. preconditioner='auto' takes a Hessian with Dirichlet rows."
+                    "or pass (A + A.T) / 2. Only a sparse Hessian may keep the columns of Dirichlet rows."
                 )
     return matrix
 

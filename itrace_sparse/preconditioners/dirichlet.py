@@ -1,5 +1,6 @@
 """A Hessian whose Dirichlet rows were replaced by the identity's, while their columns were left in."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,7 @@ def without_held_columns(matrix: Any) -> Any:
 class SymmetricSource(HessianSource):
     """Leaves such columns out of the matrix to build on. Steps that keep those unknowns never meet them."""
 
-    def __init__(self, model: Model, max_memory: float | None) -> None:
+    def __init__(self, model: Model, max_memory: float | None = math.inf) -> None:
         super().__init__(model, max_memory)
         self._probes: tuple[Vector, Vector] | None = None
         self._seen: tuple[Vector | None, Any] = (None, True)  # at a point: the mended matrix, or a verdict
@@ -51,7 +52,7 @@ class SymmetricSource(HessianSource):
         return self._mended(super().to_build_on())
 
     def _mended(self, matrix: Any) -> Any:
-        if getattr(matrix, "format", None) != "csr" or self.is_recovered:
+        if getattr(matrix, "format", None) != "csr" or self.is_recovered or self._model.space.distributed:
             return matrix
         return matrix if (mended := self.symmetric()) is None else mended
 

@@ -13,6 +13,7 @@ from ..models.base import Model
 from ..state import Section
 from ..status import Status, Stop
 from .base import Preconditioner
+from .dirichlet import SymmetricSource
 from .hessian_source import HessianSource
 
 _SAMPLED_ROWS, _LARGE_CHANGE = 500, 0.3
@@ -44,7 +45,7 @@ class FromMatrix(Preconditioner):
         self, model: Model, metric: InnerProduct, source: Any, hessian: HessianSource | None = None
     ) -> None:
         super().__init__(model.space)
-        self._hessian = hessian or HessianSource(model)
+        self._hessian = hessian or SymmetricSource(model)
         self._model, self._metric, self._source = model, metric, source
         self.follows_x = source is None or callable(source)
 

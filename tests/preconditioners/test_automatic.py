@@ -98,6 +98,18 @@ def test_dirichlet_rows_whose_columns_were_left_in(side, kind):
     assert not result.x[:side].any()
 
 
+@pytest.mark.parametrize("kind", ["amg", "direct", "jacobi"])
+def test_a_named_preconditioner_takes_dirichlet_rows_too(kind):
+    free = np.arange(900) >= 30
+    rows, ones = scipy.sparse.diags_array(1.0 * free), scipy.sparse.diags_array(1.0 * ~free)
+    lopsided = scipy.sparse.csr_array(rows @ Grid(30).stiffness + ones)
+    result = its.solve(quadratic(lopsided, 1.0 * free), preconditioner=kind, rtol=1e-10)
+    assert (result.success, result.preconditioner) == (True, kind)
+    assert result.x == pytest.approx(np.linalg.solve(lopsided.toarray(), -1.0 * free), abs=1e-7)
+    with pytest.raises(ValueError, match="Only a sparse Hessian may keep"):
+        its.solve(quadratic(lopsided.toarray(), 1.0 * free), preconditioner=kind)
+
+
 def test_a_short_time_step_is_not_factored():
     stiffness = Grid(150).stiffness
     heat = scipy.sparse.csr_array(stiffness + 0.08 * scipy.sparse.diags_array(stiffness.diagonal()))
