@@ -7,6 +7,7 @@ import contextlib
 import functools
 import inspect
 import math
+import os
 import threading
 import time
 import traceback
@@ -18,6 +19,7 @@ import numba
 import numpy as np
 from numba.core import event
 from numba.core.codegen import get_host_cpu_features
+from numba.core.compiler_lock import global_compiler_lock as _lock
 from numba.core.errors import NumbaError
 from numba.extending import overload
 
@@ -36,6 +38,9 @@ class _Thread(threading.local):
 
 _thread = _Thread()
 
+if hasattr(os, "register_at_fork"):  # a child forked while another thread compiles would wait for ever
+    os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
+
 
 class _Runner:
     """Runs one kernel: in the interpreter while its allowance lasts, and from then on compiled."""
@@ -44,6 +49,8 @@ class _Runner:
         self._function, self._options = function, options
         self._spent = 0.0 if late else math.inf  # seconds in the interpreter
         self.run: Kernel = self._run_early
+        self._compiled: Any = None  # a cached_property would hold a lock, which a fork can inherit
+        self._found: bool | None = None
 
     def _dispatcher(self, cache: bool) -> Any:
         # Compiling without an entry from C, and without counting references, saves a third of the time.
@@ -51,20 +58,24 @@ class _Runner:
         lean: dict[str, Any] = {"no_cfunc_wrapper": True, "_nrt": _allocates(self._function)} if cache else {}
         return numba.njit(cache=cache, nogil=True, **lean, **self._options)(self._function)
 
-    @functools.cached_property
+    @property
     def compiled(self) -> Any:
-        try:
-            return self._dispatcher(cache=True)
-        except (RuntimeError, OSError):  # no writable cache directory
-            return self._dispatcher(cache=False)
+        if self._compiled is None:
+            try:
+                self._compiled = self._dispatcher(cache=True)
+            except (RuntimeError, OSError):  # no writable cache directory
+                self._compiled = self._dispatcher(cache=False)
+        return self._compiled
 
-    @functools.cached_property
+    @property
     def _seems_cached(self) -> bool:
         """A guess from the names of numba's files. A wrong one costs only time."""
-        name = f"{Path(self._function.__code__.co_filename).stem}.{self._function.__name__}-*"
-        with contextlib.suppress(AttributeError, TypeError, OSError):
-            return any(Path(self.compiled.stats.cache_path).glob(name))
-        return False
+        if self._found is None:
+            name = f"{Path(self._function.__code__.co_filename).stem}.{self._function.__name__}-*"
+            self._found = False
+            with contextlib.suppress(AttributeError, TypeError, OSError):
+                self._found = any(Path(self.compiled.stats.cache_path).glob(name))
+        return self._found
 
     def _run_early(self, *arguments: Any) -> Any:
         if _thread.interpreting:  # called by another kernel
@@ -92,7 +103,7 @@ class _Runner:
         try:
             self.compiled.compile(tuple(map(numba.typeof, arguments)))
         except Exception:  # a damaged pickle can raise anything
-            self.run = self.compiled = self._dispatcher(cache=False)
+            self.run = self._compiled = self._dispatcher(cache=False)
         return self.run(*arguments)
 
 

@@ -54,6 +54,7 @@ class BuiltHierarchy:
         self.cycle_cost = _PASSES * sum(level.A.nnz for level in self._levels) / max(matrix.nnz, 1)
 
     def _build(self, matrix: Any, builder: Builder, block_size: int | None, trusted: bool) -> None:
+        self._team.check_clock()
         self._levels: list[Any] = []  # never two at once
         diagonal = matrix.diagonal()
         self.floating = Floating.find(narrow(matrix), self._team)

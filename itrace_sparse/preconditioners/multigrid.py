@@ -1,5 +1,6 @@
 """Algebraic multigrid as a solve's preconditioner."""
 
+import math
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -44,9 +45,21 @@ class KeptHierarchy:
         return self._builder is None and Structure.of(matrix, **self.structure).is_scalar
 
     def _build(self, matrix: Any, team: Team) -> Hierarchy | BuiltHierarchy:
-        if self._builder is None:
-            return Hierarchy(matrix, team, **self.structure)
-        return BuiltHierarchy(matrix, team, self._builder, self.structure["block_size"])
+        team.deadline = self._space.team.deadline
+        try:
+            if self._builder is None:
+                return Hierarchy(matrix, team, **self.structure)
+            return BuiltHierarchy(matrix, team, self._builder, self.structure["block_size"])
+        except BaseException as error:
+            team.deadline = -math.inf  # so that the workers give up too
+            team.close()
+            if isinstance(error, MemoryError):
+                raise MemoryError(
+                    f"The multigrid hierarchy does not fit in memory. The matrix has {matrix.shape[0]:,} "
+                    f"rows and {matrix.nnz:,} entries in {12 * matrix.nnz / 1e6:,.0f} MB, and a set-up takes "
+                    "several times that. Use preconditioner='jacobi'."
+                ) from error
+            raise
 
     def of(self, matrix: Any) -> Hierarchy | BuiltHierarchy:
         setup, self._setup = self._setup or self._shelf.take(), None

@@ -3,12 +3,16 @@
 import errno
 import os
 import runpy
+import signal
 import sys
+import threading
+import time
 
 import numba
 import numpy as np
 import pytest
 from numba.core import event
+from numba.core.compiler_lock import global_compiler_lock
 
 SOURCE = """
 from itrace_sparse.linalg.jit import jit
@@ -77,3 +81,25 @@ def test_a_kernel_that_fails_is_not_run_again(fresh_kernel):
     with pytest.raises(MemoryError):
         fresh_kernel("fail")(calls)
     assert calls[0] == 1
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+def test_a_child_forked_while_another_thread_compiles(fresh_kernel):
+    inside = threading.Event()
+
+    def compile_slowly():
+        with global_compiler_lock:
+            inside.set()
+            time.sleep(0.2)
+
+    (thread := threading.Thread(target=compile_slowly)).start()
+    inside.wait()
+    if (child := os.fork()) == 0:
+        try:
+            signal.alarm(60)
+            os._exit(fresh_kernel()(1) != 3)
+        finally:
+            os._exit(2)
+    thread.join()
+    assert os.waitpid(child, 0)[1] == 0

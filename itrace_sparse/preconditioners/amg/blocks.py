@@ -1,6 +1,7 @@
 """Sparse matrices of small dense blocks, with threaded products."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -102,15 +103,21 @@ class _Multiplier:
             start = following
 
 
-def product(team: Team, left: Blocks, *factors: tuple[Blocks, int]) -> Blocks:
-    """left × each factor in turn, given with its number of columns. No partial product is ever whole."""
+def product(team: Team, left: Blocks, *factors: tuple[Blocks, int], most: float = math.inf) -> Blocks:
+    """left × each factor in turn, given with its number of columns. No partial product is ever whole.
+
+    Raises `Fill.Overflow` beyond `most` entries.
+    """
+    fill = coarsening.Fill(team, most)
 
     def rows(start: int, stop: int) -> list[tuple[Any, Any, Any]]:
         def through(piece: Blocks, start: int, stop: int, depth: int) -> Iterator[Blocks]:
             for result in multipliers[depth].pieces(piece, start, stop):
-                yield from (
-                    through(result, 0, result.nodes, depth + 1) if depth + 1 < len(factors) else [result]
-                )
+                if depth + 1 < len(factors):
+                    yield from through(result, 0, result.nodes, depth + 1)
+                else:
+                    fill.add(len(result.values))
+                    yield result
 
         multipliers = [_Multiplier(left.height, *factor) for factor in factors]
         return [(np.diff(p.starts), p.columns.copy(), p.values.copy()) for p in through(left, start, stop, 0)]

@@ -1,6 +1,8 @@
 """From one level's matrix to its interpolation and the next level's matrix."""
 
 import itertools
+import math
+from threading import get_ident
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -26,6 +28,25 @@ _DAMPING = 4 / 3
 _LONGEST_ELIMINATED_ROW = 5
 # A row whose diagonal outweighs the rest by this much is solved by the smoother alone.
 _DOMINANCE = 2.0
+# Times the finest level's entries. On a mesh no level comes near, but on a random graph one would be dense.
+MOST_FILL = 2
+
+
+class Fill:
+    """Counts the entries of a product as the threads make them. Whether it overflows depends on no order."""
+
+    class Overflow(Exception):
+        pass
+
+    def __init__(self, team: Team, most: float) -> None:
+        self._team, self._most = team, most
+        self._counts: dict[int, int] = {}  # by thread
+
+    def add(self, entries: int) -> None:
+        self._team.check_clock()
+        self._counts[get_ident()] = self._counts.get(get_ident(), 0) + entries
+        if sum(self._counts.copy().values()) > self._most:
+            raise Fill.Overflow
 
 
 def require_pyamg() -> ModuleType:
@@ -115,9 +136,7 @@ def _has_triangles(matrix: Rows) -> bool:
 
 def interpolation(matrix: Rows, survey: Survey, aggregate: bool, team: Team) -> tuple[Rows, int]:
     """P and its width, by smoothed aggregation or by Ruge and Stüben's method."""
-    size = matrix.size
-    thresholds = (_AGGREGATE_STRENGTH if aggregate else _STRENGTH) * survey.pull
-    thresholds[survey.diagonal > _DOMINANCE * survey.spread] = np.inf
+    size, thresholds = matrix.size, _thresholds(survey, _AGGREGATE_STRENGTH if aggregate else _STRENGTH)
     if aggregate:
         labels, width = aggregation.aggregate(*matrix, -1.0, np.ones(size), thresholds)
         return _assemble(team, kernels.smooth_aggregates, matrix, thresholds, labels, _DAMPING), width
@@ -132,6 +151,20 @@ def interpolation(matrix: Rows, survey: Survey, aggregate: bool, team: Team) -> 
         return kernels.interpolate_classically(*arguments, np.zeros(size, np.int32))
 
     return _assemble(team, interpolate, matrix, strong, numbers * labels - 1), int(numbers[-1])
+
+
+def plain_interpolation(matrix: Rows, survey: Survey) -> tuple[Rows, int]:
+    """Constants on the aggregates, with which the next level has no more entries than this one."""
+    thresholds = _thresholds(survey, _AGGREGATE_STRENGTH)
+    labels, width = aggregation.aggregate(*matrix, -1.0, np.ones(matrix.size), thresholds)
+    starts, columns = np.append(0, np.cumsum(labels >= 0)), labels[labels >= 0]
+    return Rows(starts.astype(np.uint32), columns.astype(np.uint32), np.ones(columns.size)), width
+
+
+def _thresholds(survey: Survey, strength: float) -> Vector:
+    thresholds = strength * survey.pull
+    thresholds[survey.diagonal > _DOMINANCE * survey.spread] = np.inf
+    return thresholds
 
 
 def elimination(matrix: Rows, survey: Survey, team: Team) -> tuple[Rows, Any] | None:
@@ -155,8 +188,10 @@ def selection(mask: Any) -> Rows:
     return Rows(np.arange(columns.size + 1, dtype=np.uint32), columns, np.ones(columns.size))
 
 
-def galerkin(restriction: Rows, matrix: Rows, prolongation: Rows, team: Team) -> Rows:
+def galerkin(restriction: Rows, matrix: Rows, prolongation: Rows, team: Team, most: float = math.inf) -> Rows:
+    """Raises `Fill.Overflow` beyond `most` entries."""
     factors, width = (tuple(restriction), tuple(matrix), tuple(prolongation)), restriction.size
+    fill = Fill(team, most)
 
     def pieces(start: int, stop: int) -> list[Rows]:
         work = [
@@ -166,6 +201,7 @@ def galerkin(restriction: Rows, matrix: Rows, prolongation: Rows, team: Team) ->
         while start < stop:  # there is room for a row at least
             out = _output(stop - start, room)
             following, count = kernels.galerkin(start, stop, *out, *factors, *work)
+            fill.add(count)
             done.append(Rows(out.starts[: following - start], out.columns[:count], out.values[:count]))
             start = following
         return done

@@ -57,6 +57,7 @@ def recover_coordinates(matrix: Blocks, team: Team) -> Any:
     # A free body's rotations are null vectors, which the cycle must tell from all the others.
     most_steps = 3 * _MOST_STEPS if pins.size else _MOST_STEPS
     while len(basis) < most_steps and 0 < beta < np.inf:
+        team.check_clock()
         direction /= beta
         residual /= beta
         basis.append(direction.astype(np.float32))

@@ -6,7 +6,6 @@ definite, however its matrices were rounded.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from ...linalg.kernels import multiply
 from ...linalg.sparse import Rows
 from ...linalg.threads import Team
 from . import coarsening
-from .coarsening import Survey, narrow
+from .coarsening import MOST_FILL, Fill, Survey, narrow
 from .coarsest import CANCELLED, Indefinite, definite_inverse, raised_inverse
 from .floating import Floating
 from .smoother import Smoother
@@ -39,6 +38,7 @@ class _Transfer:
         self.prolongation = prolongation._replace(values=prolongation.values.astype(dtype))
         self.rhs, self.x = np.empty(restriction.size), np.zeros(restriction.size)
         self.damping: Vector | None = None  # of the fine points, both ways
+        self._damped = np.empty(prolongation.size)
 
     def restrict(self, team: Team, fine: Vector) -> None:
         if self.damping is not None:
@@ -54,10 +54,6 @@ class _Transfer:
             self.prolongation.multiply(team, self.x, self._damped)
             self._damped *= self.damping
             fine += self._damped
-
-    @cached_property
-    def _damped(self) -> Vector:
-        return np.empty(self.prolongation.size)
 
 
 @dataclass(slots=True)
@@ -115,13 +111,15 @@ class ScalarCycle:
         dtype = np.float32 if largest < _SINGLE_PRECISION_RANGE * survey.diagonal.min() else np.float64
         self._scale = scale = 1 / largest if largest > 1e-300 else 1.0
         aggregate = coarsening.suits_aggregation(matrix, survey)
-        spanned = survey.diagonal
+        spanned, self._most_entries = survey.diagonal, MOST_FILL * len(matrix.values)
         while matrix.size > _COARSEST:
+            team.check_clock()
             if not (survey.diagonal > 0).all():
                 if not trusted:
                     raise Indefinite
                 return  # a singular matrix has shrunk to its null space
             self.cycle_work += 2.4 * len(matrix.values) + 4 * matrix.size
+            self._most_entries = max(self._most_entries, len(matrix.values))  # elimination may have added
             aggregate |= len(matrix.values) > _FILLED_ROW * matrix.size
             coarse = self._eliminate(matrix, survey, dtype) or self._coarsen(matrix, survey, aggregate, dtype)
             if coarse is None or not coarse.size:
@@ -146,8 +144,8 @@ class ScalarCycle:
             added += self._scale * self._diagonal * stiffening
         if not (raised or self._as_built):
             return
-        as_built = self._as_built or ([level.inverse.copy() for level in self._levels], self._coarsest)
-        self._as_built, (inverses, self._coarsest) = as_built if raised else None, as_built
+        self._as_built = self._as_built or ([level.inverse.copy() for level in self._levels], self._coarsest)
+        inverses, self._coarsest = self._as_built
         for level, inverse in zip(self._levels, inverses, strict=True):
             damping = np.empty(added.size)
             team.run(_add_to_pivots, added.size, level.inverse, damping, inverse, added)
@@ -155,7 +153,9 @@ class ScalarCycle:
                 level.transfer.damping = damping if raised else None
                 level.transfer.restrict(team, added)
                 added = np.abs(level.transfer.rhs)
-        if raised and self._coarsest is not None:
+        if not raised:
+            self._as_built = None  # only now, so that an interruption leaves the way back
+        elif self._coarsest is not None:
             self._coarsest = raised_inverse(_as_scipy(self._coarsest).toarray(), added)
 
     def _restrict_sizes(self, sizes: Vector) -> Vector:
@@ -180,12 +180,20 @@ class ScalarCycle:
         size, team = matrix.size, self._team
         level = _Smoothed(Smoother(matrix, self._scale, dtype, team), np.empty(size), np.empty(size))
         self._levels.append(level)
-        prolongation, width = coarsening.interpolation(matrix, survey, aggregate, team)
-        if not 0 < width < 0.9 * size:
+        team.check_clock()
+        try:
+            return self._project(matrix, *coarsening.interpolation(matrix, survey, aggregate, team), dtype)
+        except Fill.Overflow:
+            return self._project(matrix, *coarsening.plain_interpolation(matrix, survey), dtype)
+
+    def _project(self, matrix: Rows, prolongation: Rows, width: int, dtype: Any) -> Rows | None:
+        self._team.check_clock()
+        if not 0 < width < 0.9 * matrix.size:
             return None
         restriction = coarsening.transpose(prolongation, width)
-        level.transfer = _Transfer(restriction, prolongation, -1.0, dtype)
-        return coarsening.galerkin(restriction, matrix, prolongation, team)
+        coarse = coarsening.galerkin(restriction, matrix, prolongation, self._team, self._most_entries)
+        self._levels[-1].transfer = _Transfer(restriction, prolongation, -1.0, dtype)
+        return coarse
 
     def cycle(self, rhs: Vector, out: Vector) -> None:
         """out ≈ A⁻¹ rhs."""

@@ -16,7 +16,7 @@ from . import block_kernels, node_kernels
 from .aggregation import aggregate
 from .block_smoother import BlockSmoother
 from .blocks import Blocks, product
-from .coarsening import Survey
+from .coarsening import MOST_FILL, Fill, Survey
 from .coarsest import CANCELLED, definite_inverse
 from .floating import Floating
 from .modes import FreeBodies, fit_modes
@@ -70,7 +70,7 @@ class SystemCycle:
         sizes = np.maximum(sizes, survey.spread)
         sizes[sizes == 0] = sizes.max() or 1.0
         noise = sizes.reshape(-1, block)[order]
-        self._free_bodies = None
+        self._free_bodies, self._most_entries = None, MOST_FILL * len(matrix.values)
         if (floating := Floating.find(rows, team)) is not None:
             self._free_bodies = FreeBodies(floating, modes[np.argsort(order)], noise, team)
             self.cycle_work += 2 * modes.size
@@ -102,6 +102,7 @@ class SystemCycle:
         self._levels.append(level)
         self.cycle_work += 0.75 * len(matrix.values) + 3 * len(scaling.values)
 
+        team.check_clock()
         count, sizes, largest = modes.shape[2], np.empty(nodes), np.empty(nodes)
         team.run(node_kernels.measure_modes, nodes, roots, modes, sizes, work=modes.size)
         graph = matrix.starts, matrix.columns, norms
@@ -115,15 +116,22 @@ class SystemCycle:
         if not 0 < width <= nodes // 2:
             return None
         tentative, coarse_modes, coarse_noise = fit_modes(labels, width, roots, inverses, modes, noise, team)
-        prolongation = self._smooth(matrix, tentative, labels, width)
-        restriction = prolongation.transpose(width, team)
-        coarse = product(team, restriction, (matrix, nodes), (prolongation, width))
+        try:
+            prolongation = self._smooth(matrix, tentative, labels, width)
+            restriction = prolongation.transpose(width, team)
+            coarse = product(
+                team, restriction, (matrix, nodes), (prolongation, width), most=self._most_entries
+            )
+        except Fill.Overflow:  # without smoothing, the next level has no more blocks than this one
+            prolongation, restriction = tentative, tentative.transpose(width, team)
+            coarse = product(team, restriction, (matrix, nodes), (prolongation, width))
         level.restriction, level.prolongation = (m.astype(self._dtype) for m in (restriction, prolongation))
         level.coarse = np.empty(coarse.size), np.empty(coarse.size)
         self.cycle_work += 0.9 * len(prolongation.values)
         return coarse, coarse_modes, coarse_noise
 
     def _normalise(self, matrix: Blocks, noise: Any, dominate: bool) -> tuple[Any, Any, Any]:
+        self._team.check_clock()
         nodes, block, work = matrix.nodes, len(matrix.height), len(matrix.values)
         roots, inverses = np.zeros((nodes, block, block)), np.zeros((nodes, block, block))
         self._team.run(
