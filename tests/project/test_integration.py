@@ -13,7 +13,8 @@ from launch import mpiexec
 from snippets import PAGES, ROOT, TUTORIALS, blocks, commands, run_page
 
 from itrace_problems.cli import main
-from itrace_problems.commands.race.entrant import MINIMISERS, TAO_BOUNDED
+from itrace_problems.commands.race import hypre
+from itrace_problems.commands.race.entrant import MINIMISERS, TAO_BOUNDED, TAO_HYPRE
 
 pytestmark = pytest.mark.integration
 
@@ -48,13 +49,22 @@ def test_dolfinx_example_on_two_ranks():
 
 
 def test_every_peer_reaches_the_optimum(capsys):
-    assert (
-        main(["race", "combustion", "--grid", "128", "--json", "--solvers", *MINIMISERS, "tao-ntr+gamg@2"])
-        == 0
-    )
+    solvers = [*(name for name in MINIMISERS if name not in TAO_HYPRE), "tao-ntr+gamg@2"]
+    assert main(["race", "combustion", "--grid", "128", "--json", "--solvers", *solvers]) == 0
     for name, result in json.loads(capsys.readouterr().out)["results"].items():
         assert result["reached"], name
         assert result["fun"] == pytest.approx(-5.5341705296, abs=1e-8), name
+
+
+@pytest.mark.parametrize(("name", "grid"), [("combustion", "64"), ("cantilever", "60")])
+def test_boomeramg_reaches_our_optimum(capsys, name, grid):
+    if not hypre.is_installed():
+        pytest.skip(f"needs {hypre.NEEDS}")
+    assert main(["race", name, "--grid", grid, "--json", "--solvers", "itrace+auto", *TAO_HYPRE]) == 0
+    ours, *others = json.loads(capsys.readouterr().out)["results"].values()
+    for theirs in others:
+        assert theirs["reached"] and theirs["products"] < 100
+        assert theirs["fun"] == pytest.approx(ours["fun"])
 
 
 def test_every_bounded_method_of_tao_reaches_the_optimum(capsys):

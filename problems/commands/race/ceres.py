@@ -21,12 +21,25 @@ _MOST_DENSE_CAMERAS = 100
 _MOST_ITERATIONS = 1000
 _SOURCE = Path(__file__).with_suffix(".cc")
 _EIGEN = [f"-I{prefix}/include/eigen3" for prefix in ("/usr", "/usr/local", "/opt/homebrew")]
-_NEEDS = "g++ and Ceres 2.1 or later (on Debian and Ubuntu, `apt install g++ libceres-dev`)"
+_NEEDS = (
+    "g++ and Ceres 2.1 or later (conda-forge's `ceres-solver` in this Python's environment, or on Debian and "
+    "Ubuntu, `apt install g++ libceres-dev`)"
+)
+# From 0.7 on, glog's headers want this from the build system.
+_GLOG = "-DGLOG_USE_GLOG_EXPORT"
+
+
+def _beside_python() -> list[str]:
+    """The flags for a Ceres in this Python's environment, where conda puts it."""
+    headers, libraries = Path(sys.prefix) / "include", Path(sys.prefix) / "lib"
+    if not (headers / "ceres").is_dir() or sys.prefix == "/usr":
+        return []
+    return [f"-I{headers}", f"-I{headers / 'eigen3'}", f"-L{libraries}", f"-Wl,-rpath,{libraries}"]
 
 
 def _compiler() -> list[str]:
     own, added = shlex.split(os.environ.get("CXX") or "g++"), shlex.split(os.environ.get("CXXFLAGS", ""))
-    return [*own, "-std=c++17", "-O3", "-DNDEBUG", *added, *_EIGEN]
+    return [*own, "-std=c++17", "-O3", "-DNDEBUG", _GLOG, *added, *_beside_python(), *_EIGEN]
 
 
 @functools.cache

@@ -19,12 +19,12 @@ from ...gallery.memory import require_memory
 from ...readers.formats import READERS
 from ...readers.g2o import read_g2o
 from .. import closures
-from . import ceres
-from .entrant import BOUNDED_MINIMISERS, MINIMISERS, NEWTON, ON_PETSC, TAO_BOUNDED, TAO_FREE
+from . import ceres, hypre
+from .entrant import BOUNDED_MINIMISERS, MINIMISERS, NEWTON, ON_PETSC, TAO_BOUNDED, TAO_FREE, TAO_HYPRE
 from .fits import FITS, GNC, REJECTING
 from .process import run_to_the_end
 
-_WITH_GAMG = TAO_FREE[2:]
+_WITH_MULTIGRID = (*TAO_FREE[2:], TAO_HYPRE[0])
 _USUAL = (
     "itrace+amg",
     "itrace-hessp",
@@ -32,10 +32,10 @@ _USUAL = (
     "trust-krylov",
     "L-BFGS-B",
     "tao-ntr",
-    *_WITH_GAMG,
+    *_WITH_MULTIGRID,
     "rol",
 )
-_USUAL_ON_MESHES = ("itrace+auto", "itrace+amg", *NEWTON, *_WITH_GAMG)
+_USUAL_ON_MESHES = ("itrace+auto", "itrace+amg", *NEWTON, *_WITH_MULTIGRID)
 _USUAL_WITH_BOUNDS = ("itrace+amg", "itrace+auto", *TAO_BOUNDED, "L-BFGS-B")
 _PACKAGES = dict.fromkeys(ON_PETSC, "petsc4py") | {
     "rol": "pyrol",
@@ -79,6 +79,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def _is_installed(solver: str) -> bool:
     if solver.startswith("ceres"):
         return ceres.is_installed()
+    if solver in TAO_HYPRE:
+        return hypre.is_installed()
     return solver not in _PACKAGES or importlib.util.find_spec(_PACKAGES[solver]) is not None
 
 
@@ -110,6 +112,8 @@ def _entrants(arguments: argparse.Namespace) -> list[str]:
             raise ValueError(f"{arguments.name} runs in one process only. Race {solver}@1 instead.")
         if solver.startswith("ceres"):
             ceres.driver()  # now, so that no run's time limit pays for it
+        elif solver in TAO_HYPRE and not hypre.is_installed():
+            raise ValueError(f"{solver} needs {hypre.NEEDS}.")
         elif not _is_installed(solver):
             raise ValueError(f"{solver} needs {_PACKAGES[solver]}. `make peers` installs it.")
     entrants = list(dict.fromkeys(entrants))
@@ -171,9 +175,11 @@ def _run_once(entrant: str, request: dict[str, Any], arguments: argparse.Namespa
     environment = {"UCX_TLS": "self,sm"} | dict(os.environ)  # MPI needs no network here
     if count:
         environment |= dict.fromkeys(_THREAD_LIMITS, "1" if solver in ON_PETSC else count)
-    if count and solver in ON_PETSC:
-        launcher = shutil.which("mpiexec.gforker", path=Path(sys.executable).parent) or "mpiexec"
-        command = [launcher, "-n", count, *command]
+    if int(count or 1) > 1 and solver in ON_PETSC:
+        own = (
+            shutil.which(name, path=Path(sys.executable).parent) for name in ("mpiexec.gforker", "mpiexec")
+        )
+        command = [next(filter(None, own), "mpiexec"), "-n", count, *command]
     try:
         done = run_to_the_end(command, environment, arguments.timeout)
     except subprocess.TimeoutExpired:

@@ -39,9 +39,10 @@ TAO_FREE = ("tao-ntr", "tao-nls", "tao-ntr+gamg", "tao-nls+gamg")
 TAO_BOUNDED = tuple(
     f"tao-{method}+{inner}" for method in ("tron", "bnls", "bntr") for inner in ("icc", "gamg")
 )
+TAO_HYPRE = ("tao-ntr+boomeramg", "tao-nls+boomeramg")
 _ADAPTED = "itrace+gamg"
-ON_PETSC = (_ADAPTED, *TAO_FREE, *TAO_BOUNDED)
-MINIMISERS = (*OURS, _ADAPTED, *NEWTON, *SCIPY, *TAO_FREE, "rol")
+ON_PETSC = (_ADAPTED, *TAO_FREE, *TAO_HYPRE, *TAO_BOUNDED)
+MINIMISERS = (*OURS, _ADAPTED, *NEWTON, *SCIPY, *TAO_FREE, *TAO_HYPRE, "rol")
 BOUNDED_MINIMISERS = (*OURS, _ADAPTED, *SCIPY_BOUNDED, *TAO_BOUNDED)
 _WARM_UP_NODES = 70_000  # enough for every kernel to be loaded
 

@@ -14,6 +14,7 @@ from itrace_sparse.arrays import Vector
 
 from ...gallery.slab import Slab
 from ..optimality import optimality
+from . import hypre
 from .callbacks import Callbacks
 from .plain import Plain
 
@@ -172,7 +173,10 @@ def solve(
     if setting.bounds is not None:
         tao.setConvergenceTest(test)
     ksp = tao.getKSP()
-    _set_preconditioner(petsc, ksp, preconditioner)
+    if preconditioner == "boomeramg":
+        hypre.set_up(petsc, ksp)
+    else:
+        _set_preconditioner(petsc, ksp, preconditioner)
     ksp.setTolerances(rtol=_INNER_TOLERANCE, max_it=100_000)
     steps: list[int] = []
     tao.setMonitor(lambda _: steps.append(ksp.getIterationNumber()))

@@ -87,6 +87,12 @@ def test_a_thread_count_binds_blas_too(monkeypatch):
     assert seen["OPENBLAS_NUM_THREADS"] == seen["MKL_NUM_THREADS"] == seen["OMP_NUM_THREADS"] == "1"
 
 
+def test_boomeramg_without_hypre_says_where_to_get_it(capsys, monkeypatch):
+    monkeypatch.setattr("itrace_problems.commands.race.hypre.is_installed", lambda: False)
+    assert main(["race", "poisson", "--solvers", "tao-ntr+boomeramg"]) == 2
+    assert "conda-forge" in capsys.readouterr().err
+
+
 def test_a_mesh_cannot_race_on_two_ranks(capsys):
     assert main(["race", "cantilever", "--solvers", "tao-ntr@2"]) == 2
     assert "one process" in capsys.readouterr().err
