@@ -160,6 +160,13 @@ def test_duplicates_unsorted_rows_and_wide_indices():
     assert matrix.nnz == twice.nnz
 
 
+def test_half_a_solve_is_a_root_of_the_inverse():
+    matrix = definite(lattice(7, 9), np.random.default_rng(0))
+    root = (factor := cholesky(matrix)).solve(np.eye(63), half=True)
+    assert_allclose(root @ root.T, np.linalg.inv(matrix.toarray()), atol=1e-13)
+    assert_allclose(factor.solve(np.eye(63)[5], half=True), root[:, 5], atol=1e-14)
+
+
 def test_no_rows_at_all():
     factor = cholesky(scipy.sparse.csr_array((0, 0)))
     assert factor.solve(np.zeros(0)).size == factor.selected_inverse().diagonal().size == 0

@@ -77,19 +77,24 @@ class Factor:
     def solve_into(self, rhs: Vector, out: Vector) -> None:
         kernels.solve_one(tuple(self.fronts.panels), self.entries, self._order, rhs, out, *self._scratch)
 
-    def solve(self, rhs: Any) -> Any:
-        """A⁻¹ rhs, for a vector or for the columns of a matrix."""
+    def solve(self, rhs: Any, half: bool = False) -> Any:
+        """A⁻¹ rhs, for a vector or for the columns of a matrix.
+
+        With `half` it is Pᵀ L⁻ᵀ P rhs, which gives white noise the covariance A⁻¹.
+        """
         rhs = np.ascontiguousarray(rhs, dtype=float)
         if rhs.ndim > 2 or len(rhs) != self.size:
             raise ValueError(f"The right side has shape {rhs.shape}, but the matrix has {self.size} rows.")
         out = np.empty(rhs.shape)
         if rhs.ndim == 1:
+            if half:
+                return self.solve(rhs[:, np.newaxis], half).ravel()
             self.solve_into(rhs, out)
             return out
         for first in range(0, rhs.shape[1], kernels.BLOCK):
             x = np.ascontiguousarray(rhs[self._order, first : first + kernels.BLOCK])
             scratch = np.empty(self.tallest * x.shape[1])
-            kernels.solve_many(self._dgemm, tuple(self.fronts.panels), self.entries, x, scratch)
+            kernels.solve_many(self._dgemm, tuple(self.fronts.panels), self.entries, x, scratch, half)
             out[self._order, first : first + kernels.BLOCK] = x
         return out
 

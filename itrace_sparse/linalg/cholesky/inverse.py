@@ -43,6 +43,12 @@ class SelectedInverse:
         """A⁻¹[rows, columns], for arrays of indices that broadcast."""
         rows, columns = np.broadcast_arrays(rows, columns)
         shape, rows, columns = rows.shape, rows.ravel(), columns.ravel()
+        values, held = self.stored(rows, columns)
+        values[~held] = self.by_solves(rows[~held], columns[~held])
+        return values.reshape(shape)
+
+    def stored(self, rows: Any, columns: Any) -> tuple[Vector, Any]:
+        """For vectors of indices: the entries, and which of them are held. The rest have any value."""
         places, (firsts, offsets, border_starts, _) = self._fronts.places, self._fronts.panels
         column, row = np.sort(np.array([places[rows], places[columns]], np.int64), axis=0)
         front = self._owners[column]
@@ -51,9 +57,7 @@ class SelectedInverse:
         held = own | (self._border_keys[at] == key)
         local = np.where(own, row - firsts[front], self._fronts.widths[front] + at - border_starts[front])
         at = offsets[front] + (column - firsts[front]) * self._heights[front] + local
-        values = np.empty(rows.size)
-        values[held], values[~held] = self._entries[at[held]], self._by_solves(rows[~held], columns[~held])
-        return values.reshape(shape)
+        return self._entries[at * held], held
 
     def diagonal(self) -> Vector:
         return self.entries(np.arange(self.size), np.arange(self.size))
@@ -63,7 +67,7 @@ class SelectedInverse:
         indices = np.asarray(indices)
         return self.entries(indices[..., :, np.newaxis], indices[..., np.newaxis, :])
 
-    def _by_solves(self, rows: Any, columns: Any) -> Vector:
+    def by_solves(self, rows: Any, columns: Any) -> Vector:
         wanted, which = np.unique(columns, return_inverse=True)
         values = np.empty(rows.size)
         for first in range(0, wanted.size, _SIDES):

@@ -284,11 +284,11 @@ def _divide_back(
 
 
 @jit_late
-def solve_many(dgemm: int, panels: Any, factor: Vector, x: Any, t: Vector) -> None:
-    """In place. x has a row for each unknown, in the order of elimination."""
+def solve_many(dgemm: int, panels: Any, factor: Vector, x: Any, t: Vector, half: bool) -> None:
+    """In place. x has a row for each unknown, in the order of elimination. With `half`, only by Lᵀ."""
     firsts, offsets, border_starts, border_rows = panels
     count, sides, address = firsts.size - 1, x.shape[1], np.int64(t.ctypes.data)
-    for step in range(2 * count):
+    for step in range(count * half, 2 * count):
         front = step if step < count else 2 * count - 1 - step
         first, rows = firsts[front], border_rows[border_starts[front] : border_starts[front + 1]]
         width, panel = firsts[front + 1] - first, factor[offsets[front] :]
