@@ -21,6 +21,16 @@ _REMEDIES = {
 }
 
 
+class Live:
+    """An attribute that is worked out at each reading, unless the user has assigned it."""
+
+    def __init__(self, read: Callable[[Any], Any]) -> None:
+        self._read = read
+
+    def __get__(self, instance: Any, owner: Any = None) -> Any:
+        return self if instance is None else self._read(instance)
+
+
 def operator(
     shape: tuple[int, int], matvec: Callable[[Vector], Any], rmatvec: Callable[[Vector], Any] | None = None
 ) -> LinearOperator:

@@ -1,5 +1,6 @@
 """petsc4py: a problem stated for TAO, on any number of ranks."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from ..arrays import Vector, as_vector
 from ..objectives.problem import SplitProblem
 from ._petsc_matrices import Matrices, as_metric
 from ._petsc_objects import several_ranks
-from ._shared import as_bounds, is_elsewhere, load, together
+from ._shared import Live, as_bounds, is_elsewhere, load, together
 
 __all__ = ["TAOProblem"]
 
@@ -17,7 +18,8 @@ __all__ = ["TAOProblem"]
 class TAOProblem(SplitProblem):
     """The problem that a TAO object describes, for `itrace_sparse.solve`.
 
-    Vectors hold this rank's entries of the solution Vec. The TAO's type, tolerances and KSP are not used.
+    Vectors hold this rank's entries of the solution Vec. Whatever is set on the TAO later takes effect too.
+    Its type, tolerances, monitors and KSP are not used.
 
     Parameters
     ----------
@@ -34,7 +36,7 @@ class TAOProblem(SplitProblem):
 
     Attributes
     ----------
-    x0, bounds
+    x0, bounds, hess
         Read from the TAO at each solve.
     comm : mpi4py communicator or None
         None on one rank.
@@ -46,35 +48,75 @@ class TAOProblem(SplitProblem):
             raise TypeError(f"tao must be a petsc4py.PETSc.TAO, but is {type(tao).__name__}.")
         if np.dtype(petsc.ScalarType).kind == "c":
             raise TypeError("This PETSc has complex scalars. Use one that was built for real numbers.")
+        self._tao, self._pc, self._metric = tao, pc, metric
+        self._stated_with: tuple[Any, ...] = ()
+        self._slope_at: Vector | None = None
+        self._follow()
+        self.comm = several_ranks(tao)
+        if self._callback("update"):
+            warnings.warn(
+                "The TAO's update function (setUpdate) is never called. If it changes the objective, "
+                "solve once for each change. To watch the steps, pass a callback to solve.",
+                stacklevel=2,
+            )
+
+    def _callback(self, name: str) -> Any:
+        """To be called directly, since an exception that passes through PETSc leaves its vectors locked."""
+        return self._tao.getAttr(f"__{name}__")
+
+    def _check(self) -> None:
+        tao, callback = self._tao, self._callback
         if not (tao.handle and tao.getSolution().handle):
             raise ValueError("The TAO has no starting point. Call tao.create() and tao.setSolution(x) first.")
-        if any(tao.getAttr(f"__{kind}constraints__") for kind in ("", "equality_", "inequality_")):
+        if any(callback(f"{kind}constraints") for kind in ("", "equality_", "inequality_")):
             raise ValueError("The TAO has constraints, but only bounds are supported. Use a penalty instead.")
-        self._tao, self.comm = tao, several_ranks(tao)
-        # Called directly, since an exception that passes through PETSc leaves its vectors locked.
-        self._objective, self._gradient, self._both, self._hessian = (
-            tao.getAttr(f"__{name}__") for name in ("objective", "gradient", "objgrad", "hessian")
-        )
-        if not (self._both or (self._objective and self._gradient)):
+        if _has_terms(tao):
+            raise ValueError(
+                "The TAO's objective has terms from addTerm or -tao_add_terms, which its callbacks omit. "
+                "If they are smooth, add them in the callbacks, or pass a second TAO with "
+                "setObjectiveGradient(lambda _, x, g: tao.computeObjectiveGradient(x, g))."
+            )
+        if not (callback("objgrad") or (callback("objective") and callback("gradient"))):
             raise ValueError(
                 "The TAO lacks a Python callback for the objective or the gradient. "
                 "Call setObjective and setGradient, or setObjectiveGradient."
             )
-        self._point, self._slope = tao.getSolution().duplicate(), tao.getSolution().duplicate()
-        self._slope_at: Vector | None = None
-        self.hess: Any = "2-point"
-        self.preconditioner: Any = None
-        if self._hessian:
-            self._filled = hessian, approximation = tao.getHessian()[:2]
-            if not hessian.handle:
+
+    def _follow(self) -> Matrices | None:
+        """Check the TAO as it is now, and make anew what rests on a Vec or Mat that it has replaced."""
+        self._check()
+        solution = self._tao.getSolution()
+        filled = tuple(self._tao.getHessian()[:2]) if self._callback("hessian") else ()
+        if (solution, *filled) != self._stated_with:  # PETSc's objects compare by identity
+            if filled and not filled[0].handle:
                 raise ValueError("The TAO's Hessian has no matrix. Call tao.setHessian(function, H).")
-            matrices = Matrices(self._assemble, hessian, approximation, self._point, pc, metric)
-            self.hess, self.metric = matrices.hess, matrices.metric
-            self.preconditioner = matrices.preconditioner
-        elif pc is None:
-            self.metric = as_metric(metric, self._point)[0]
-        else:
-            raise ValueError("pc needs a matrix to be built on. Call tao.setHessian(function, H, P) first.")
+            if not filled and self._pc is not None:
+                raise ValueError(
+                    "pc needs a matrix to be built on. Call tao.setHessian(function, H, P) first."
+                )
+            self._stated_with, self._slope_at = (), None
+            self._point, self._spare = solution.duplicate(), solution.duplicate()
+            self._matrices = None
+            if filled:
+                self._matrices = Matrices(
+                    self._assemble, filled[0], filled[1], solution, self._pc, self._metric
+                )
+            self._norm = self._matrices.metric if self._matrices else as_metric(self._metric, solution)[0]
+            self._stated_with = (solution, *filled)
+        return self._matrices
+
+    @Live
+    def hess(self) -> Any:
+        return matrices.hess if (matrices := self._follow()) else "2-point"
+
+    @Live
+    def preconditioner(self) -> Any:
+        return matrices.preconditioner if (matrices := self._follow()) else None
+
+    @Live
+    def metric(self) -> Any:
+        self._follow()
+        return self._norm
 
     @property
     def x0(self) -> Vector:
@@ -82,47 +124,58 @@ class TAOProblem(SplitProblem):
 
     @property
     def bounds(self) -> Bounds | None:
-        lower, upper = self._tao.getVariableBounds()
-        if routine := self._tao.getAttr("__varbounds__"):
+        solution, sides = self._tao.getSolution(), self._tao.getVariableBounds()
+        if routine := self._callback("varbounds"):  # as in TAO, it writes over any Vecs that were given
             function, args, kwargs = routine
-            lower, upper = self._point.duplicate(), self._point.duplicate()
-            lower.set(self._petsc.NINFINITY)
-            upper.set(self._petsc.INFINITY)
+            given, sides = sides, (solution.duplicate(), solution.duplicate())
+            for side, start, absent in zip(sides, given, (-np.inf, np.inf), strict=True):
+                side.array_w[:] = start.array_r if start.handle else np.copysign(self._petsc.INFINITY, absent)
             with together(self.comm):
-                function(self._tao, lower, upper, *args, **kwargs)
-        if not (lower.handle or upper.handle):
+                function(self._tao, *sides, *args, **kwargs)
+        if not (sides[0].handle or sides[1].handle):
             return None
-        return as_bounds(self._limit(lower, -np.inf), self._limit(upper, np.inf))
+        return as_bounds(self._limit(sides[0], -np.inf), self._limit(sides[1], np.inf))
 
     def _limit(self, given: Any, absent: float) -> Vector:
         if not given.handle:
-            return np.full(self._point.getLocalSize(), absent)
+            return np.full(self._tao.getSolution().getLocalSize(), absent)
         limit = given.array_r
         return np.where(np.abs(limit) >= self._petsc.INFINITY, np.copysign(np.inf, limit), limit)
 
-    def _call(self, callback: Any, x: Vector, *outputs: Any) -> Any:
-        function, args, kwargs = callback
+    def _call(self, name: str, x: Vector, *outputs: Any) -> Any:
+        function, args, kwargs = self._callback(name)
         self._point.array_w[:] = x
         return function(self._tao, self._point, *outputs, *args, **kwargs)
 
+    def _with_gradient(self, name: str, x: Vector) -> Any:
+        """A callback may fill the Vec that it was set with, whichever it is handed, or need its ghosts."""
+        own = self._tao.getGradient()[0]
+        target = own if own.handle else self._spare
+        value = self._call(name, x, target)
+        self._slope = target.array_r.copy()
+        return value
+
     def fun(self, x: Vector) -> Any:
-        if self._objective and self._gradient:
-            return self._call(self._objective, x)
+        self._follow()
         self._slope_at = None
+        if not self._callback("objgrad"):  # TAO too prefers that one, where it needs both
+            return self._call("objective", x)
         with together(self.comm):
-            value = self._call(self._both, x, self._slope)
+            value = self._with_gradient("objgrad", x)
         self._slope_at = x.copy()
         return value
 
     def jac(self, x: Vector) -> Vector:
-        if self._objective and self._gradient:
-            self._call(self._gradient, x, self._slope)
+        self._follow()
+        if not self._callback("objgrad"):
+            self._with_gradient("gradient", x)
         elif is_elsewhere(self.comm, self._slope_at, x):
             self.fun(x)
-        return self._slope.array_r.copy()
+        self._slope_at = None  # the callback may have changed by the next call
+        return self._slope
 
     def _assemble(self, x: Vector) -> None:
-        self._call(self._hessian, x, *self._filled)
+        self._call("hessian", x, *self._stated_with[1:])
 
     def store(self, x: Vector) -> None:
         """Write a point into the TAO's solution Vec.
@@ -132,4 +185,12 @@ class TAOProblem(SplitProblem):
         x : numpy.ndarray
             This rank's entries, such as `result.x`.
         """
-        self._tao.getSolution().array_w[:] = as_vector(x, self._point.getLocalSize(), "x")
+        solution = self._tao.getSolution()
+        solution.array_w[:] = as_vector(x, solution.getLocalSize(), "x")
+
+
+def _has_terms(tao: Any) -> bool:
+    if not hasattr(tao, "getTerm"):  # before PETSc 3.25
+        return False
+    scale, term, _, mapping = tao.getTerm()
+    return term.getType() != "callbacks" or scale != 1 or bool(mapping.handle)

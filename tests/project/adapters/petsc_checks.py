@@ -233,6 +233,101 @@ def test_bounds_give_taos_answer(given, empty_rank):
     assert whole(result.active_mask).any()
 
 
+def distance_to(tao, x, gradient, target):
+    gradient.array_w[:] = x.array_r - target
+    return gradient.dot(gradient) / 2
+
+
+def identity(tao, x, matrix, _):
+    matrix.zeroEntries()
+    matrix.shift(1.0)
+
+
+def assert_minimiser(problem, expected):
+    result = its.solve(problem, gtol=1e-10)
+    assert result.success, result.message
+    assert_allclose(result.x, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("how", ["call", "option"])
+def test_added_terms_are_refused_with_a_remedy_that_works(how):
+    energy, options = TaoEnergy("combustion", 4), PETSc.Options("summed_")
+    tao = energy.bare_tao()
+    tao.setObjectiveGradient(distance_to, args=(4.0,))
+    problem = TAOProblem(tao)
+    if how == "call":
+        term = PETSc.TAOTerm().create()
+        term.setType("halfl2squared")
+        term.setSolutionTemplate(energy.x)
+        tao.addTerm("ridge_", 3.0, term)
+    else:
+        options["tao_add_terms"], options["ridge_tao_term_type"] = "ridge_", "halfl2squared"
+        tao.setOptionsPrefix("summed_")
+        tao.setFromOptions()
+        del options["tao_add_terms"], options["ridge_tao_term_type"]
+    for attempt in (lambda: TAOProblem(tao), lambda: its.solve(problem)):
+        with pytest.raises(ValueError, match="addTerm"):
+            attempt()
+    second = energy.bare_tao()
+    second.setObjectiveGradient(lambda _, x, g: tao.computeObjectiveGradient(x, g))
+    assert_minimiser(TAOProblem(second), 1.0 if how == "call" else 2.0)
+
+
+def test_what_is_set_on_the_tao_later_takes_effect():
+    energy = TaoEnergy("combustion", 4)
+    tao = energy.bare_tao()
+    tao.setObjective(lambda tao, x: distance_to(tao, x, x.duplicate(), 1.0))
+    tao.setGradient(distance_to, args=(1.0,))
+    problem = TAOProblem(tao)
+    assert_minimiser(problem, 1.0)
+    for target in (2.0, 3.0):
+        tao.setObjectiveGradient(distance_to, args=(target,))
+        assert_allclose(problem.jac(problem.x0), problem.x0 - target)
+        assert_minimiser(problem, target)
+    tao.setType("lmvm")
+    tao.solve()
+    assert_allclose(energy.x.array_r, 3.0)
+    larger = TaoEnergy("combustion", 5)
+    for owner, matrix in [(energy, energy.hessian), (energy, energy.hessian), (larger, larger.hessian)]:
+        tao.setSolution(owner.vec(0.0))
+        tao.setObjectiveGradient(distance_to, owner.vec(0.0), args=(5.0,))
+        tao.setHessian(hess := Mock(side_effect=identity), matrix)
+        assert_minimiser(problem, np.full(owner.x.getLocalSize(), 5.0))
+        assert hess.call_args.args[2] == matrix
+    tao.setEqualityConstraints(Mock(), larger.x.copy())
+    with pytest.raises(ValueError, match="constraints"):
+        its.solve(problem)
+
+
+def test_a_callback_may_fill_the_vec_that_it_was_set_with():
+    energy = TaoEnergy("combustion", 4)
+    tao, own = energy.bare_tao(), energy.vec(0.0)
+    tao.setObjectiveGradient(lambda tao, x, _: distance_to(tao, x, own, 4.0), own)
+    assert_minimiser(TAOProblem(tao), 4.0)
+    tao.setType("lmvm")
+    tao.solve()
+    assert_allclose(energy.x.array_r, 4.0)
+
+
+def test_a_routine_for_one_bound_keeps_the_other():
+    energy = TaoEnergy("combustion", 4)
+    tao = energy.bare_tao()
+    tao.setObjectiveGradient(distance_to, args=(4.0,))
+    tao.setVariableBounds((energy.vec(-9.0), energy.vec(2.0)))
+    tao.setVariableBounds(lambda tao, lower, upper: lower.set(-1.0))
+    assert_minimiser(TAOProblem(tao), 2.0)
+    tao.setType("blmvm")
+    tao.solve()
+    assert_allclose(energy.x.array_r, 2.0)
+
+
+def test_an_update_function_draws_a_warning():
+    tao = TaoEnergy("combustion", 4).tao
+    tao.setUpdate(Mock())
+    with pytest.warns(UserWarning, match="setUpdate"):
+        TAOProblem(tao)
+
+
 def faulty_problem(energy, where, error):
     tao, context = energy.bare_tao(), CountingJacobi()
     owner = context if where in ("setUp", "apply") else energy
