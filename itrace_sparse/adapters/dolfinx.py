@@ -12,7 +12,8 @@ from ..arrays import Vector, as_vector
 from ..objectives.problem import SplitProblem
 from ._petsc_matrices import Matrices
 from ._petsc_objects import decouple, several_ranks
-from ._shared import as_bounds, load, together
+from ._quadrature import with_fixed_quadrature
+from ._shared import anywhere, as_bounds, load, together
 
 __all__ = ["EnergyProblem"]
 
@@ -29,7 +30,8 @@ class EnergyProblem(SplitProblem):
     u : dolfinx.fem.Function
         The unknown, and the starting point.
     bcs : sequence of dolfinx.fem.DirichletBC
-        They override the bounds and the starting point. The gradient is zero where they hold.
+        They override the bounds and the starting point. The gradient is zero where they hold. One whose
+        value is `u` itself keeps those entries as they are.
     lower, upper : float or dolfinx.fem.Function, optional
         Bounds on the entries of `u`. A Function is in the space of `u`, and may hold infinities.
     pc : petsc4py.PETSc.PC or str, optional
@@ -56,16 +58,20 @@ class EnergyProblem(SplitProblem):
         self._u, self._lower, self._upper = u, lower, upper
         self._bcs = [bcs] if isinstance(bcs, fem.DirichletBC) else list(bcs)
         self._check(energy, metric)
-        ufl, energy = load("ufl"), _with_fixed_quadrature(energy)
-        slope = ufl.derivative(energy, u)
-        self._energy, self._slope, self._curvature = (
-            fem.form(form, **form_options) for form in (energy, slope, ufl.derivative(slope, u))
+        ufl, parts = load("ufl"), with_fixed_quadrature(energy)
+        slopes = [ufl.derivative(part, u) for part in parts if u in part.coefficients()]
+        curvatures = [ufl.derivative(slope, u) for slope in slopes]
+        self._energies, self._slopes, self._curvatures, pattern = fem.form(
+            [parts, slopes, curvatures, sum(curvatures)], **form_options
         )
         self._gradient = fem.Function(u.function_space)
-        self._hessian = hessian = assembly.create_matrix(self._curvature)
+        self._hessian = hessian = assembly.create_matrix(pattern)
         template = hessian.createVecRight()
         self.comm, self._owned = several_ranks(template), template.getLocalSize()
-        self._fixed = ~np.isnan(self._with_conditions(np.nan))
+        self._fixed = np.zeros(self._owned, dtype=bool)
+        for indices, owned in (condition.dof_indices() for condition in self._bcs):
+            self._fixed[indices[:owned]] = True
+        self._refuse_ties()
         if (modes := _rigid_motions(u.function_space, template)) is not None:
             hessian.setNearNullSpace(modes)
         if metric is not None:
@@ -89,6 +95,12 @@ class EnergyProblem(SplitProblem):
             )
         if energy.arguments():
             raise ValueError("energy has a test or trial function. Pass the functional, not its derivative.")
+        views = (c is not u and np.may_share_memory(c.x.array, u.x.array) for c in energy.coefficients())
+        if anywhere(u.function_space.mesh.comm, any(views)):
+            raise ValueError(
+                "energy has a Function that shares the entries of u, as those from u.sub() and u.split() do. "
+                "UFL takes it for a constant. Write the parts of u as ufl.split(u) or u[i]."
+            )
         if not any(coefficient is u for coefficient in energy.coefficients()):
             raise ValueError("energy does not depend on u. Pass the Function that it was written with.")
         space = u.function_space
@@ -102,6 +114,21 @@ class EnergyProblem(SplitProblem):
         if metric is not None and [argument.ufl_function_space() for argument in arguments] != [space] * 2:
             raise TypeError(
                 "metric must be a bilinear UFL form on the space of u, such as inner(du, v) * dx."
+            )
+
+    def _refuse_ties(self) -> None:
+        """A condition may read u only at the entries that it holds, or its values would move in a solve."""
+        entries = self._u.x.array
+        start, labels = entries.copy(), np.arange(1.0, entries.size + 1)
+        images = []
+        for sign in (1, -1):
+            entries[:] = sign * labels
+            images.append(self._with_conditions(self._u))
+        entries[:] = start
+        if anywhere(self.comm, np.any((images[0] > images[1]) & (images[0] != labels[: self._owned]))):
+            raise ValueError(
+                "A condition takes its values from other entries of u, which ties unknowns together. "
+                "To hold the present values, give it a copy, such as u.sub(i).collapse()."
             )
 
     @property
@@ -119,6 +146,9 @@ class EnergyProblem(SplitProblem):
     def _with_conditions(self, field: Any) -> Vector:
         entries = np.empty(self._u.x.array.size)
         entries[:] = field.x.array if isinstance(field, self._fem.Function) else field
+        return self._held(entries)
+
+    def _held(self, entries: Vector) -> Vector:
         for condition in self._bcs:
             condition.set(entries)
         return entries[: self._owned]
@@ -132,15 +162,15 @@ class EnergyProblem(SplitProblem):
             This rank's entries, such as `result.x`.
         """
         with together(self.comm):
-            self._u.x.array[: self._owned] = as_vector(x, self._owned, "x")
-            for condition in self._bcs:
-                condition.set(self._u.x.array)
+            entries = self._u.x.array.copy()  # apart from u, from which a condition may take its values
+            entries[: self._owned] = as_vector(x, self._owned, "x")
+            self._u.x.array[: self._owned] = self._held(entries)
         self._u.x.scatter_forward()
 
     def fun(self, x: Vector) -> float:
         self.store(x)
         with together(self.comm):
-            share = self._fem.assemble_scalar(self._energy)
+            share = sum(map(self._fem.assemble_scalar, self._energies))
         return share if self.comm is None else sum(self.comm.allgather(share))
 
     def jac(self, x: Vector) -> Vector:
@@ -148,7 +178,8 @@ class EnergyProblem(SplitProblem):
         gradient = self._gradient.x
         with together(self.comm):
             gradient.array[:] = 0
-            self._fem.assemble_vector(gradient.array, self._slope)
+            for slope in self._slopes:
+                self._fem.assemble_vector(gradient.array, slope)
         gradient.scatter_reverse(load("dolfinx.la").InsertMode.add)
         return np.where(self._fixed, 0.0, gradient.array[: self._owned])
 
@@ -157,7 +188,8 @@ class EnergyProblem(SplitProblem):
         self._hessian.zeroEntries()
         try:
             with together(self.comm):
-                self._assembly.assemble_matrix(self._hessian, self._curvature)
+                for curvature in self._curvatures:
+                    self._assembly.assemble_matrix(self._hessian, curvature)
         finally:  # a half-assembled matrix could not be zeroed for another solve
             self._hessian.assemble()
         decouple(self._hessian, self._fixed)
@@ -166,24 +198,6 @@ class EnergyProblem(SplitProblem):
 def _constrains(condition: Any, space: Any) -> bool:
     part = condition.function_space  # the C++ object, or in other releases its wrapper
     return space._cpp_object.contains(getattr(part, "_cpp_object", part))
-
-
-def _with_fixed_quadrature(energy: Any) -> Any:
-    """UFL would choose another rule for each derivative, which then would not match the energy."""
-    ufl, algorithms = load("ufl"), load("ufl.algorithms")
-    scaling = load("ufl.algorithms.apply_integral_scaling").compute_integrand_scaling_factor
-    degrees: dict[str, int] = {}
-    for integral in algorithms.expand_derivatives(energy).integrals():
-        if "quadrature_degree" not in integral.metadata():
-            degree = np.max(algorithms.estimate_total_polynomial_degree(integral))
-            degree += np.max(scaling(integral)[1])
-            degrees[integral.integral_type()] = max(int(degree), degrees.get(integral.integral_type(), 0))
-    return ufl.Form([
-        integral.reconstruct(
-            metadata={"quadrature_degree": degrees.get(integral.integral_type(), 0)} | integral.metadata()
-        )
-        for integral in energy.integrals()
-    ])  # fmt: skip
 
 
 def _rigid_motions(space: Any, template: Any) -> Any:

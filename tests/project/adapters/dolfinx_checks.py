@@ -154,10 +154,31 @@ def test_a_mixed_space_with_conditions_on_a_part_and_a_boundary_term():
     assert comm.allreduce(fem.assemble_scalar(fem.form(error))) < 1e-14
 
 
+def on_subdomains(u, dx):
+    return ufl.sqrt(1 + u**2) * dx(1) + ufl.cos(u) * u**4 * dx(2) + ufl.cos(u) * dx((1, 3)) + ufl.sin(u) * dx
+
+
+def with_stored_data(u, dx):
+    element = basix.ufl.quadrature_element("interval", degree=1)
+    return (ufl.sqrt(1 + u**2) * dx) + fem.Function(fem.functionspace(u.function_space.mesh, element)) * dx
+
+
 @on_one_rank
-def test_derivatives_are_those_of_the_energy_as_dolfinx_integrates_it():
-    u = fem.Function(fem.functionspace(mesh.create_unit_interval(comm, 3), ("Lagrange", 1)))
-    u.x.array[:], energy = [0, 5, -4, 3], ufl.sqrt(1 + u**2) * ufl.dx
+@pytest.mark.parametrize(
+    "energy_of",
+    [
+        lambda u, dx: ufl.sqrt(1 + u**2) * dx,
+        lambda u, dx: ufl.sqrt(1 + u**2) * dx(degree=-1) + ufl.cos(u) * dx + ufl.sin(u) * dx(degree=1),
+        lambda u, dx: ufl.cos(u) * dx + u * dx(degree=1) + 3 * dx(degree=2) + u("+") ** 2 * ufl.dS(degree=1),
+        on_subdomains,
+        with_stored_data,
+    ],
+)
+def test_derivatives_are_those_of_the_energy_as_dolfinx_integrates_it(energy_of):
+    line = mesh.create_unit_interval(comm, 3)
+    u, marks = fem.Function(fem.functionspace(line, ("Lagrange", 1))), np.arange(3, dtype=np.int32)
+    u.x.array[:] = [0, 5, -4, 3]
+    energy = energy_of(u, ufl.Measure("dx", line, subdomain_data=mesh.meshtags(line, 1, marks, marks + 1)))
     expected = fem.assemble_scalar(fem.form(energy))
     problem = EnergyProblem(energy, u)
     x, direction, step = problem.x0, np.array([1.0, 2, -1, 3]), 1e-5
@@ -165,6 +186,37 @@ def test_derivatives_are_those_of_the_energy_as_dolfinx_integrates_it():
     ahead, behind = x + step * direction, x - step * direction
     assert problem.jac(x) @ direction == pytest.approx((problem.fun(ahead) - problem.fun(behind)) / 2 / step)
     assert_allclose(problem.hess(x) @ direction, (problem.jac(ahead) - problem.jac(behind)) / 2 / step, 1e-6)
+
+
+@pytest.mark.parametrize("by_differences", [False, True])
+def test_the_unknown_as_its_own_boundary_value_stays(by_differences):
+    square = mesh.create_unit_square(comm, 6, 6)
+    u = fem.Function(fem.functionspace(square, ("Lagrange", 1)))
+    u.interpolate(lambda x: np.sin(3 * x[0]) * x[1])
+    u.x.scatter_forward()
+    rim = fem.locate_dofs_geometrical(u.function_space, lambda x: (np.abs(x[:2] - 0.5) > 0.49).any(axis=0))
+    area, start = ufl.sqrt(1 + ufl.inner(ufl.grad(u), ufl.grad(u))) * ufl.dx, u.copy()
+    least = solved(EnergyProblem(area, u, fem.dirichletbc(start, rim))).fun
+    u.x.array[:] = start.x.array
+    problem = EnergyProblem(area, u, fem.dirichletbc(u, rim))
+    if by_differences:
+        problem.hess = "2-point"
+    for shift in (0.0, 0.0, 0.3):
+        result = its.solve(problem, problem.x0 + shift)
+        problem.store(result.x)
+        assert result.success and result.fun == pytest.approx(least, rel=1e-9)
+        assert_array_equal(u.x.array[rim], start.x.array[rim])
+
+
+def test_hidden_dependences_on_the_unknown_are_refused():
+    beam = Beam()
+    with pytest.raises(ValueError, match=r"ufl\.split"):
+        EnergyProblem(beam.energy + beam.u.sub(0) ** 2 * ufl.dx, beam.u)
+    left = 2 * np.flatnonzero(beam.points[:, 0] < 1e-9).astype("i")
+    tie = fem.dirichletbc(beam.u.sub(1), [left, left + 1], beam.space.sub(0))
+    with pytest.raises(ValueError, match="other entries of u"):
+        EnergyProblem(beam.energy, beam.u, tie)
+    EnergyProblem(beam.energy, beam.u, fem.dirichletbc(beam.u.sub(0), [left, left], beam.space.sub(0)))
 
 
 @on_several_ranks
