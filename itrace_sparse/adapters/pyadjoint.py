@@ -9,6 +9,7 @@ from ..arrays import Vector, as_vector
 from ..objectives.problem import SplitProblem
 from ..status import EvaluationError
 from ._shared import is_elsewhere, load, operator, together
+from ._tapes import check_controls, keep_inputs_for_the_adjoint
 
 __all__ = ["FunctionalProblem"]
 
@@ -34,6 +35,8 @@ class FunctionalProblem(SplitProblem):
     ----------
     x0 : numpy.ndarray
         The controls' values on the tape when the problem was made.
+    hess : callable or None
+        None for a tape with checkpointing, which is solved from gradients.
     """
 
     def __init__(
@@ -41,6 +44,11 @@ class FunctionalProblem(SplitProblem):
         failures: type[Exception] | tuple[type[Exception], ...] = (),
     ) -> None:  # fmt: skip
         self._pyadjoint = pyadjoint = load("pyadjoint")
+        if not hasattr(load("pyadjoint.reduced_functional"), "AbstractReducedFunctional"):
+            raise ImportError(
+                "This adapter needs pyadjoint 2025.10 or later, which keeps a derivative apart from its "
+                "Riesz representative. Upgrade with `pip install --upgrade pyadjoint-ad`."
+            )
         if isinstance(functional, load("pyadjoint.reduced_functional_numpy").ReducedFunctionalNumPy):
             functional = functional.rf  # the wrapper gives only the Riesz representative
         if not isinstance(functional, load("pyadjoint.reduced_functional").AbstractReducedFunctional):
@@ -52,6 +60,7 @@ class FunctionalProblem(SplitProblem):
                 "With derivative_components, the derivative and the Hessian disagree. "
                 "Make a ReducedFunctional of only the controls that may change."
             )
+        check_controls(functional)
         self._functional, self._controls, self.comm = functional, functional.controls, comm
         named = failures if isinstance(failures, tuple) else (failures,)
         self._failures: tuple[type[Exception], ...] = (ArithmeticError, *named)  # floats raise on overflow
@@ -68,6 +77,11 @@ class FunctionalProblem(SplitProblem):
         self.x0, self._ends = np.concatenate(parts), np.cumsum([part.size for part in parts])
         self._evaluated: Vector | None = None  # where the tape's forward values are
         self._has_adjoint = False
+        self._tape, self._replays = getattr(functional, "tape", None), 0
+        self.hess: Any = self._hessian
+        if getattr(self._tape, "_checkpoint_manager", None) is not None:
+            self.hess = None  # its schedule drops the values that pyadjoint's Hessian action would read
+            keep_inputs_for_the_adjoint(self._tape)
         plain = (pyadjoint.OverloadedType._ad_convert_riesz, pyadjoint.AdjFloat._ad_convert_riesz)
         self._has_map = [type(control.control)._ad_convert_riesz not in plain for control in self._controls]
         self.preconditioner = self._riesz_map if any(self._has_map) else None
@@ -136,20 +150,28 @@ class FunctionalProblem(SplitProblem):
                 value = self._functional(values)
             except self._failures as error:
                 raise EvaluationError(repr(error)) from error
-        self._evaluated = x.copy()
+        self._evaluated, self._replays = x.copy(), self._count_replays()
         return value
 
+    def _count_replays(self) -> int:
+        return getattr(self._tape, "_recompute_count", 0)
+
+    def _is_elsewhere(self, x: Vector) -> bool:
+        """The user may have replayed the tape too, as in a callback."""
+        return is_elsewhere(self.comm, self._evaluated if self._replays == self._count_replays() else None, x)
+
     def jac(self, x: Vector) -> Vector:
-        if is_elsewhere(self.comm, self._evaluated, x):
+        # A checkpointed tape gives only one adjoint for each replay.
+        if self._is_elsewhere(x) or self._has_adjoint:
             self.fun(x)
         with together(self.comm):
             derivative = self._functional.derivative(apply_riesz=False)
         self._has_adjoint = True
         return self.ravel(derivative)
 
-    def hess(self, x: Vector) -> Any:
+    def _hessian(self, x: Vector) -> Any:
         # Products read the forward and adjoint values on the tape, which a rejected trial has overwritten.
-        if is_elsewhere(self.comm, self._evaluated, x) or not self._has_adjoint:
+        if self._is_elsewhere(x) or not self._has_adjoint:
             self.jac(x)
         return operator((x.size, x.size), self._product)
 

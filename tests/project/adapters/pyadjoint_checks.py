@@ -5,6 +5,7 @@ from unittest.mock import Mock
 import numpy as np
 import pyadjoint
 import pytest
+from checkpoint_schedules import MixedCheckpointSchedule, Revolve, SingleMemoryStorageSchedule, StorageType
 from numpy.testing import assert_allclose
 from pyadjoint import AdjFloat, Control, ReducedFunctional
 from pyadjoint.reduced_functional_numpy import ReducedFunctionalNumPy
@@ -136,6 +137,56 @@ def test_a_tape_without_second_derivatives_names_the_remedy():
     graded.solved(problem)
 
 
+@on_one_rank
+@pytest.mark.parametrize(
+    "schedule",
+    [
+        lambda: Revolve(8, 2),
+        lambda: MixedCheckpointSchedule(8, 2, storage=StorageType.RAM),
+        lambda: Revolve(11, 3),  # longer than the tape
+        SingleMemoryStorageSchedule,
+    ],
+)
+def test_a_checkpointed_tape_is_solved_from_gradients(schedule, tape):
+    def misfit(level, rate, steps):
+        total = 0.0
+        for step in steps:
+            level = level * rate
+            total = total + (level - 2 * 0.8 ** (step + 1)) ** 2
+        return total
+
+    tape.enable_checkpointing(schedule())
+    start = [AdjFloat(1.0), AdjFloat(0.5)]
+    controls = [Control(value) for value in start]
+    problem = FunctionalProblem(ReducedFunctional(misfit(*start, tape.timestepper(iter(range(8)))), controls))
+    x = np.array([1.5, 0.7])
+    slopes = [misfit(*(x + 1e-30j * axis), range(8)).imag * 1e30 for axis in np.eye(2)]
+    for _ in range(2):
+        assert_allclose(problem.jac(x), slopes)
+        assert_allclose(problem.jac(x), slopes)
+        with pytest.raises(its.EvaluationError):  # in the middle of the schedule
+            problem.fun(np.array([1.0, 1e40]))
+    result = its.solve(problem)
+    assert result.success, result.message
+    assert_allclose(result.x, [2, 0.8], atol=1e-6)
+
+
+@on_one_rank
+def test_a_replay_by_the_user_is_noticed():
+    functional, x = rosenbrock(), np.array([0.3, -0.4])
+    problem = FunctionalProblem(functional)
+    problem.jac(x)
+    functional([2.0, 2.0])
+    assert_allclose(problem.hess(x) @ np.eye(2), rosen_hess(x))
+
+
+@on_one_rank
+def test_an_older_pyadjoint_is_told_the_version_needed(monkeypatch):
+    monkeypatch.delattr(pyadjoint.reduced_functional, "AbstractReducedFunctional")
+    with pytest.raises(ImportError, match=r"2025\.10 or later"):
+        FunctionalProblem(rosenbrock())
+
+
 def test_a_named_failure_on_one_rank_rejects_the_step():
     graded = Graded()
     graded.block.recompute_component = failing(graded.block.recompute_component, 3, OSError())
@@ -165,7 +216,12 @@ def test_an_empty_slice():
 
 @on_one_rank
 def test_mistakes_are_refused():
+    x = AdjFloat(1.0)
+    with pyadjoint.stop_annotating():
+        untaped = AdjFloat(x**2)
     for error, words, functional, options in [
+        (ValueError, "continue_annotation", ReducedFunctional(untaped, Control(x)), {}),
+        (ValueError, "twice", ReducedFunctional(x**2, [Control(x), Control(x)]), {}),
         (TypeError, "ReducedFunctional", AdjFloat(1.0), {}),
         (ValueError, "derivative_components", rosenbrock(derivative_components=(0,)), {}),
         (TypeError, "_ad_to_petsc", rosenbrock(), {"comm": comm}),
