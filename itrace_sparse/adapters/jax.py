@@ -139,7 +139,7 @@ class PytreeProblem:
     x0 : pytree
         The starting point, of real arrays and numbers.
     args : tuple
-        Pytrees of arrays, passed on to `fun`.
+        Pytrees of arrays, passed on to `fun`. They are copied, so new values need a new problem.
 
     Attributes
     ----------
@@ -151,12 +151,17 @@ class PytreeProblem:
         self._jax = jax = load("jax")
         if not callable(fun):
             raise TypeError(f"fun must be callable, but is {type(fun).__name__}.")
+        if any(np.ma.is_masked(leaf) for leaf in jax.tree.leaves((x0, args))):
+            raise ValueError(
+                "JAX would use the masked entries of x0 or args. Leave them out, or use weights."
+            )
         start = jax.tree.map(self._real_leaf, x0)
         flat, self._unflatten = load("jax.flatten_util").ravel_pytree(start)
         self.x0, self._dtype = np.array(flat, dtype=float), flat.dtype
         self._start = start
         try:
-            self._args = jax.tree.map(jax.numpy.asarray, args if isinstance(args, tuple) else (args,))
+            # A copy, since JAX shares the memory of a numpy array if that happens to be aligned.
+            self._args = jax.tree.map(jax.numpy.array, args if isinstance(args, tuple) else (args,))
         except TypeError as error:
             raise TypeError("args must hold arrays. Bind anything else with functools.partial.") from error
         self._flat_fun = lambda x, args: fun(self._unflatten(x), *args)
@@ -287,7 +292,7 @@ class PytreeResiduals(PytreeProblem):
     x0 : pytree
         The starting point, of real arrays and numbers.
     args : tuple
-        Pytrees of arrays, passed on to `fun`.
+        Pytrees of arrays, passed on to `fun`. They are copied, so new values need a new problem.
     """
 
     def __init__(self, fun: Callable[..., Any], x0: Any, args: Any = ()) -> None:

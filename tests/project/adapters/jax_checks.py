@@ -135,6 +135,14 @@ def test_bounds_from_a_pytree():
     assert_allclose(result.x, [2, 1, 1])
 
 
+def test_args_are_copied_however_they_are_aligned():
+    buffer = np.ones(32)
+    views = [buffer[start : start + 16] for start in range(8)]
+    problems = [PytreeProblem(lambda x, data: ((x - data) ** 2).sum(), np.zeros(16), view) for view in views]
+    buffer[:] = 5
+    assert [problem.fun(problem.x0) for problem in problems] == [16] * 8
+
+
 def test_ravel_broadcasts_leaves():
     assert_array_equal(
         PytreeProblem(rosenbrock, START).ravel({"head": 0, "rest": ([1, 2], None)}), [0, 1, 2, 1, 2]
@@ -147,6 +155,7 @@ def test_mistakes_are_refused():
         (TypeError, "no number", lambda: PytreeProblem(rosenbrock, {"name": "rod"})),
         (TypeError, "complex", lambda: PytreeProblem(rosenbrock, [1j])),
         (TypeError, "args", lambda: PytreeProblem(rosenbrock, START, ("steep",))),
+        (ValueError, "masked", lambda: PytreeProblem(rosenbrock, START, np.ma.masked_less([1.0, -1], 0))),
         (ValueError, "PytreeResiduals", lambda: its.solve(PytreeProblem(chain, START))),
         (ValueError, "empty", lambda: its.solve(PytreeProblem(rosenbrock, {}))),
         (TypeError, "complex", lambda: PytreeResiduals(lambda x: 1j * x, 1.0)),
