@@ -34,7 +34,8 @@ def least_squares(
 ) -> OptimizeResult:  # fmt: skip
     """`itrace_sparse.least_squares` with scipy's `status`, `nfev`, `jac` and exception types.
 
-    A tolerance left at scipy's default gives way to the library's own stopping test.
+    A tolerance at scipy's default gives way to one that you change, or else to the library's own stopping
+    test. But if you only turn some off, with None or zero, the others are used.
 
     Returns
     -------
@@ -62,13 +63,12 @@ def least_squares(
         raise ValueError("x0 is complex, but must be real. Give real and imaginary parts apart.")
     if (x_scale is not None and not np.isrealobj(x_scale)) or (isinstance(x_scale, str) and x_scale != "jac"):
         raise ValueError("x_scale must be 'jac', or positive and finite.")
-    chosen: dict[str, Any] = {name: value for name, value in tolerances.items() if value != _USUAL}
     result = fitting.least_squares(
         fun, x0, _as_matrix(jac) if callable(jac) else jac, bounds, method,
         x_scale=x_scale, loss=loss, f_scale=f_scale,
         diff_step=None if diff_step is None else np.abs(diff_step),
         jac_sparsity=jac_sparsity, max_nfev=max_nfev, verbose=verbose, args=args, kwargs=kwargs,
-        callback=callback, **chosen, **options,
+        callback=callback, **_chosen(tolerances), **options,
     )  # fmt: skip
     if result.status is Status.NOT_FINITE:
         raise ValueError(result.message)
@@ -81,6 +81,13 @@ def least_squares(
     spent = max_nfev is not None and "max_nfev" in result.message
     result.update(status=_status(result), nfev=max_nfev if spent else tries)
     return result
+
+
+def _chosen(tolerances: Mapping[str, float | None]) -> dict[str, Any]:
+    """To turn some off is to choose the others, though they have their default values."""
+    active = {name: value for name, value in tolerances.items() if value is not None and not value <= 0}
+    changed = {name: value for name, value in active.items() if value != _USUAL}
+    return changed if changed or len(active) == len(tolerances) else active
 
 
 def _as_matrix(jac: Callable[..., Any]) -> Callable[..., Any]:

@@ -61,7 +61,7 @@ def least_squares(
     max_nfev : int, optional
         The most calls of `fun`, not counting those for differences, which `maxfev` includes.
     diff_step : array_like, optional
-        The relative step of a difference Jacobian.
+        The relative step of a difference Jacobian. Zero stands for the default.
     tr_solver, tr_options, workers
         Without effect.
     residual_hessian : callable or "2-point", optional

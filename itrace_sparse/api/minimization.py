@@ -104,6 +104,8 @@ def minimize(
     name = method.lower() if isinstance(method, str) else method
     if name == "trust-constr" and callable(callback) and not takes_result(callback):
         callback = _with_state(callback)
+    if name == "tnc" and options and (options.get("gtol") or 0) < 0:  # its way to ask for the default
+        options = {**options, "gtol": None}
     if name in (None, itrace, *_SCIPY_METHODS):
         method = "itrace"
     given = {"method": method, "bounds": bounds, "constraints": constraints, "callback": callback}

@@ -14,6 +14,7 @@ from ..arrays import EPS, Vector, real_array
 from ..linalg.domain import Box, Domain
 from ..linalg.space import VectorSpace
 from ..state import Saved, Section
+from .empty_columns import require_no_influence
 from .found_pattern import FEWEST_UNKNOWNS, FoundPattern
 from .roughness import roughness
 from .stencil import Residuals, Stencil
@@ -58,13 +59,12 @@ class DifferenceJacobian(Saved):
 
     def __init__(self, scheme: str, sparsity: Any, relative_step: Any, x0: Vector, box: Domain) -> None:
         self._scheme, self._stencil, self._box = scheme, Stencil(sparsity), box
-        self._relative_step = (
-            None if relative_step is None else real_array(relative_step, "diff_step").ravel()
-        )
-        if self._relative_step is not None and not (
-            self._relative_step.size in (1, x0.size) and (self._relative_step > 0).all()
-        ):
-            raise ValueError("diff_step must be a positive number, or one for each variable.")
+        given = real_array(0.0 if relative_step is None else relative_step, "diff_step").ravel()
+        if not (given.size in (1, x0.size) and (given >= 0).all()):
+            raise ValueError(
+                "diff_step must be a positive number, or one for each variable. Zero is the default."
+            )
+        self._relative_step = given if given.any() else None
         self._x0 = x0
         self._found = FoundPattern(box, x0.size) if sparsity is None and x0.size > FEWEST_UNKNOWNS else None
         self._pattern: Any = None  # the found one that the stencil was made for
@@ -115,7 +115,10 @@ class DifferenceJacobian(Saved):
     ) -> Estimate:
         """`earlier` holds the steps at a point nearby."""
         if (found := self._found) is None:
-            return self._estimate(residuals_at, x, residuals, precision, earlier)
+            estimate = self._estimate(residuals_at, x, residuals, precision, earlier)
+            if earlier is None and (empty := self._stencil.empty_columns).size:  # at the start alone
+                require_no_influence(empty, residuals_at, x, residuals, precision, self._box)
+            return estimate
         found.search(residuals_at, x, residuals)
         while True:  # each pass but the last adds entries
             if found.pattern is not self._pattern:
@@ -133,9 +136,9 @@ class DifferenceJacobian(Saved):
         self, residuals_at: Residuals, x: Vector, residuals: Vector, precision: float, earlier: Vector | None
     ) -> Estimate:
         scheme = "3-point" if self._measured else self._scheme
-        relative = self._relative_step
-        if relative is None:
-            relative = precision ** {"2-point": 1 / 2, "3-point": 1 / 3, "cs": 1}[scheme]
+        relative: Any = precision ** {"2-point": 1 / 2, "3-point": 1 / 3, "cs": 1}[scheme]
+        if self._relative_step is not None:
+            relative = np.where(self._relative_step > 0, self._relative_step, relative)
         # A variable that passes near zero keeps a step of the size that its start suggests.
         least = np.minimum(0.01 * np.abs(self._x0), 1.0)
         steps = relative * np.where(x == 0, 1.0, np.maximum(np.abs(x), least))

@@ -16,6 +16,7 @@ Residuals: TypeAlias = Callable[[Any], Any]  # gives None where they cannot be e
 class Stencil:
     def __init__(self, sparsity: Any) -> None:
         self._pattern: Any = None
+        self.empty_columns = np.zeros(0, np.intp)
         if sparsity is not None:
             sparsity = sparsity if scipy.sparse.issparse(sparsity) else np.atleast_2d(sparsity)
             self._pattern = pattern = scipy.sparse.csr_array(as_csr(sparsity, "jac_sparsity").copy() != 0)
@@ -24,6 +25,7 @@ class Stencil:
                     "jac_sparsity is all zeros. Put a nonzero wherever the Jacobian can have one."
                 )
             colours, starts = colour_columns(pattern, most=pattern.shape[1]), pattern.indptr
+            self.empty_columns = np.flatnonzero(np.bincount(pattern.indices, minlength=colours.size) == 0)
             self._rows = np.repeat(np.arange(pattern.shape[0], dtype=starts.dtype), np.diff(starts))
             count = colours.max(initial=0) + 1
             self._groups, self._entries = _grouped(colours, count), _grouped(colours[pattern.indices], count)

@@ -145,6 +145,21 @@ def test_a_missing_column_is_named():
     assert "column 7" in str(report)
 
 
+@pytest.mark.parametrize("options", [{}, {"gtol": 1e-8}, {"ftol": 1e-8, "bounds": (0, 9)}])
+def test_a_fit_refuses_an_empty_column_only_if_its_variable_matters(options):
+    def residuals(x):
+        return np.delete(x**2 - 4, [2, 11])
+
+    pattern, start = np.delete(np.eye(12), [2, 11], axis=0), np.full(12, 9.0)
+    expected = np.where(pattern.any(axis=0), 2.0, 9.0)
+    assert_allclose(its.least_squares(residuals, start, jac_sparsity=pattern, **options).x, expected)
+    pattern[:, 7], expected[7] = 0, 9.0
+    with pytest.raises(ValueError, match="Column 7 of jac_sparsity"):
+        its.least_squares(residuals, start, jac_sparsity=pattern, **options)
+    held = options | {"bounds": (np.where(np.arange(12) == 7, 9, 0), 9)}
+    assert_allclose(its.least_squares(residuals, start, jac_sparsity=pattern, **held).x, expected, 1e-4)
+
+
 @pytest.mark.parametrize("seed", range(15))
 def test_any_entry_that_a_random_pattern_lacks_is_found(seed):
     rng = np.random.default_rng(seed)

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import scipy.optimize
 from numpy.lib import NumpyVersion
@@ -12,6 +13,7 @@ from scipy.optimize import rosen, rosen_der
 from snippets import ROOT
 
 import itrace_sparse as its
+from itrace_sparse import compat
 
 SCIPY_TESTS = Path(scipy.optimize.__file__).parent / "tests"
 
@@ -70,3 +72,31 @@ def test_what_single_methods_of_scipy_take():
     result = its.minimize(rosen, [-1.2, 1], jac=rosen_der, method="L-BFGS-B", options={"maxfun": 5})
     assert not result.success and result.nfev <= 5
     assert its.minimize(rosen, [-1.2, 1], jac=rosen_der, method=its.itrace).success
+
+
+def test_a_negative_gtol_is_tncs_default():
+    result = its.minimize(rosen, [-1.2, 1], jac=rosen_der, method="TNC", options={"gtol": -1, "maxfun": None})
+    assert result.success and abs(result.x - 1).max() < 1e-6
+
+
+def decay(x):
+    times = np.linspace(0, 4, 30)
+    return x[0] * np.exp(x[1] * times) - 2 * np.exp(-0.7 * times) - 0.1 * np.sin(9 * times)
+
+
+@pytest.mark.parametrize("off", [None, 0])
+@pytest.mark.parametrize(("kept", "status"), [("gtol", 1), ("ftol", 2), ("xtol", 3)])
+def test_the_one_tolerance_that_is_left_on_ends_the_fit(kept, status, off):
+    others = {"gtol", "ftol", "xtol"} - {kept}
+    ours = compat.least_squares(decay, [1, 0], **dict.fromkeys(others, off), **{kept: 1e-8})
+    theirs = scipy.optimize.least_squares(decay, [1, 0], **dict.fromkeys(others))
+    assert ours.status == theirs.status == status
+    assert ours.cost == pytest.approx(theirs.cost, rel=1e-8)
+    assert kept != "gtol" or ours.optimality <= 1e-8
+    assert kept != "ftol" or "ftol" in ours.message
+
+
+@pytest.mark.parametrize("step", [0, [0, 1e-6], -1e-6])
+def test_scipys_spellings_of_diff_step(step):
+    ours, theirs = (door.least_squares(decay, [1, 0], diff_step=step) for door in (compat, scipy.optimize))
+    assert ours.status > 0 and ours.x == pytest.approx(theirs.x, rel=1e-5)
