@@ -1,11 +1,15 @@
 """GTSAM and Ceres solve the problems that we do. `make test-integration` installs the first."""
 
 import json
+from importlib.util import find_spec
+from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.optimize
 from pose_graphs import laps, ring
 
+import itrace_sparse as its
 from itrace_problems import read_g2o
 from itrace_problems.cli import main
 from itrace_problems.commands.race import ceres
@@ -78,3 +82,12 @@ def test_gtsams_examples_are_read_as_it_reads_them(name):
     if name == "example.graph":
         theirs = sum(factor.error(values) for factor in factors if "Bearing" in type(factor).__name__)
         assert 0.5 * np.square(graph.residuals(graph.x0)[3 * len(edges) :]).sum() == pytest.approx(theirs)
+
+
+@pytest.mark.parametrize("name", ["toyExample.g2o", "pose3example.txt", "w100.graph", "example.graph"])
+def test_the_files_that_come_with_gtsam(name):
+    """Large residuals in space, then TORO's format, and GTSAM's with landmarks."""
+    graph = read_g2o(Path(find_spec("gtsam").origin).with_name("Data") / name)
+    ours = its.least_squares(graph.residuals, graph.x0, graph.jacobian)
+    theirs = scipy.optimize.least_squares(graph.residuals, graph.x0, lambda x: graph.jacobian(x).toarray())
+    assert ours.success and ours.cost <= theirs.cost * (1 + 1e-6)

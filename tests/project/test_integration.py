@@ -105,3 +105,20 @@ def test_install_outside_the_checkout(source, tmp_path):
         run(scripts / "itrace-sparse", "solve", "combustion", "--grid", 128, "--json", cwd=tmp_path)
     )
     assert summary["fun"] == pytest.approx(-5.5341705296, abs=1e-10)
+
+
+def test_the_first_multigrid_solve_sets_no_variable_but_the_one_that_the_manual_names():
+    script = """
+import os, numpy, scipy.sparse, itrace_sparse as its
+before = set(os.environ.items())
+A = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(3000, 3000), format="csr")
+result = its.minimize(
+    lambda x: (x @ A @ x / 2 - x[0], A @ x - (numpy.arange(3000) == 0)), numpy.zeros(3000), jac=True, hess=A,
+    preconditioner="amg",
+)
+assert result.success
+print(*{name for name, _ in before ^ set(os.environ.items())})
+"""
+    environment = {name: value for name, value in os.environ.items() if name != "KMP_DUPLICATE_LIB_OK"}
+    assert set(run(sys.executable, "-c", script, env=environment).split()) <= {"KMP_DUPLICATE_LIB_OK"}
+    assert "`KMP_DUPLICATE_LIB_OK`" in (ROOT / "docs" / "embedding.md").read_text(encoding="utf-8")
