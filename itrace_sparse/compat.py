@@ -76,7 +76,8 @@ def least_squares(
         isinstance(misfit := Cost(as_losses(loss, f_scale))(result.fun), RobustMisfit)
         and result.jac is not None
     ):
-        result.jac = _scale_rows(result.jac, np.sqrt(np.maximum(misfit.exact_weights().diagonal, EPS)))
+        result.jac_scales = np.sqrt(np.maximum(misfit.exact_weights().diagonal, EPS))
+        result.jac = _scale_rows(result.jac, result.jac_scales)
     tries = 1 + result.nit + int(result.history["contractions"].sum() + result.history["expansions"].sum())
     spent = max_nfev is not None and "max_nfev" in result.message
     result.update(status=_status(result), nfev=max_nfev if spent else tries)

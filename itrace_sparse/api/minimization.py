@@ -8,6 +8,7 @@ from typing import Any, Unpack
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
+from ..linalg.distributed import Ranks
 from ..objectives.problem import FunctionProblem, Problem, SplitProblem
 from ..objectives.reduced import ReducedProblem
 from ..run.driver import Run
@@ -179,6 +180,7 @@ def _solve(
     run = Run(minimisation_parts(problem, space, domain, options), start, options, keep_iterates)
     owner = problem.owner if isinstance(problem, FunctionProblem) else problem
     if space.distributed and isinstance(owner, ReducedProblem):
+        owner._ranks = Ranks(options["comm"])
         with owner._agreeing(lambda known: all(options["comm"].allgather(known))):
             return run.finish()
     return run.finish()

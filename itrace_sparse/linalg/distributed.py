@@ -16,6 +16,16 @@ from .space import VectorSpace
 from .threads import Team
 
 
+class Ranks:
+    """The communicator of a solve, as a result remembers it. A copy forgets it, and so can be pickled."""
+
+    def __init__(self, comm: Any = None) -> None:
+        self.comm = comm
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Ranks, ()
+
+
 class DistributedSpace(VectorSpace):
     distributed = True
 

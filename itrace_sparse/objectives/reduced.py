@@ -132,6 +132,9 @@ class ReducedProblem:
         self.solves = SolveCounts()
         self._solver_errors = solver_errors
         self._everywhere: Callable[[bool], bool] = bool
+        self._ranks: Any = (
+            None  # of the last solve under MPI, over which `covariance` then takes x to be split
+        )
         self._latest: _Point | None = None
         self._differentiated: _Point | None = None  # the source of warm starts
         self._accepted: _Point | None = None  # where products were last asked for
@@ -240,9 +243,8 @@ class ReducedProblem:
         self.solves.linearized += 1
         du = self._solve_linear("solve", point, -np.asarray(linear.control(dm)), rtol=economy.rtol)
         by_state, by_control = map(np.array, self.model.objective_hessian(point.state, point.control, du, dm))
-        if not self.gauss_newton:
-            _require(linear, "curvature", remedy=" Add it, or pass gauss_newton=True.")
         if economy.on_trial or not (self.gauss_newton or economy.gauss_newton):
+            _require(linear, "curvature", remedy=" Add it, or pass gauss_newton=True.")
             self._differentiate(point)
             more_by_state, more_by_control = linear.curvature(point.adjoint, du, dm)
             if economy.on_trial:

@@ -109,4 +109,8 @@ class ResidualOracle(Oracle):
             "grad": self.space.for_user(state.gradient),
             "fun": known and known.residuals.copy(),
             "jac": self._problem.reported_jacobian() if point and final else None,
-        } | ({"active_mask": np.zeros(self.space.shape, dtype=int)} if final else {})
+        } | (self._final_entries(point is not None) if final else {})
+
+    def _final_entries(self, has_jacobian: bool) -> dict[str, Any]:
+        error = self._problem.jacobian_error() if has_jacobian else math.nan
+        return {"active_mask": np.zeros(self.space.shape, dtype=int), "jac_error": error}

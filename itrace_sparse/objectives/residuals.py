@@ -236,6 +236,15 @@ class ResidualProblem:
         dense = isinstance(source, DifferenceJacobian) and source.has_found_pattern
         return matrix.toarray() if dense and math.prod(matrix.shape) <= _MOST_DENSE_ENTRIES else matrix
 
+    @np.errstate(all="ignore")
+    def jacobian_error(self) -> Any:
+        """Relative to each column's norm: one number, or from differences an estimate for each unknown."""
+        if (estimate := self.current.estimate) is None:
+            return self.jacobian_precision
+        norms = np.sqrt(np.ones(estimate.matrix.shape[0]) @ (estimate.matrix * estimate.matrix))
+        errors = np.nan_to_num(estimate.errors / norms, posinf=0.0)
+        return self.space.for_user(np.maximum(errors, self.jacobian_precision))
+
     def snapshot(self) -> Section:
         own = self.jac_source.snapshot() if isinstance(self.jac_source, DifferenceJacobian) else {}
         return own | self.graduation.snapshot() | {"steps": self._steps, "caution": self._caution}

@@ -68,6 +68,7 @@ class Regression(LeastSquares):
     certified_cost: float
     response: Vector
     predictors: Vector
+    deviations: Vector  # the certified standard deviations
 
     def __post_init__(self) -> None:
         self.x0 = self.starts[0]
@@ -96,7 +97,8 @@ def read_nist(path: str | os.PathLike[str]) -> Regression:
     -------
     problem
         With `residuals`, `jacobian` and `x0`, for `itrace_sparse.least_squares`; the two `starts`, of which
-        `x0` is the first; and the `certified` parameters and their `certified_cost`.
+        `x0` is the first; and the `certified` parameters, their standard `deviations` and their
+        `certified_cost`.
     """
     path = Path(path)
     with open_text(path) as file:
@@ -139,4 +141,5 @@ def read_nist(path: str | os.PathLike[str]) -> Regression:
             path, lines[int(table[0].argmin()) - table.shape[1]][0], "y must be positive, as log y is fitted."
         )
     response = np.log(table[0]) if name == "Nelson" else table[0]
-    return Regression(name, parameters.T[:2].copy(), parameters[:, 2], 0.5 * squares, response, table[1:])
+    starts, (certified, deviations) = parameters.T[:2].copy(), parameters.T[2:]
+    return Regression(name, starts, certified, 0.5 * squares, response, table[1:], deviations)

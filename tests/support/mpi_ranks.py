@@ -1,6 +1,7 @@
 """Run under mpiexec by test_mpi.py. Every rank asserts, and rank 0 prints what must agree across runs."""
 
 import json
+import pickle
 import sys
 from pathlib import Path
 from types import SimpleNamespace
@@ -9,12 +10,14 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
+from covariances import assert_close, smoothing
 from helpers import quartic
 from mpi4py import MPI
 from numpy.testing import assert_allclose, assert_array_equal
 
 import itrace_problems
 import itrace_sparse as its
+from itrace_sparse.uncertainty import priors
 
 comm = MPI.COMM_WORLD
 LAST = comm.rank == comm.size - 1
@@ -243,6 +246,41 @@ def slices_at_rest():
     assert its.minimize(reduced.fun, start, jac=reduced.jac, hess=reduced.hess, comm=comm, gtol=1e-9).success
 
 
+def posteriors():
+    case = smoothing(30, 10, 1e-2)
+    truth, solved = np.linalg.inv(case.hessian), np.linalg.inv(case.prior.toarray())
+    prior = its.Metric(lambda v: (case.prior @ whole(v))[MINE], lambda r: solved[MINE] @ whole(r))
+    linear = SimpleNamespace(
+        solve=np.copy, solve_adjoint=lambda rhs, guess: rhs, control=np.negative, control_adjoint=np.negative
+    )
+    misfit = case.readings.T @ case.readings
+    model = SimpleNamespace(
+        solve_state=lambda m, guess: m,
+        objective=lambda u, m: (lambda m: m @ case.hessian @ m / 2)(whole(m)),
+        objective_gradient=lambda u, m: (misfit[MINE] @ whole(u), prior.apply(m)),
+        objective_hessian=lambda u, m, du, dm: (misfit[MINE] @ whole(du), prior.apply(dm)),
+        linearize=lambda u, m: linear,
+    )
+    problem = its.ReducedProblem(model, WEIGHTS, gauss_newton=True)
+    result, own = solve(problem), np.arange(WEIGHTS.size)
+    for point in (result, result.x):
+        covariance = its.covariance(problem, point, prior=prior)
+        assert_allclose(whole(covariance.variances), np.diag(truth), 0.01)
+    assert_allclose(whole(covariance @ WEIGHTS), truth @ whole(WEIGHTS), 0.01)
+    if (block := covariance.blocks(own)).size:
+        assert_close(block, truth[MINE, MINE], 0.01)
+    samples = np.hstack(comm.allgather(covariance.sample(150, 0)))
+    assert_close(samples.T @ samples / 150, truth, 0.5)
+
+    priors._MOST_SOLVES = 0  # as if there were too many unknowns to solve for each
+    covariance = its.covariance(problem, result, prior=prior)
+    assert (np.abs(covariance.variances - np.diag(truth)[MINE]) <= 5 * covariance.variance_errors).all()
+    with pytest.raises(ValueError, match="needs a prior" if comm.size > 1 else "rescale"):
+        its.covariance(problem, result, rescale=comm.size == 1)
+    with pytest.raises(ValueError, match="copy of one rank"):
+        its.covariance(problem, pickle.loads(pickle.dumps(result)), prior=prior)
+
+
 def reductions_per_step(**options):
     class Counting:
         count = 0
@@ -267,6 +305,7 @@ if __name__ == "__main__":
     report = answers()
     faults()
     slices_at_rest()
+    posteriors()
     checkpoints(Path(sys.argv[1]))
     plain = {"metric": None, "preconditioner": None}
     reductions = [

@@ -1,0 +1,68 @@
+"""What every kind of source is reduced to."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Vector
+from .inverses import Inverse
+
+
+@dataclass
+class Spread:
+    """The covariance diag(scales) · inverse · diag(scales), where it exists. Held unknowns have no scale.
+
+    The columns of `null` are directions that nothing resists. Each is as long as a standard deviation would
+    be under the most curvature that rounding could hide. A quantity is undetermined if they would move it
+    by more than its own deviation, which the errors in them never do.
+    """
+
+    inverse: Inverse
+    scales: Vector
+    null: Any  # dense or sparse
+    unused: Any  # a mask of unknowns that are undetermined all by themselves
+    rank: int
+
+    @cached_property
+    def diagonal(self) -> Vector:
+        return self.inverse.diagonal()
+
+    @cached_property
+    def undetermined(self) -> Any:
+        if not self.null.shape[1]:
+            return self.unused
+        return self.unused | (((self.null * self.null).sum(axis=1) > self.diagonal) & (self.scales > 0))
+
+    @np.errstate(all="ignore")
+    def variances(self, factor: float) -> Vector:
+        scales = factor * self.scales
+        return np.where(self.undetermined, np.inf, self.diagonal * scales * scales)
+
+    @np.errstate(all="ignore")
+    def blocks(self, indices: Any, factor: float) -> Vector:
+        scales = factor * self.scales[indices]
+        out = self.inverse.blocks(indices) * scales[:, :, np.newaxis] * scales[:, np.newaxis]
+        if (loose := self.undetermined[indices]).any():
+            free = self.scales[indices] > 0
+            unknown = loose[:, :, np.newaxis] & free[:, np.newaxis]
+            out[unknown | unknown.transpose(0, 2, 1)] = np.nan
+            out[unknown & (indices[:, :, np.newaxis] == indices[:, np.newaxis])] = np.inf
+        return out
+
+    @np.errstate(all="ignore")
+    def times(self, columns: Vector, factor: float) -> Vector:
+        scales = self.scales[:, np.newaxis]
+        images = self.inverse.times(scaled := scales * columns)
+        out = factor * scales * images * factor
+        if self.null.shape[1] or self.unused.any():
+            loose = np.square(self.null.T @ scaled).sum(axis=0) > np.abs((scaled * images).sum(axis=0))
+            loose |= columns[self.unused].any(axis=0)
+            out = np.where(self.undetermined[:, np.newaxis] & loose, np.inf * columns, out)
+        return out
+
+    def sample(self, generator: np.random.Generator, count: int) -> Vector:
+        draws = self.scales[:, np.newaxis] * self.inverse.sample(generator, count)
+        draws[self.undetermined] = np.nan
+        return draws
