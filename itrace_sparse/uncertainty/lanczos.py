@@ -210,20 +210,20 @@ class Lanczos:
         room = _MEMORY_SHARE * available_memory() / (8 * space.dimension)
         most = int(-space.maximum(-min(_MOST_STEPS, room)))
         self._begin()
-        variances = self._variances()
         while True:  # each pass takes a step, of which there are at most `most`
+            earlier = self._inside + np.square(self._direction)
             self._step()
             if len(self._alphas) == self._dimension:
                 return 0.0, None
-            errors, typical, norm = self._truncation()
+            (errors, typical, norm), variances = self._truncation(), self._variances()
+            enough = (worst := self._worst(errors, variances)) <= TOLERANCE and typical <= _LARGEST_LEFT
             # Where E has few directions the probes may all nearly miss them, so the last step has a say too.
-            earlier, variances = variances, self._variances()
-            worst = self._worst(np.maximum(errors, np.abs(earlier - variances)), variances)
-            if worst <= TOLERANCE and typical <= _LARGEST_LEFT:
+            change = np.abs(earlier + np.square(self._vector) - self._inside - np.square(self._direction))
+            if enough and (worst := max(worst, self._worst(change, variances))) <= TOLERANCE:
                 return worst, None
             if len(self._alphas) >= most:
                 return worst, f"the data inform more directions than the {most:,} that can be kept"
-            if (noise := self._noise()) > norm:
+            if not enough and (noise := self._noise()) > norm:
                 if renewals == _MOST_RENEWALS:
                     return worst + noise, _INEXACT
                 self._renew_probes()

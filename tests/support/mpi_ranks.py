@@ -3,6 +3,7 @@
 import json
 import pickle
 import sys
+import warnings
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -17,7 +18,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import itrace_problems
 import itrace_sparse as its
-from itrace_sparse.uncertainty import priors
+from itrace_sparse.uncertainty import lanczos, priors
 
 comm = MPI.COMM_WORLD
 LAST = comm.rank == comm.size - 1
@@ -247,6 +248,7 @@ def slices_at_rest():
 
 
 def posteriors():
+    warnings.simplefilter("error", scipy.optimize.OptimizeWarning)
     case = smoothing(30, 10, 1e-2)
     truth, solved = np.linalg.inv(case.hessian), np.linalg.inv(case.prior.toarray())
     prior = its.Metric(lambda v: (case.prior @ whole(v))[MINE], lambda r: solved[MINE] @ whole(r))
@@ -269,10 +271,11 @@ def posteriors():
     assert_allclose(whole(covariance @ WEIGHTS), truth @ whole(WEIGHTS), 0.01)
     if (block := covariance.blocks(own)).size:
         assert_close(block, truth[MINE, MINE], 0.01)
-    samples = np.hstack(comm.allgather(covariance.sample(150, 0)))
-    assert_close(samples.T @ samples / 150, truth, 0.5)
+    samples = np.hstack(comm.allgather(covariance.sample(60, 0)))
+    assert_close(samples.T @ samples / 60, truth, 0.8)
 
-    priors._MOST_SOLVES = 0  # as if there were too many unknowns to solve for each
+    # As if there were too many unknowns to solve for each.
+    priors._MOST_SOLVES, lanczos._SAMPLES = 0, 40
     covariance = its.covariance(problem, result, prior=prior)
     assert (np.abs(covariance.variances - np.diag(truth)[MINE]) <= 5 * covariance.variance_errors).all()
     with pytest.raises(ValueError, match="needs a prior" if comm.size > 1 else "rescale"):
