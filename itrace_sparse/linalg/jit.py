@@ -29,6 +29,12 @@ Kernel: TypeAlias = Callable[..., Any]
 _INTERPRETED_SECONDS = 0.1
 _SECONDS_PER_ENTRY = 2e-7  # of its arguments, roughly
 _ALLOCATORS = {"empty", "empty_like", "full", "ones", "zeros"}
+_PIPELINE: dict[str, Any] = {}
+if numba.version_info.short >= (0, 68):
+    with contextlib.suppress(ImportError, AttributeError):  # it builds on parts that numba may rename
+        from .compiler import LeanCompiler
+
+        _PIPELINE["pipeline_class"] = LeanCompiler
 
 
 class _Thread(threading.local):
@@ -55,7 +61,9 @@ class _Runner:
     def _dispatcher(self, cache: bool) -> Any:
         # Compiling without an entry from C, and without counting references, saves a third of the time.
         # The last resort has no cache, and asks for nothing that numba has not documented.
-        lean: dict[str, Any] = {"no_cfunc_wrapper": True, "_nrt": _allocates(self._function)} if cache else {}
+        lean: dict[str, Any] = (
+            {**_PIPELINE, "no_cfunc_wrapper": True, "_nrt": _allocates(self._function)} if cache else {}
+        )
         return numba.njit(cache=cache, nogil=True, **lean, **self._options)(self._function)
 
     @property
@@ -138,7 +146,7 @@ def _kernel(function: Kernel, late: bool = False, fastmath: Any = False) -> Kern
             return runner.recover(error, arguments)
 
     # Called from another kernel, it is compiled into that, with no entry from Python and no cache of its own.
-    overload(kernel, jit_options=options, strict=False)(lambda *types: function)
+    overload(kernel, jit_options=options | _PIPELINE, strict=False)(lambda *types: function)
     return kernel
 
 

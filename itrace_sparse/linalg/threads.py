@@ -14,6 +14,8 @@ from collections.abc import Callable, Iterable
 from queue import Empty, SimpleQueue
 from typing import Any
 
+import numpy as np
+
 from ..status import Status, Stop
 from .jit import Kernel
 
@@ -29,6 +31,11 @@ def default_threads() -> int:
         return int(requested)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return min(cores, _DEFAULT_MOST_THREADS)
+
+
+def with_scratch(kernel: Kernel, shape: Any, dtype: Any = float) -> Kernel:
+    """Each call gets zeros as its last argument. A kernel that allocates nothing compiles much faster."""
+    return lambda *arguments: kernel(*arguments, np.zeros(shape, dtype))
 
 
 def _run_job(part: int, kernel: Kernel, arguments: tuple[Any, ...], done: SimpleQueue[Any]) -> None:

@@ -180,11 +180,10 @@ def split(
 @jit
 def normalise(
     start: int, stop: int, starts: Any, columns: Any, values: Vector, height: Any, scalings: Vector,
-    transposed: Vector, norms: Any,
+    transposed: Vector, norms: Any, half: Vector,
 ) -> None:  # fmt: skip
     """A ← S A Sᵀ, which has a unit diagonal. Writes the Frobenius norms of the other blocks."""
-    size = len(height)
-    half = np.empty(size * size)
+    size = len(height)  # `half` is scratch for one block
     for i in range(start, stop):
         for k in range(np.int64(starts[i]), np.int64(starts[i + 1])):
             j, first, total = np.int64(columns[k]), k * size * size, 0.0
@@ -254,12 +253,11 @@ def smooth(
 
 
 @jit
-def transpose(
-    start: int, stop: int, sources: Any, values: Vector, height: Any, width: Any, out: Vector
-) -> None:
-    rows, count = len(height), len(width)
-    for k in range(start, stop):
-        source, target = np.int64(sources[k]) * rows * count, k * rows * count
-        for p in range(rows):
-            for q in range(count):
-                out[np.uint64(target + p * count + q)] = values[np.uint64(source + q * rows + p)]
+def transpose(start: int, stop: int, sources: Any, values: Vector, places: Any, out: Vector) -> None:
+    """`places` says where in its source each entry of a block is."""
+    area = np.uint64(places.size)
+    for k in range(np.uint64(start), np.uint64(stop)):
+        source, target, m = np.uint64(sources[k]) * area, k * area, np.uint64(0)
+        while m < area:
+            out[target + m] = values[source + places[m]]
+            m += np.uint64(1)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...arrays import Vector
 from ...linalg.sparse import Rows
-from ...linalg.threads import Team
+from ...linalg.threads import Team, with_scratch
 from . import block_kernels as kernels
 from . import coarsening, node_kernels
 
@@ -32,12 +32,14 @@ class Blocks(NamedTuple):
         nodes, side, work = order.size, (0,) * block, len(matrix.values)
         rank, starts = np.empty_like(order), np.zeros(nodes + 1, np.uint32)
         rank[order] = np.arange(nodes, dtype=order.dtype)
-        team.run(
-            node_kernels.count_blocks, nodes, matrix.starts, matrix.columns, side, order, starts, work=work
+        count_blocks, gather = (
+            with_scratch(kernel, nodes, np.uint32)
+            for kernel in (node_kernels.count_blocks, node_kernels.gather)
         )
+        team.run(count_blocks, nodes, matrix.starts, matrix.columns, side, order, starts, work=work)
         count = int(np.cumsum(starts, out=starts)[-1])
         blocks = cls(starts, np.empty(count, np.uint32), np.zeros(count * block**2), side, side)
-        team.run(node_kernels.gather, nodes, *matrix, side, order, rank, *blocks[:3], work=work)
+        team.run(gather, nodes, *matrix, side, order, rank, *blocks[:3], work=work)
         return blocks
 
     @property
@@ -64,7 +66,8 @@ class Blocks(NamedTuple):
         starts, columns, sources = coarsening.transpose(
             Rows(self.starts, self.columns, np.arange(count, dtype=np.float64)), nodes
         )
-        team.run(kernels.transpose, count, sources, *self[2:], values, work=len(values))
+        places = np.arange(self.area, dtype=np.uint32).reshape(len(self.width), -1).T.ravel()
+        team.run(kernels.transpose, count, sources, self.values, places, values, work=len(values))
         return Blocks(starts, columns, values, self.width, self.height)
 
     def dense(self) -> Any:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...arrays import Vector
 from ...linalg.sparse import Rows
-from ...linalg.threads import Team
+from ...linalg.threads import Team, with_scratch
 from . import node_kernels
 from .blocks import Blocks
 from .coarsening import transpose
@@ -26,9 +26,11 @@ def fit_modes(
     pattern = Rows(places, labels[inside].astype(np.uint32), np.empty(0))
     values = np.empty((len(pattern.columns), count, block))
     coarse_modes, coarse_noise = np.zeros((width, count, count)), np.empty((width, count))
+    starts, members, _ = transpose(pattern, width)
+    room = (count + 1) * block * int(np.diff(starts).max(initial=0))
     team.run(
-        node_kernels.fit_modes, width, *transpose(pattern, width)[:2], places, roots, inverses, modes, noise,
-        values, coarse_modes, coarse_noise, work=count * modes.size,
+        with_scratch(node_kernels.fit_modes, room), width, starts, members, places, roots, inverses, modes,
+        noise, values, coarse_modes, coarse_noise, work=count * modes.size,
     )  # fmt: skip
     return (
         Blocks(places, pattern.columns, values.ravel(), (0,) * block, (0,) * count),

@@ -35,9 +35,9 @@ def order_by_breadth(starts: Any, columns: Any, side: Any, order: Any, seen: Any
 
 @jit
 def count_blocks(
-    start: int, stop: int, starts: Any, columns: Any, side: Any, order: Any, lengths: Any
+    start: int, stop: int, starts: Any, columns: Any, side: Any, order: Any, lengths: Any, seen: Any
 ) -> None:
-    block, seen = len(side), np.zeros(order.size, np.uint32)
+    block = len(side)
     for i in range(start, stop):
         node, count, stamp = np.int64(order[i]), 1, np.uint32(i + 1)
         seen[node] = stamp
@@ -51,10 +51,10 @@ def count_blocks(
 @jit
 def gather(
     start: int, stop: int, starts: Any, columns: Any, values: Vector, side: Any, order: Any, rank: Any,
-    b_starts: Any, b_columns: Any, b_values: Vector,
+    b_starts: Any, b_columns: Any, b_values: Vector, slots: Any,
 ) -> None:  # fmt: skip
-    """The diagonal block comes first in its row."""
-    block, slots = np.uint64(len(side)), np.zeros(order.size, np.uint32)  # one past a node's place
+    """The diagonal block comes first in its row. `slots` holds one past each node's place."""
+    block = np.uint64(len(side))
     for i in range(start, stop):
         node, first = np.uint64(order[i]), np.uint64(b_starts[i])
         count = first + np.uint64(1)
@@ -82,28 +82,23 @@ def factor_diagonal(
     has its node's diagonal raised until it dominates, and `dominate` does that to every node.
     """
     block = values.shape[1]
-    own = np.empty((block, block))
     for i in range(start, stop):
         root, inverse, raised = roots[i], inverses[i], dominate
+        first, last = np.int64(starts[i]), np.int64(starts[i + 1])
+        own = first
+        while own < last and columns[own] != i:
+            own += 1
         for _ in range(2):
-            own.fill(0.0)
-            for k in range(starts[i], starts[i + 1]):
-                if columns[k] == i:
-                    for p in range(block):
-                        for q in range(block):
-                            own[p, q] = values[k, q, p]
-                    break
-            if raised:
-                for p in range(block):
-                    total = -abs(own[p, p])
-                    for k in range(starts[i], starts[i + 1]):
-                        for q in range(block):
-                            total += abs(values[k, q, p])
-                    own[p, p] = 1.001 * max(total, abs(own[p, p]))
             definite = True
             for q in range(block):
                 for p in range(q, block):
-                    total = own[p, q]
+                    total = values[own, q, p] if own < last else 0.0
+                    if raised and p == q:
+                        spread, k = -abs(total), first * block
+                        while k < last * block:
+                            spread += abs(values[k // block, k % block, p])
+                            k += 1
+                        total = 1.001 * max(spread, abs(total))
                     for m in range(q):
                         total -= root[p, m] * root[q, m]
                     if p > q:
@@ -171,14 +166,14 @@ def strongest_links(
 @jit
 def fit_modes(
     start: int, stop: int, starts: Any, members: Any, places: Any, roots: Any, inverses: Any, modes: Any,
-    noise: Any, tentative: Any, coarse_modes: Any, coarse_noise: Any,
+    noise: Any, tentative: Any, coarse_modes: Any, coarse_noise: Any, scratch: Vector,
 ) -> None:  # fmt: skip
     """Factor each aggregate's normalised modes Cᵀ B as Q R. Q interpolates, and R holds the coarse modes."""
     block, count = modes.shape[1], modes.shape[2]
     for a in range(start, stop):
         first, nodes = np.int64(starts[a]), np.int64(starts[a + 1] - starts[a])
         length = nodes * block
-        basis, sizes = np.empty((count, length)), np.empty(length)
+        sizes = scratch[count * length :]  # after the basis
         for n in range(nodes):
             i = members[first + n]
             for p in range(block):
@@ -190,11 +185,11 @@ def fit_modes(
                     total = 0.0
                     for m in range(p, block):
                         total += roots[i, m, p] * modes[i, m, q]
-                    basis[q, n * block + p] = total
+                    scratch[np.uint64(q * length + n * block + p)] = total
         for q in range(count):
-            column, removed, left, weighted = basis[q], 0.0, 0.0, 0.0
+            column, removed, left, weighted = scratch[q * length :], 0.0, 0.0, 0.0
             for p in range(q):
-                earlier, total = basis[p], 0.0
+                earlier, total = scratch[p * length :], 0.0
                 for m in range(length):
                     total += earlier[m] * column[m]
                 for m in range(length):

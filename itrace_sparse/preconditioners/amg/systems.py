@@ -11,7 +11,7 @@ import numpy as np
 
 from ...arrays import Vector
 from ...linalg.sparse import Rows
-from ...linalg.threads import Team
+from ...linalg.threads import Team, with_scratch
 from . import block_kernels, node_kernels
 from .aggregation import aggregate
 from .block_smoother import BlockSmoother
@@ -139,9 +139,8 @@ class SystemCycle:
             CANCELLED, dominate, roots, inverses, work=work,
         )  # fmt: skip
         norms, by_columns = np.empty(len(matrix.columns)), inverses.transpose(0, 2, 1).ravel()
-        self._team.run(
-            block_kernels.normalise, nodes, *matrix[:4], by_columns, inverses.ravel(), norms, work=work
-        )
+        normalise = with_scratch(block_kernels.normalise, block * block)
+        self._team.run(normalise, nodes, *matrix[:4], by_columns, inverses.ravel(), norms, work=work)
         return roots, inverses, norms
 
     def _smooth(self, matrix: Blocks, tentative: Blocks, labels: Any, width: int) -> Blocks:
