@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from ..arrays import Vector
 from .jit import jit_late
+from .prefetch import AHEAD, prefetch
 from .threads import Team
 
 
@@ -40,6 +41,8 @@ def _multiply(
     for i in range(outs.size):
         total = outs[i] if add else 0.0
         k, last = np.uint64(firsts[i]), np.uint64(lasts[i])
+        prefetch(values, k + np.uint64(AHEAD))
+        prefetch(columns, k + np.uint64(AHEAD))
         while k < last:  # LLVM's unrolling of a for loop costs more than it gains on short rows
             total += values[k] * u[columns[k]]
             k += np.uint64(1)

@@ -13,7 +13,7 @@ from ..state import Section
 from .amg import find_block_size
 from .base import rate_of
 from .descriptions import Cholesky
-from .hessian_source import HessianSource
+from .dirichlet import SymmetricSource
 from .matrices import Dear, fingerprint
 
 # An old factor is tried if the matrix has changed by under this, times the solves that a new one costs.
@@ -27,7 +27,11 @@ class Direct(Dear):
     precision = 1e-3  # along a null vector, which only the least shift holds
 
     def __init__(
-        self, model: Model, metric: InnerProduct, description: Cholesky, hessian: HessianSource | None = None
+        self,
+        model: Model,
+        metric: InnerProduct,
+        description: Cholesky,
+        hessian: SymmetricSource | None = None,
     ) -> None:
         super().__init__(model, metric, description.matrix, hessian)
         self._shelf = description._shelf
@@ -62,7 +66,8 @@ class Direct(Dear):
         return None if self.stiffening is None or self._diagonal is None else self.stiffening * self._diagonal
 
     def _fingerprint(self, bare: Any) -> Vector:
-        image, added = fingerprint(bare, self.space), self._added()
+        image, added = self._hessian.image(bare), self._added()
+        image = fingerprint(bare, self.space) if image is None else image
         return image if added is None else image + added * self.space.random(0)
 
     def review(self, steps: int, reduction: float) -> bool:

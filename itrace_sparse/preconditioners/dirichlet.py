@@ -1,6 +1,8 @@
 """A Hessian whose Dirichlet rows were replaced by the identity's, while their columns were left in."""
 
 import math
+import weakref
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -31,6 +33,7 @@ class SymmetricSource(HessianSource):
         super().__init__(model, max_memory)
         self._probes: tuple[Vector, Vector] | None = None
         self._seen: tuple[Vector | None, Any] = (None, True)  # at a point: the mended matrix, or a verdict
+        self._image: tuple[Callable[[], Any], Vector | None] = (lambda: None, None)
 
     def symmetric(self) -> Any:
         """The latest sparse matrix, mended if need be. None if it has some other asymmetry."""
@@ -45,6 +48,10 @@ class SymmetricSource(HessianSource):
                 self._seen = (self._model.x, mended if self._is_symmetric(mended) else None)
         return matrix if self._seen[1] is True else self._seen[1]
 
+    def image(self, matrix: Any) -> Vector | None:
+        """Its product with `space.random(0)`, if this very matrix has just been found symmetric."""
+        return self._image[1] if self._image[0]() is matrix else None
+
     def if_cheap(self) -> Any:
         return self._mended(super().if_cheap())
 
@@ -58,8 +65,10 @@ class SymmetricSource(HessianSource):
 
     def _is_symmetric(self, matrix: Any) -> bool:
         space, rows = self._model.space, Rows.of(matrix)
-        u, v = self._probes = self._probes or (space.random(1), space.random(2))
-        hu, hv = np.empty((2, space.size))
+        u, v = self._probes = self._probes or (space.random(0), space.random(1))
+        hu, hv = np.empty(space.size), np.empty(space.size)
         rows.multiply(space.team, u, hu)
         rows.multiply(space.team, v, hv)
-        return abs(space.dot(v, hu) - space.dot(u, hv)) <= _ASYMMETRY * space.norm(hu)
+        if symmetric := abs(space.dot(v, hu) - space.dot(u, hv)) <= _ASYMMETRY * space.norm(hu):
+            self._image = (weakref.ref(matrix), hu)  # an old Hessian must not be kept alive
+        return symmetric

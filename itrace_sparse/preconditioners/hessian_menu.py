@@ -12,13 +12,14 @@ from ..linalg.sparse import Rows, as_csr, local_sizes
 from ..linalg.stopwatch import Task, timed
 from ..models.base import Model
 from .amg import find_block_size
+from .amg.coarsening import is_plane_mesh
 from .base import Preconditioner
 from .chooser import STEP_OVERHEAD, Menu
 from .descriptions import AMG, Cholesky
 from .direct import Direct
 from .dirichlet import SymmetricSource
 from .equilibration import Equilibration
-from .matrices import Jacobi
+from .matrices import Jacobi, sample_entries
 from .multigrid import Multigrid
 
 _SET_UP_OVERHEAD = 3_000_000  # the interpreter's
@@ -26,8 +27,9 @@ _ORDERING = 95  # for each entry of a scalar matrix
 _SMOOTH = 0.1  # the mean of |row sum| / diagonal, below which constants show the matrix to be ill-conditioned
 _PLAIN_STEPS = 10  # over the root of that share: the steps of a solve with no preconditioner
 _SMALL = 1000  # variables, that are not looked at before they prove slow
-# The products that multigrid usually costs: on plain diffusion, on systems, and with anisotropy or jumps.
-_EASY_MULTIGRID, _SYSTEM_MULTIGRID, _HARD_MULTIGRID = 150, 330, 700
+# The products that multigrid usually costs: on plain diffusion; on systems and plane triangles, where
+# aggregates converge more slowly; and with anisotropy or jumps.
+_EASY_MULTIGRID, _SLOW_MULTIGRID, _HARD_MULTIGRID = 150, 330, 700
 _CONTACT_PRICE = 12  # a search for the contact set costs factors so much more than a scalar multigrid
 _POSITIVE_SHARE, _JUMP = 0.15, 100.0
 _UNEVEN = 10.0  # a diagonal whose entries lie this far apart is worth dividing by
@@ -63,12 +65,12 @@ class HessianMenu(Menu):
             return self.plain
         share = float(np.median(shares[:: shares.size // _SMALL]))  # about 2 over the condition number
         set_up = 2 * _ORDERING * hessian.nnz + _SET_UP_OVERHEAD  # about the least that any takes
-        return (
-            self.plain if _PLAIN_STEPS * (self.step_work() or 0.0) < share**0.5 * set_up else self._cheapest()
-        )
+        if _PLAIN_STEPS * (self.step_work() or 0.0) < share**0.5 * set_up:
+            return self.plain
+        return self._cheapest("jacobi")
 
-    def _cheapest(self) -> str:
-        prices = self.prices(self.plain, math.inf, set())
+    def _cheapest(self, *excluded: str) -> str:
+        prices = self.prices(self.plain, math.inf, set(excluded))
         return min(prices, key=prices.__getitem__, default=self.plain)
 
     def step_work(self) -> float | None:
@@ -85,19 +87,20 @@ class HessianMenu(Menu):
         if (hessian := self._source.symmetric()) is None:
             return {}
         matrix, work = as_csr(hessian, "The Hessian"), {}
-        if current == self.plain and self._may_scale and not self._is_smooth(matrix) and _is_uneven(matrix):
+        may_scale = current == self.plain and self._may_scale and "jacobi" not in excluded
+        if may_scale and not self._is_smooth(matrix) and _is_uneven(matrix):
             return {"jacobi": 0.0}
-        is_system = find_block_size(matrix) > 1
+        block = find_block_size(matrix)
         if "amg" not in excluded:
-            work["amg"] = _multigrid_work(matrix, is_system)
+            work["amg"] = _multigrid_work(matrix, block > 1)
         factorisation = self._direct.factorisation
-        ordering = _ORDERING * matrix.nnz / (4 if is_system else 1)
+        ordering = _ORDERING * matrix.nnz / block**2
         if (
             "direct" not in excluded
-            and 2 * ordering <= min(budget, work.get("amg", math.inf)) + _SET_UP_OVERHEAD * 3
+            and 2 * ordering <= min(budget, work.get("amg", math.inf)) + _SET_UP_OVERHEAD
         ):
             if self._factor_work is None:
-                factorisation.analyse(matrix, find_block_size, self._max_memory)
+                factorisation.analyse(matrix, lambda _: block, self._max_memory)
                 self._factor_work = factorisation.factor_work + 2 * factorisation.solve_work
             work["direct"] = self._factor_work + _SET_UP_OVERHEAD
         return work
@@ -138,17 +141,18 @@ class HessianMenu(Menu):
 
 
 def _multigrid_work(matrix: Any, is_system: bool) -> float:
-    products = _SYSTEM_MULTIGRID if is_system else _HARD_MULTIGRID if _is_hard(matrix) else _EASY_MULTIGRID
+    if not is_system and _is_hard(matrix):
+        products = _HARD_MULTIGRID
+    else:
+        products = _SLOW_MULTIGRID if is_system or is_plane_mesh(Rows.of(matrix)) else _EASY_MULTIGRID
     return products * (matrix.nnz + STEP_OVERHEAD) + _SET_UP_OVERHEAD
 
 
 def _is_hard(matrix: Any) -> bool:
     """Whether it has jumps, or many positive couplings, as anisotropy that the mesh does not follow gives."""
-    rows = np.arange(0, matrix.shape[0], matrix.shape[0] // 1000 + 1)
-    part = matrix[rows].tocoo()
-    own = part.col == rows[part.row]
-    diagonal = np.abs(part.data[own])
-    positive = np.maximum(part.data[~own], 0).sum() > _POSITIVE_SHARE * diagonal.sum()
+    _, _, values, own = sample_entries(matrix)
+    diagonal = np.abs(values[own])
+    positive = np.maximum(values[~own], 0).sum() > _POSITIVE_SHARE * diagonal.sum()
     return bool(positive or not diagonal.size or diagonal.max() > _JUMP * diagonal.min())
 
 

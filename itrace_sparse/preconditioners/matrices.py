@@ -14,18 +14,30 @@ from ..state import Section
 from ..status import Status, Stop
 from .base import Preconditioner
 from .dirichlet import SymmetricSource
-from .hessian_source import HessianSource
 
 _SAMPLED_ROWS, _LARGE_CHANGE = 500, 0.3
 _WHEN_ASSEMBLED, _WHEN_CONSTANT = 1e-2, 1e-7
 
 
+def sample_entries(matrix: Any) -> tuple[Any, Any, Any, Any]:
+    """Of some rows: each entry's row among those, its column, its value, and whether it is diagonal."""
+    stride = matrix.shape[0] // _SAMPLED_ROWS + 1
+    if scipy.sparse.issparse(matrix):  # scipy's own indexing takes as long as a product
+        firsts, lasts = matrix.indptr[:-1:stride], matrix.indptr[1::stride]
+        rows = np.repeat(np.arange(firsts.size), lasts - firsts)
+        places = np.arange(rows.size) + (lasts - np.cumsum(lasts - firsts))[rows]
+        columns, values = matrix.indices[places], matrix.data[places]
+    else:
+        rows, columns = np.nonzero(matrix[::stride])
+        values = matrix[stride * rows, columns]
+    return rows, columns, values, columns == stride * rows
+
+
 def sample_rows(matrix: Any) -> tuple[Any, Any]:
     """Weighted sums of some rows of a matrix: beside the diagonal, and on it."""
-    rows = np.arange(0, matrix.shape[0], matrix.shape[0] // _SAMPLED_ROWS + 1)
-    part = scipy.sparse.coo_array(matrix[rows])
-    own, weighted = part.col == rows[part.row], part.data * (2 + np.sin(part.col))
-    couplings, diagonal = (np.bincount(part.row[kept], weighted[kept], rows.size) for kept in (~own, own))
+    rows, columns, values, own = sample_entries(matrix)
+    weighted = values * (2 + np.sin(columns))
+    couplings, diagonal = (np.bincount(rows[kept], weighted[kept], _SAMPLED_ROWS) for kept in (~own, own))
     return couplings, diagonal
 
 
@@ -42,7 +54,7 @@ class FromMatrix(Preconditioner):
     _diagonal: Vector | None = None
 
     def __init__(
-        self, model: Model, metric: InnerProduct, source: Any, hessian: HessianSource | None = None
+        self, model: Model, metric: InnerProduct, source: Any, hessian: SymmetricSource | None = None
     ) -> None:
         super().__init__(model.space)
         self._hessian = hessian or SymmetricSource(model)
@@ -65,7 +77,8 @@ class FromMatrix(Preconditioner):
             matrix = self._source(self.space.for_user(x)) if callable(self._source) else self._source
             matrix = as_symmetric_csr(matrix, self.space.size, "The preconditioner's matrix")
         elif (hessian := self._hessian.to_build_on()) is not None:
-            matrix = as_symmetric_csr(hessian, self.space.size, "The Hessian")
+            fit = self._hessian.image(hessian) is not None and hessian.has_canonical_format
+            matrix = hessian if fit else as_symmetric_csr(hessian, self.space.size, "The Hessian")
         else:
             raise TypeError(
                 f"preconditioner={self.name!r} needs a sparse matrix. hess returned none, and none was "

@@ -17,7 +17,7 @@ from .amg.floating import BALANCED, Deflation, Floating
 from .amg.hierarchy import Structure, narrow
 from .builder import BuiltHierarchy
 from .descriptions import AMG
-from .hessian_source import HessianSource
+from .dirichlet import SymmetricSource
 from .matrices import Dear, fingerprint, sample_rows
 
 # Relative sizes that count as zero: of a load's sum, and of a product made from differences.
@@ -85,7 +85,7 @@ class Multigrid(Dear):
     _deflates: bool | None = None  # whether f may be flat along a floating part; None before the first look
 
     def __init__(
-        self, model: Model, metric: InnerProduct, description: AMG, hessian: HessianSource | None = None
+        self, model: Model, metric: InnerProduct, description: AMG, hessian: SymmetricSource | None = None
     ) -> None:
         super().__init__(model, metric, description.matrix, hessian)
         self._kept = KeptHierarchy(description, self.space)

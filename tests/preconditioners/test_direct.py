@@ -213,6 +213,16 @@ def test_held_unknowns_start_no_search_for_null_vectors(monkeypatch):
     assert result.success and result.active_mask.any() and not searches
 
 
+def test_a_stiff_inclusion_starts_none_either(monkeypatch):
+    """Its small pivot is a true one."""
+    searches, chain = counting(monkeypatch, factorisation, "null_vectors"), laplacian(400)
+    tie = scipy.sparse.csr_array(([1.0, -1.0], [200, 201], [0, 2]), (1, 400))
+    matrix = chain + 1e9 * chain.diagonal().max() * tie.T @ tie
+    exact = np.linalg.inv(matrix.toarray())
+    assert_allclose(inverse_of(matrix), exact, atol=1e-2 * exact.max())
+    assert not searches
+
+
 def test_a_well_conditioned_fit_is_not_factored(monkeypatch):
     analyses, blurred = counting(monkeypatch, SparseCholesky, "_order"), itrace_problems.load("deblur", 50)
     chosen, plain = (

@@ -57,6 +57,7 @@ class Factor:
         self._order = self.fronts.order.astype(np.uint32)
         self.tallest = int((self.fronts.widths + self.fronts.borders).max(initial=0))
         self._scratch = (np.empty(self.size), np.empty(self.tallest))
+        self._pivot_places: Any = None
 
     def compute(self, values: Vector, diagonal: Vector, team: Team) -> bool:
         """From the upper triangle's values, with this diagonal. False if that is not positive definite."""
@@ -75,7 +76,15 @@ class Factor:
             return all(team.share(work, jobs) for jobs in schedule.rounds())
 
     def solve_into(self, rhs: Vector, out: Vector) -> None:
-        kernels.solve_one(tuple(self.fronts.panels), self.entries, self._order, rhs, out, *self._scratch)
+        kernels.solve_one(tuple(self.fronts.panels), self.entries, self._order, rhs, out, *self._scratch, 0)
+
+    def solve_transposed(self, rhs: Vector) -> Vector:
+        """L⁻ᵀ rhs, with both by the rows of A."""
+        out, panels = np.empty(self.size), tuple(self.fronts.panels)
+        kernels.solve_one(
+            panels, self.entries, self._order, rhs, out, *self._scratch, self.fronts.widths.size
+        )
+        return out
 
     def solve(self, rhs: Any, half: bool = False) -> Any:
         """A⁻¹ rhs, for a vector or for the columns of a matrix.
@@ -100,11 +109,15 @@ class Factor:
 
     def pivots(self) -> Vector:
         """The squares of L's diagonal, by the rows of A."""
-        fronts = self.fronts
-        steps = fronts.widths + fronts.borders + 1
-        origins = fronts.panels.offsets[:-1] - fronts.panels.firsts[:-1] * steps
-        places = np.repeat(origins, fronts.widths) + np.arange(self.size) * np.repeat(steps, fronts.widths)
-        return np.square(self.entries[places])[fronts.places]
+        if self._pivot_places is None:
+            fronts = self.fronts
+            steps = fronts.widths + fronts.borders + 1
+            origins = fronts.panels.offsets[:-1] - fronts.panels.firsts[:-1] * steps
+            places = np.repeat(origins, fronts.widths) + np.arange(self.size) * np.repeat(
+                steps, fronts.widths
+            )
+            self._pivot_places = places[fronts.places]
+        return np.square(self.entries[self._pivot_places])
 
     def log_determinant(self) -> float:
         return float(np.log(self.pivots()).sum())

@@ -18,7 +18,6 @@ from .tree import Tree
 
 # Shifts are relative to the diagonal. The least lets a singular matrix be factored.
 _LEAST_SHIFT, _FIRST_REAL_SHIFT, _SHIFT_GROWTH = 2e-15, 1e-6, 30.0
-_DOMINANT = 1.1  # times the rows' norms, a shift that makes any matrix definite
 # On a unit diagonal, a null vector leaves a pivot near the shift times the size, or more if it ends small.
 _SUSPECT_PIVOT = 1e4 * _LEAST_SHIFT
 _HOLDING_SHIFT = 1e-10  # for null vectors too many to list: far above rounding, and below most true curvature
@@ -62,7 +61,7 @@ class SparseCholesky:
         analysis = self._analysis
         if analysis.factor is None and _BYTES_PER_ENTRY * analysis.tree.entries > self._most_bytes:
             return math.inf
-        return (analysis.factor or analysis.tree).factor_work + 4 * analysis.values.size
+        return (analysis.factor or analysis.tree).factor_work
 
     @property
     def solve_work(self) -> float:
@@ -133,14 +132,19 @@ class SparseCholesky:
                 analysis.factored = values
                 return 0.0
             shift = max(_SHIFT_GROWTH * shift, following)
-        if not factor.compute(values, _DOMINANT * np.maximum(row_sizes, scales), self.team):
+        if not factor.compute(
+            values, 2 * np.maximum(row_sizes, scales), self.team
+        ):  # this diagonal dominates
             factor.compute(np.zeros(values.size), np.ones(upper.rows), self.team)  # it is not finite
         return _SHIFT_GROWTH
 
     def _hold_null_space(self, factor: Factor, diagonal: Vector, scales: Vector) -> None:
-        if (factor.pivots() / scales).min() >= _SUSPECT_PIVOT * scales.size:
+        if not (suspects := factor.pivots() < _SUSPECT_PIVOT * scales.size * scales).any():
             return
+        # Each column of L⁻ᵀ has unit energy, which for a null vector comes from the shift alone.
         roots = np.sqrt(scales)
+        if np.square(roots * factor.solve_transposed(suspects.astype(float))).sum() * _SUSPECT_PIVOT < 1:
+            return
         if (basis := null_vectors(factor.solve_into, roots, _LEAST_SHIFT)) is None:
             factor.compute(self._analysis.values, diagonal + _HOLDING_SHIFT * scales, self.team)
         elif len(basis):

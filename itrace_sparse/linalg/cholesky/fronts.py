@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..jit import jit_late
+from ..prefetch import ROWS_AHEAD, prefetch
 from .pattern import Pattern
 from .tree import Tree
 
@@ -99,6 +100,7 @@ def _list_borders(
 ) -> None:  # fmt: skip
     """A row is in each front on the way from one of its entries up to its own. So borders come out sorted."""
     for i in range(order.size):
+        prefetch(columns, starts[order[min(i + ROWS_AHEAD, order.size - 1)]])
         seen[owners[i]] = i
         for k in range(starts[order[i]], starts[order[i] + 1]):
             front = owners[min(places[columns[k]], i)]

@@ -10,9 +10,9 @@ from ...arrays import Vector
 from ..threads import Team
 from . import kernels
 from .fronts import Fronts
+from .schedule import LARGEST_JOB
 from .tree import front_work
 
-_JOB = 5e7  # entries of a sparse product, between looks at the clock
 _SIDES = 48  # solved for at once
 
 
@@ -30,7 +30,7 @@ class SelectedInverse:
         self._owners = np.repeat(np.arange(count), fronts.widths)
         self._entries, tallest = np.empty(factor.size), int(self._heights.max(initial=0))
         scratch = (np.empty(tallest * tallest), np.empty(tallest, np.uint32))
-        done = np.cumsum(front_work(fronts.widths, fronts.borders)) // _JOB
+        done = np.cumsum(front_work(fronts.widths, fronts.borders)) // LARGEST_JOB
         edges = [count, *(np.flatnonzero(np.diff(done))[::-1] + 1).tolist(), 0]
         for last, first in pairwise(edges):
             team.check_clock()

@@ -17,10 +17,12 @@ from numba.extending import intrinsic, overload
 
 from ...arrays import Vector
 from ..jit import jit_late
+from ..prefetch import AHEAD, prefetch
 
 _ROWS, _COLUMNS, _DEPTH = 96, 24, 96  # of a tile. OpenBLAS takes threads when their product exceeds 64³.
 BLOCK = 192  # rows and columns, whose tiles share the cache
 _GROUP = 4  # columns that are left to plain loops
+_LINE = 8  # entries of a cache line
 _N, _T = ord("N"), ord("T")
 
 
@@ -205,14 +207,17 @@ def factor_fronts(
 
 @jit_late
 def solve_one(
-    panels: Any, factor: Vector, order: Any, rhs: Vector, out: Vector, x: Vector, t: Vector
+    panels: Any, factor: Vector, order: Any, rhs: Vector, out: Vector, x: Vector, t: Vector, begin: int
 ) -> None:
-    """x and t are scratch. A front's part of x is kept in t, so that the inner loops are dense."""
+    """x and t are scratch. A front's part of x is kept in t, so that the inner loops are dense.
+
+    It visits each front on the way up and again on the way down, and leaves out the visits before `begin`.
+    """
     firsts, offsets, border_starts, border_rows = panels
     for i in range(order.size):
         x[i] = rhs[order[i]]
-    count = firsts.size - 1
-    for step in range(2 * count):
+    count, fetched = firsts.size - 1, factor.size if begin else 0
+    for step in range(begin, 2 * count):
         forward = step < count
         front = step if forward else 2 * count - 1 - step
         own, rows = (
@@ -229,6 +234,11 @@ def solve_one(
             j = 2 * pair if forward else (width - 1) // 2 * 2 - 2 * pair
             k = min(j + 1, width - 1)
             one, two, rest = panel[j * height + k + 1 :], panel[k * height + k + 1 :], t[k + 1 : height]
+            # The processor does not foresee short columns, least of all in falling order.
+            at = offsets[front] + j * height
+            while fetched < at + 2 * height + AHEAD if forward else fetched > at - AHEAD:
+                prefetch(factor, fetched)
+                fetched += _LINE if forward else -_LINE
             coupling = panel[j * height + k] if k > j else 0.0
             over_j, over_k = 1 / panel[j * height + j], 1 / panel[k * height + k]
             if forward:

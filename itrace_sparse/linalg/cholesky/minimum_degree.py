@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..jit import jit_late
+from ..prefetch import prefetch
 from ..threads import Team
 from .pattern import Pattern
 
@@ -19,7 +20,7 @@ _SIZE, _OUTSIDE, _VISITOR = _DEGREE, _NEXT, _PREVIOUS
 _HASH = _PREVIOUS  # of a variable that is out of the lists by degree
 _DENSE = 10.0  # times the root of the number of nodes: a degree that is not worth updating
 _VISITS = 5_000_000  # between looks at the clock
-_ROOM = 3  # times the graph, so that the pool is seldom compacted
+_ROOM = 2  # times the graph, so that the pool is seldom compacted
 _LARGEST_POOL = 2**31 - 1
 
 
@@ -81,6 +82,16 @@ def _eliminate(
         heads[least] = nodes[pivot, _NEXT]
         nodes[heads[least], _PREVIOUS], nodes[pivot, _WEIGHT] = none, 0
 
+        # The next pivots are likely to follow in this list, and to lie anywhere in memory.
+        second = heads[least]
+        third = min(np.uint32(nodes[second, _NEXT]), np.uint32(none))
+        prefetch(nodes, nodes.shape[1] * np.int64(nodes[third, _NEXT]))
+        prefetch(pool, nodes[third, _START])
+        k, end = np.int64(nodes[second, _START]), np.int64(nodes[second, _START] + nodes[second, _LENGTH])
+        while k < end:
+            prefetch(nodes, nodes.shape[1] * np.int64(pool[np.uint32(k)]))
+            k += 1
+
         # The new element is the union of the pivot's lists. A negative weight marks its members.
         first, size, own, elements = (
             used,
@@ -100,6 +111,7 @@ def _eliminate(
                     size += nodes[v, _WEIGHT]
                     nodes[v, _WEIGHT], pool[np.uint32(used)] = -nodes[v, _WEIGHT], v
                     used += 1
+                    prefetch(pool, nodes[v, _START])
                     before, after = np.uint32(nodes[v, _PREVIOUS]), np.uint32(nodes[v, _NEXT])
                     nodes[after, _PREVIOUS], nodes[before, _NEXT] = before, after
                     if before == none:

@@ -16,7 +16,7 @@ from .kernels import BLOCK, update_sizes
 from .tree import front_work
 
 _SUBTREES = 24  # jobs, enough to even out the threads' loads
-_LEAST_JOB, _LARGEST_JOB = 5e5, 1e8  # in entries of a sparse product
+_LEAST_JOB, LARGEST_JOB = 5e5, 1e8  # in entries of a sparse product
 _ALL = 2**40
 
 
@@ -42,7 +42,7 @@ class Schedule:
         )
         below, sides = np.append(work, 0.0), np.zeros(count + 1, np.int64)
         _survey(parents, below, sides)
-        limit = min(max(below[-1] / _SUBTREES, _LEAST_JOB), _LARGEST_JOB)
+        limit = min(max(below[-1] / _SUBTREES, _LEAST_JOB), LARGEST_JOB)
         low = np.append(below[:-1] <= limit, False)
         roots = low[:-1] & ~low[parents]
         if sizes[roots].sum() > fronts.panels.offsets[-1]:  # too much to keep until the parents' turn
@@ -69,7 +69,7 @@ class Schedule:
         self.subtrees = sorted(map(Job, edges, edges[1:]), key=lambda job: done[job.first] - done[job.last])
         large = (work > 2 * _LEAST_JOB) & (fronts.widths + fronts.borders > 2 * BLOCK)
         self._large = set((lows + np.flatnonzero(large[self.sequence[lows:]])).tolist())
-        breaks = (lows + np.flatnonzero(np.diff(done[lows:] // _LARGEST_JOB))).tolist()
+        breaks = (lows + np.flatnonzero(np.diff(done[lows:] // LARGEST_JOB))).tolist()
         self._edges = sorted({lows, count, *breaks, *self._large, *(at + 1 for at in self._large)})
 
     def room(self, threads: int) -> int:

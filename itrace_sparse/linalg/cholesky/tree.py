@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..jit import jit_late
+from ..prefetch import ROWS_AHEAD, prefetch
 from .pattern import Pattern
 
 # The work for a front, for an entry of the factor, for one of an update, and for an operation.
@@ -40,7 +41,7 @@ class Tree:
         self.parents = fronts[parents[kept]]  # a root has the number of fronts
         self.entries = int((self.widths * (self.widths + self.borders)).sum())
         self.factor_work = float(front_work(self.widths, self.borders).sum())
-        self.solve_work = 3.5 * self.entries + 50.0 * size * block
+        self.solve_work = 2.0 * self.entries
 
 
 def front_work(widths: Any, borders: Any) -> Any:
@@ -61,6 +62,7 @@ def _elimination_tree(
     """Each column's parent, and its rank in a postorder. One more node is the parent of all roots."""
     size = order.size
     for i in range(size):
+        prefetch(columns, starts[order[min(i + ROWS_AHEAD, order.size - 1)]])
         parents[i] = links[i] = size
         for k in range(starts[order[i]], starts[order[i] + 1]):
             j = places[columns[k]]
@@ -86,6 +88,7 @@ def _count_columns(
     """A row of the factor is a union of paths. Mark where they begin, meet and end, and add up the marks."""
     size = order.size
     for j in range(size):
+        prefetch(columns, starts[order[min(j + ROWS_AHEAD, order.size - 1)]])
         counts[j] += latest[j] == size
         for k in range(starts[order[j]], starts[order[j] + 1]):
             i = places[columns[k]]

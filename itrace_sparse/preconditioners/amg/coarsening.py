@@ -116,12 +116,19 @@ def suits_aggregation(matrix: Rows, survey: Survey) -> bool:
     length = len(matrix.values) / matrix.size
     if length <= _LONGEST_STENCIL:
         return False
-    if length > _LONGEST_PLANAR_ROW or not _has_triangles(matrix):
+    if not is_plane_mesh(matrix):
         return True
     coupled = survey.spread > 0
     diagonal, spread = survey.diagonal[coupled], survey.spread[coupled]
     jumps = diagonal.max(initial=0) > _JUMP * diagonal.min(initial=np.inf)
     return not (length > _LONGEST_TRIANGLE_ROW or jumps or np.mean(spread > _SKEWED * diagonal) > 0.5)
+
+
+def is_plane_mesh(matrix: Rows) -> bool:
+    """Of linear triangles or bilinear quadrilaterals."""
+    return _LONGEST_STENCIL < len(matrix.values) / matrix.size <= _LONGEST_PLANAR_ROW and _has_triangles(
+        matrix
+    )
 
 
 def _has_triangles(matrix: Rows) -> bool:
