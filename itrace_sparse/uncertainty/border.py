@@ -13,10 +13,10 @@ import scipy.linalg
 
 from ..arrays import Vector
 from .inverses import Diagonal, Inverse, Widened
+from .pinned import MOST_ENTRIES, too_soft
 
 _FIRST_PINS, _GROWTH = 32, 4
 _MIXTURES = 4  # random motions, which stand for all the pins that get no column
-_MOST_ENTRIES = 2**27  # of Z and its image
 _REFINEMENTS = 3
 
 
@@ -59,11 +59,8 @@ def split_at_pins(curvature: Curvature, pinned: Inverse, mask: Any) -> Split:
         pins = pins[np.argsort(-forces, kind="stable")]
     while True:  # count grows until it has all the pins
         count = pins.size if pins.size <= count + _MIXTURES else count
-        if count > _FIRST_PINS + _MIXTURES and count * curvature.height > _MOST_ENTRIES:
-            raise np.linalg.LinAlgError(
-                f"About {pins.size:,} directions are nearly singular, which is too many to resolve among "
-                f"{mask.size:,} unknowns. Fix some unknowns, or add a prior or more measurements."
-            )
+        if count > _FIRST_PINS + _MIXTURES and count * curvature.height > MOST_ENTRIES:
+            raise too_soft(mask.size)
         motions = np.zeros((mask.size, count))
         motions[pins[:count], np.arange(count)] = 1.0
         if count == pins.size:

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 
 from ..arrays import Vector
@@ -21,9 +22,19 @@ INDEFINITE = (
     "no covariance. Solve with second_order=True, and for a likelihood use the negative logarithm."
 )
 _STIFF = 1e40  # on the diagonal, which pins an unknown and keeps the pattern
-_MOST_ROUNDS, _SHIFT_GROWTH = 12, 4.0
+MOST_ENTRIES = 2**27  # of dense columns for the soft directions
+_MOST_ROUNDS, _FIRST_MODES = 20, 16
+_DOUBLED = 1.5
+_SOFT = 0.1  # the shift's share of an eigenvalue. So little that the pins leave some room.
 _ITERATIONS = 3
 _INVERSION_WORK = 4  # factorisations: an analysis, a factor and its selected inverse
+
+
+def too_soft(size: int) -> Exception:
+    return np.linalg.LinAlgError(
+        f"Too many directions are nearly singular to resolve them among {size:,} unknowns. "
+        "Fix some unknowns, or add a prior or more measurements."
+    )
 
 
 class _Analysed:
@@ -65,19 +76,36 @@ class PinnedInverse(Inverse):
         return self._analysed.compute(self._diagonal()) and largest_eigenvalue(self, self._least) <= 1
 
     def pin(self) -> None:
-        """A shift dominates as many pivots as there are eigenvalues below it, and two shifts show which."""
-        shift = self._least
+        """First the null vectors, however many: doubling a shift doubles one pivot for each.
+
+        That pivot may be a weak place to pin, and soft modes are shared among many. Those are found by
+        inverse iteration.
+        """
+        if not self.sound:
+            lower = self._pivots(self._least)
+            self.pins |= self._pivots(2 * self._least) > _DOUBLED * lower
+            self.sound = self._factor()
+        count = _FIRST_MODES
         for _ in range(_MOST_ROUNDS):
-            if self.sound:
-                return
-            shift = _SHIFT_GROWTH * shift
-            lower = self._pivots(shift)
-            shares = np.log2(self._pivots(2 * shift) / lower)
-            self.pins[np.argsort(-shares, kind="stable")[: max(math.ceil(shares.sum() - 0.1), 1)]] = True
-            self.pins &= ~self._absent
+            if self.sound or (count > _FIRST_MODES and count * self.size > MOST_ENTRIES / 4):
+                break
+            self._pivots(self._least)
+            places = self._softest_places(count)
+            self.pins[places], count = True, max(2 * places.size, _FIRST_MODES)
             self.sound = self._factor()
         if not self.sound:
-            raise np.linalg.LinAlgError("The matrix is too ill-conditioned to invert. Fix some unknowns.")
+            raise too_soft(self.size)
+
+    def _softest_places(self, count: int) -> Any:
+        """With the shifted factor: the unknowns that hold at most so many soft modes best."""
+        roots = np.sqrt(self._least)[:, np.newaxis]
+        modes = np.random.default_rng(0).uniform(-1, 1, (self.size, count))
+        for _ in range(_ITERATIONS):
+            modes = roots * self.times(roots * modes)
+            squares, vectors = np.linalg.eigh(modes.T @ modes)
+            soft = squares >= min(_SOFT**2, squares[-1])
+            modes = modes @ (vectors[:, soft] / np.sqrt(squares[soft]))
+        return scipy.linalg.qr(modes.T, mode="r", pivoting=True, check_finite=False)[1][: modes.shape[1]]
 
     def _pivots(self, shift: Vector) -> Vector:
         if not self._analysed.compute(self._diagonal() + shift):
