@@ -9,6 +9,7 @@ import numpy as np
 from itrace_sparse.extras import require
 
 from ..gallery.mesh import MeshPicture
+from ..gallery.pde import GalleryProblem
 from ..gallery.poses import PoseGraph
 from .mesh_plots import draw_mesh
 from .pose_plots import draw_map
@@ -31,7 +32,7 @@ def has_contact(problem: Any, result: Any) -> bool:
     return getattr(problem, "bounds", None) is not None and "active_mask" in result
 
 
-def draw_solve(figure: Any, title: str, problem: Any, result: Any) -> None:
+def draw_solve(figure: Any, title: str, problem: Any, result: Any, deviations: Any = None) -> None:
     figure.suptitle(title)
     if isinstance(problem, PoseGraph):
         figure.set_size_inches(14, 5)
@@ -47,6 +48,12 @@ def draw_solve(figure: Any, title: str, problem: Any, result: Any) -> None:
         _draw_contact(figure, middle, result.active_mask.reshape(picture.shape))
         _draw_convergence(right, result)
         right.set_ylabel("projected gradient norm")
+    elif deviations is not None and isinstance(problem, GalleryProblem):
+        figure.set_size_inches(14.5, 4.2)
+        left, middle, right = figure.subplots(1, 3)
+        _draw_picture(figure, left, problem.picture(result.x))
+        _draw_picture(figure, middle, deviations.reshape(2 * [problem.model.grid.side]), "standard deviation")
+        _draw_convergence(right, result)
     else:
         figure.set_size_inches(10, 4.2)
         left, right = figure.subplots(1, 2)
@@ -54,7 +61,7 @@ def draw_solve(figure: Any, title: str, problem: Any, result: Any) -> None:
         _draw_convergence(right, result)
 
 
-def _draw_picture(figure: Any, axes: Any, picture: Any) -> None:
+def _draw_picture(figure: Any, axes: Any, picture: Any, title: str = "solution") -> None:
     if isinstance(picture, MeshPicture):
         place = axes.get_subplotspec()
         axes.remove()
@@ -64,7 +71,7 @@ def _draw_picture(figure: Any, axes: Any, picture: Any) -> None:
         axes.legend(["data", "fit"])
     else:
         figure.colorbar(axes.imshow(picture.T, origin="lower", extent=(0, 1, 0, 1)), ax=axes)
-    axes.set_title("solution")
+    axes.set_title(title)
 
 
 def _draw_contact(figure: Any, axes: Any, active_mask: Any) -> None:

@@ -20,7 +20,8 @@ from ..gallery.memory import peak_bytes
 from ..gallery.poses import PoseGraph
 from ..gallery.residuals import LeastSquares
 from ..readers.formats import READERS
-from . import closures, plots
+from ..readers.nist import Regression
+from . import closures, error_bars, plots
 from .compiling import announced
 
 _JSON_VERSION = 1
@@ -59,6 +60,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     either("--no-preconditioner", action="store_true", help="use no preconditioner")
     add("--no-metric", action="store_true", help="leave out the problem's metric")
     add("--second-order", action="store_true", help="leave saddle points")
+    add("--uncertainty", action="store_true", help="find every standard deviation of a fit or of inversion")
     add("--checkpoint", metavar="FILE", help="save the run here, and resume from it")
     add("--mpi", action="store_true", help="split the grid over MPI ranks, if mpiexec is not detected")
     add("--quiet", action="store_true", help="show no progress")
@@ -107,6 +109,8 @@ def _solve(arguments: argparse.Namespace, comm: Any, figure: Any) -> int:
     false = closures.requested(arguments)
     clean, grid = _load(arguments, comm)
     problem = clean.with_false_closures(**false) if false else clean
+    if arguments.uncertainty:
+        error_bars.require_statistical(arguments.name, problem)
     options = _options(arguments) | {"comm": comm}
     options |= {"loss": closures.loss(problem)} if arguments.reject_outliers else {}
     started = time.perf_counter()
@@ -143,11 +147,17 @@ def _solve(arguments: argparse.Namespace, comm: Any, figure: Any) -> int:
         **({"pde_solves": problem.solves.total} if hasattr(problem, "solves") else {}),
         **(_closures(clean, problem, result) if false or arguments.reject_outliers else {}),
         "seconds": seconds,
-        "peak_bytes": peak_bytes(),
+        **(error_bars.of_regression(problem, result) if isinstance(problem, Regression) else {}),
     }
+    deviations = None
+    if arguments.uncertainty and result.success:
+        summary["uncertainty"], deviations = error_bars.of_all_unknowns(problem, result)
+    summary["peak_bytes"] = peak_bytes()
     print(_as_json(summary) if arguments.json else _as_text(summary, with_message=arguments.quiet))
     if figure:
-        plots.draw_solve(figure, f"{arguments.name}, {result.x.size:,} variables", problem, result)
+        plots.draw_solve(
+            figure, f"{arguments.name}, {result.x.size:,} variables", problem, result, deviations
+        )
         figure.savefig(arguments.plot, dpi=120)
     return 0 if result.success else 1
 
@@ -180,4 +190,5 @@ def _as_text(summary: dict[str, Any], with_message: bool) -> str:
         lines += "\npreconditioner: " + ("{preconditioner}" if summary["preconditioner"] else "none")
     lines += "\n{correct_digits:.1f} correct digits in every parameter" if "correct_digits" in summary else ""
     measure = "projected gradient norm" if "active" in summary else "gradient norm"
-    return (lines + "\n{message}" if with_message else lines).format(measure=measure, **summary)
+    ending = [summary["message"]] if with_message else []
+    return "\n".join([lines.format(measure=measure, **summary), *error_bars.as_lines(summary), *ending])

@@ -35,6 +35,13 @@ def test_pose_graphs(capsys, tmp_path, peer, dimension, fixes):
     assert theirs["fun"] == pytest.approx(ours["fun"], rel=1e-3 if peer == "gtsam" else 1e-5)
 
 
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_marginals(capsys, tmp_path, dimension):
+    (tmp_path / "ring.g2o").write_text(ring(dimension, noise=0.001, drift=0.01))
+    ours, theirs = race(capsys, "gtsam", "pose-graph", "--file", tmp_path / "ring.g2o", "--marginals")
+    assert theirs["deviation"] == pytest.approx(ours["deviation"], rel=1e-3)
+
+
 @pytest.mark.parametrize("peer", ["gtsam", "ceres@2", *ceres.SCHUR])
 def test_bundles(capsys, peer):
     ours, theirs = race(capsys, peer, "bundle", "--grid", 6)

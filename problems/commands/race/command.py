@@ -49,6 +49,7 @@ _PACKAGES = dict.fromkeys(ON_PETSC, "petsc4py") | {
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 _JSON_VERSION = 1
 _REJECTED = "  {rejected_closures} rejected ({rejected_false_closures} false)"
+_MARGINALS = "  marginals in {marginal_seconds:.3f} s, positions to ±{deviation:.4g}"
 _LONG_RUN = 10  # seconds; such a run averages out noise by itself, and is not repeated
 
 
@@ -70,6 +71,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "SOLVER@N gives TAO and itrace+gamg N ranks, and the others and their BLAS N threads. "
         "By default, most of those installed",
     )
+    add("--marginals", action="store_true", help="also time every pose's covariance, in itrace and gtsam")
     add("--max-memory", type=int, metavar="BYTES", help="for our Krylov basis")
     add("--repeat", type=int, default=1, help="rounds, of which the median is shown (default: %(default)s)")
     add("--timeout", type=float, default=3600, metavar="SECONDS", help="for each run (default: %(default)s)")
@@ -145,6 +147,8 @@ def _request(arguments: argparse.Namespace) -> dict[str, Any]:
         raise ValueError(
             "Each solver reads --file anew, which a pipe does not allow. Save it to a file first."
         )
+    if arguments.marginals and (arguments.name != "pose-graph" or arguments.cost is not None):
+        raise ValueError("--marginals is for pose-graph only, and takes no --cost.")
     if arguments.repeat < 1:
         raise ValueError("--repeat must be at least 1.")
     grid = arguments.grid
@@ -159,6 +163,7 @@ def _request(arguments: argparse.Namespace) -> dict[str, Any]:
         "file": file,
         "rtol": arguments.rtol,
         "cost": arguments.cost,
+        **({"marginals": True} if arguments.marginals else {}),
         **({"false_closures": false} if (false := closures.requested(arguments)) else {}),
     }
 
@@ -191,7 +196,10 @@ def _run_once(entrant: str, request: dict[str, Any], arguments: argparse.Namespa
 
 def _median(runs: list[dict[str, Any]]) -> dict[str, Any]:
     failed = [run for run in runs if "failure" in run]
-    return failed[0] if failed else runs[0] | {"seconds": statistics.median(run["seconds"] for run in runs)}
+    if failed:
+        return failed[0]
+    times = runs[0].keys() & {"seconds", "marginal_seconds"}
+    return runs[0] | {name: statistics.median(run[name] for run in runs) for name in times}
 
 
 def _table(results: dict[str, dict[str, Any]]) -> str:
@@ -211,6 +219,7 @@ def _table(results: dict[str, dict[str, Any]]) -> str:
             + (f"  {result['iterations']} iterations" if "iterations" in result else "")
             + (f"  {result['method']}" if "method" in result else "")
             + (f"  its own cost {result['own_cost']:.10g}" if "own_cost" in result else "")
+            + (_MARGINALS.format(**result) if "marginal_seconds" in result else "")
             + ("" if result["reached"] else "  missed the target")
         )
     return "\n".join(lines)

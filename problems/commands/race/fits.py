@@ -34,6 +34,15 @@ FITS = {
 MOST_LOADING = 0.01  # the share of a timed run that may go on loading kernels
 
 
+def _marginals(graph: Any, result: Any) -> tuple[float, Vector]:
+    """The seconds for every pose's block, and the blocks of the positions."""
+    indices = np.arange(np.count_nonzero(~graph.fixed) * graph.edge_size).reshape(-1, graph.edge_size)
+    for _ in range(2):  # the first loads the kernels
+        started = time.perf_counter()
+        blocks = its.covariance(result).blocks(indices)
+    return time.perf_counter() - started, blocks[:, : graph.dimension, : graph.dimension]
+
+
 def _ours(problem: LeastSquares, cost: float | None, options: dict[str, Any]) -> dict[str, Any]:
     def stop_at_cost(intermediate_result: Any) -> None:
         if intermediate_result.cost <= cost:
@@ -47,6 +56,7 @@ def _ours(problem: LeastSquares, cost: float | None, options: dict[str, Any]) ->
         return {
             "seconds": time.perf_counter() - started,
             "x": result.x,
+            "result": result,
             **({"weights": result.weights} if "loss" in options else {}),
             "iterations": result.nit,
             "products": result.nhev,
@@ -129,7 +139,16 @@ def time_fitter(request: dict[str, Any]) -> dict[str, Any]:
     if solver == "itrace-no-extra":
         sys.modules["pymetis"] = None  # type: ignore[assignment]
     outcome = _fit(problem, solver, cost, request["options"])
-    x = outcome.pop("x")
+    x, result = outcome.pop("x"), outcome.pop("result", None)
+    if request.get("marginals") and (result is not None or solver == "gtsam"):
+        if result is None:
+            from . import gtsam_peer
+
+            outcome["marginal_seconds"], blocks = gtsam_peer.marginals(problem, x)
+        else:
+            outcome["marginal_seconds"], blocks = _marginals(problem, result)
+        # The trace is the same in the frame of the map, which is ours, and in the pose's own.
+        outcome["deviation"] = float(np.sqrt(np.trace(blocks, axis1=1, axis2=2).mean()))
     if solver in REJECTING:
         outcome["fun"] = closures.truncated_cost(problem, x)
         outcome.update(closures.counts(clean, outcome.pop("rejected")))

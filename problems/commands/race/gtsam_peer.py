@@ -187,3 +187,13 @@ def nearest_minimiser(problem: PoseGraph, x: Vector) -> Vector:
     parameters.setRelativeErrorTol(1e-12)
     parameters.setAbsoluteErrorTol(0.0)
     return read(_levenberg_marquardt(graph, _values(problem.poses(x)), parameters).optimize())
+
+
+def marginals(problem: PoseGraph, x: Vector) -> tuple[float, Vector]:
+    """The seconds for the covariance of every pose that is not fixed, and the blocks of their positions."""
+    graph, values, keys = _pose_graph(problem)[0], _values(problem.poses(x)), np.flatnonzero(~problem.fixed)
+    started = time.perf_counter()
+    solver = gtsam.Marginals(graph, values)
+    blocks = np.array([solver.marginalCovariance(key) for key in keys.tolist()])
+    position = slice(0, 2) if problem.dimension == 2 else slice(3, 6)
+    return time.perf_counter() - started, blocks[:, position, position]

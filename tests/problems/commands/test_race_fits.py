@@ -24,6 +24,7 @@ def test_without_a_cost_each_solver_stops_by_itself(tmp_path, capsys):
         ("pose-graph", "--file is required"),
         ("bundle --file scene.txt", "--file is required"),
         ("torsion --cost 1", "--cost is for least squares"),
+        ("deblur --marginals", "for pose-graph only"),
         ("deblur --false-closures 0.1", "for pose-graph only"),
         ("pose-graph --file ring.g2o --cost 1 --solvers itrace-graduated", "takes no --cost"),
         ("deblur --solvers gtsam", "no solver 'gtsam'"),
