@@ -55,11 +55,16 @@ class Source(ABC):
             )
         options = complete({"comm": _communicator(result, problem)})
         self.space, self._domain, self._x = space_and_start(x, options, "either", None if result else problem)
+        if not self.space.everywhere(np.array_equal(self._x, np.ravel(x))):
+            raise ValueError("x is outside the problem's bounds. Pass a minimiser.")
+        if not self.space.everywhere(not np.any(sides := np.ravel(result.get("active_mask", 0)))):
+            fixed = np.ravel(result.get("fixed", sides != 0))
+            lower, upper = ((sides == side) | fixed for side in (-1, 1))
+            self._domain = Box(
+                np.where(lower, self._x, -np.inf), np.where(upper, self._x, np.inf), self.space
+            )
         self.held = self._fixed = np.zeros(self.space.size, bool)
-        if "active_mask" in result:
-            self.held = np.ravel(result["active_mask"]) != 0
-            self._fixed = np.ravel(result.get("fixed", self.held))
-        elif isinstance(box := self._domain, Box):
+        if isinstance(box := self._domain, Box):
             self.held, self._fixed = box.touching(self._x), box.fixed
 
     @abstractmethod

@@ -1,7 +1,7 @@
 """The precision R of a prior, on the unknowns that are not held. As an `Inverse` it is the covariance R⁻¹."""
 
+import contextlib
 import warnings
-from abc import abstractmethod
 from typing import Any
 
 import numpy as np
@@ -40,9 +40,6 @@ class Prior(Inverse):
 
     def solve(self, vector: Vector) -> Vector:
         return self.times(vector[:, np.newaxis]).ravel()
-
-    @abstractmethod
-    def times(self, columns: Vector) -> Vector: ...
 
 
 class _Known(Prior):
@@ -136,18 +133,20 @@ def _from_metric(metric: Metric, space: VectorSpace, held: Any) -> Prior:
     adapter = Adapter(space, "the prior")
     product, solve = adapter.function(metric.apply), adapter.function(metric.solve)
     probe = solve(space.random(0)).copy()  # smooth, since rounding would swamp a rough one
-    error = space.norm(solve(product(probe).copy()) - probe)
-    if not error <= _MOST_MISMATCH * space.norm(probe):
-        raise ValueError(
-            "The prior's solve does not undo its apply. It must be R⁻¹, and not a preconditioner."
-        )
+    if not _undoes(solve, product, probe, space):
+        raise ValueError("The prior's solve does not undo its apply. It must be R⁻¹, not a preconditioner.")
     if not space.dot(probe, product(probe)) > 0:
         raise ValueError(NOT_DEFINITE)
-    try:
+    # The factor may not fit, or the entries that were found may have too few digits for one.
+    with contextlib.suppress(MemoryError, ValueError):
         known = _from_products(space, held, product)
-    except (MemoryError, ValueError):  # the factor does not fit, or the entries have too few digits for one
-        known = None
-    return known or _ByActions(space, held, product, solve)
+        if known and _undoes(known.solve, known.apply, probe * ~held, space):
+            return known
+    return _ByActions(space, held, product, solve)
+
+
+def _undoes(solve: Product, product: Product, probe: Vector, space: VectorSpace) -> bool:
+    return space.norm(solve(product(probe).copy()) - probe) <= _MOST_MISMATCH * space.norm(probe)
 
 
 def as_prior(given: Any, space: VectorSpace, held: Any) -> Prior:

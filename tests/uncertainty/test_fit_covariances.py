@@ -193,6 +193,19 @@ def test_the_gauge_counts_in_the_degrees_of_freedom():
     assert ratio == pytest.approx(rows / (rows - np.linalg.matrix_rank(jacobian.toarray())))
 
 
+def test_a_long_drive_without_closures():
+    """Its heading's errors add up to soft modes that JᵀJ cannot hold. A recurrence is exact."""
+    poses = 8000
+    headings = np.cumsum(np.random.default_rng(0).normal(0, 0.02, poses))
+    moves, truth = np.tile(np.eye(3), (poses - 1, 1, 1)), np.tile(np.eye(3), (poses, 1, 1))
+    moves[:, 0, 2], moves[:, 1, 2] = -np.sin(headings[1:]), np.cos(headings[1:])
+    for k, move in enumerate(moves):
+        truth[k + 1] += move @ truth[k] @ move.T
+    earlier = sp.bsr_array((moves, np.arange(poses - 1), np.r_[0, :poses]), (3 * poses, 3 * poses))
+    covariance = its.covariance(solved(sp.csr_array(sp.eye_array(3 * poses) - earlier)))
+    assert_close(covariance.blocks(np.arange(3 * poses).reshape(-1, 3)), truth, 1e-6)
+
+
 def test_many_blocks_off_the_pattern():
     size = 2000
     jacobian = sp.vstack([sp.eye_array(1, size), differences(size)], "csr")  # a random walk

@@ -22,6 +22,14 @@ def test_every_form_gives_one_answer(nodes, form):
     assert_sampled(covariance, truth, 500)
 
 
+def test_an_operator_in_any_units():
+    rng = np.random.default_rng(0)
+    jacobian = network(110, 3, rng) @ sp.diags_array(10 ** rng.uniform(-9, 9, 330))
+    problem = quadratic(jacobian.T @ jacobian)
+    assert_matches(its.covariance(problem, np.zeros(330)), *by_singular_values(jacobian))
+    assert problem.products < 330
+
+
 @both_sizes
 def test_a_singular_hessian_names_its_gauge(nodes):
     rng = np.random.default_rng(0)
@@ -77,6 +85,18 @@ def test_bounds_come_from_the_result_or_from_the_problem():
         assert_matches(its.covariance(*arguments), np.diag([0, 0.5, 0]))
 
 
+def test_differences_stay_inside_the_bounds_of_the_solve():
+    def gradient(x):
+        assert x[0] >= 0
+        return np.array([1 + x[0], 4 * x[1]])
+
+    problem = quadratic(
+        np.eye(2), fun=lambda x: x[0] + x[0] ** 2 / 2 + 2 * x[1] ** 2, jac=gradient, hess=None
+    )
+    result = its.solve(problem, np.ones(2), bounds=Bounds([0, -9], 9))
+    assert_matches(its.covariance(problem, result), np.diag([0, 0.25]))
+
+
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
@@ -85,6 +105,7 @@ def test_bounds_come_from_the_result_or_from_the_problem():
         (([[2, 1], [0, 2]],), "not symmetric"),
         (([[0, 1], [1, 0]],), "not positive definite"),
         (([[1, 0], [0, np.nan]],), "not finite in row 1"),
+        ((quadratic(np.eye(2), bounds=Bounds(1, 2)), np.zeros(2)), "outside"),
         ((quadratic(np.eye(2)),), "needs the point x"),
         ((quadratic(np.eye(2), constraints={"type": "eq"}), np.zeros(2)), "constraints"),
         ((quadratic(np.eye(2), fun=lambda x: np.nan), np.zeros(2)), "not finite at x"),

@@ -261,3 +261,13 @@ def test_blocks_of_any_height_are_compiled_once(dtype, caplog):
         for count in (0, 1, 2, 7, 33):
             compare(random.random(size), count)
     assert "Compiling" not in caplog.text
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("size", [5, 310])
+def test_the_covariance_of_a_random_walk_with_an_unused_end(size, dtype):
+    fit = PytreeResiduals(lambda x: jnp.diff(x[:-1], prepend=0) - 1, np.zeros(size, dtype))
+    result, truth = its.least_squares(fit.residuals, fit.x0, fit.jacobian), np.r_[1:size, np.inf]
+    assert_allclose(its.covariance(result).variances, truth, 1e-4)
+    with pytest.warns(UserWarning, match="singular"):
+        assert_allclose(its.covariance(fit, result.x).variances, truth, 1e-2)
