@@ -16,10 +16,11 @@ from ..arrays import EPS, Vector
 from ..linalg.cholesky.memory import available_memory
 from ..linalg.operators import Product
 from .priors import Prior
+from .remainder import remainder_of
 from .stack import Stack
 
 TOLERANCE = 0.01  # of each variance
-_PROBES, _SAMPLES = 4, 100
+_PROBES = 4
 _SAFETY = 2.0  # times E's Frobenius norm, for the scatter of the trace's estimate and of single variances
 _LARGEST_LEFT = 0.1  # a typical eigenvalue of E. A wide direction can matter while no variance shows it.
 _MEMORY = 8  # steps, over which the shape of the latest vectors is averaged
@@ -45,31 +46,6 @@ class LowRank(NamedTuple):
     shortfall: str | None  # why the tolerance was not reached
 
 
-class _Rest:
-    """The prior's variances outside the basis: exact, or from samples, which then err only in that part."""
-
-    def __init__(self, prior: Prior, generator: np.random.Generator) -> None:
-        self._space, self._exact = prior.space, prior.has_diagonal
-        self._data = (
-            prior.diagonal() if self._exact else np.ascontiguousarray(prior.sample(generator, _SAMPLES).T)
-        )
-        self._rounding = EPS * self.variances()
-
-    def remove(self, vector: Vector, image: Vector) -> None:
-        if self._exact:
-            self._data -= np.square(vector)
-        else:
-            for sample, share in zip(self._data, self._space.project([self._data], image), strict=True):
-                sample -= share * vector
-
-    def variances(self) -> Vector:
-        data = self._data
-        return np.maximum(data, 0.0) if self._exact else np.einsum("ki,ki->i", data, data) / _SAMPLES
-
-    def errors(self) -> Vector:
-        return self._rounding if self._exact else math.sqrt(2 / _SAMPLES) * self.variances()
-
-
 class _Probe:
     """A sample ξ and its image M ξ, both kept outside the basis, with what each had inside it."""
 
@@ -88,7 +64,7 @@ class _Probe:
 class Lanczos:
     def __init__(self, hessian: Product, prior: Prior, generator: np.random.Generator) -> None:
         self._hessian, self._prior, self._generator, self._space = hessian, prior, generator, prior.space
-        self._stack, self._rest = Stack(prior.space, prior.apply), _Rest(prior, generator)
+        self._stack, self._rest = Stack(prior.space, prior.apply), remainder_of(prior, generator)
         self._dimension = int(prior.space.count(prior.free))
         self._alphas, self._betas, self._pivots = list[float](), [0.0], list[float]()
         self._inside, self._shape = self._space.zeros(), self._space.zeros()  # variances, and recent squares
@@ -239,6 +215,7 @@ class Lanczos:
         values, vectors = self._space.share(scipy.linalg.eigh_tridiagonal(diagonal, beside))
         if not 1 + values[0] > _LEAST_CURVATURE:
             raise np.linalg.LinAlgError(_NOT_DEFINITE)
+        self._rest.sharpen(self._stack, self._dimension - count)
         kept, variances = np.flatnonzero(np.abs(values) > _NEGLIGIBLE)[::-1], self._variances()
         if (asymmetry := self._asymmetry()) > TOLERANCE:
             shortfall = shortfall or _INEXACT

@@ -40,11 +40,11 @@ class Stack:
         return max(square, 0.0) ** 0.5, image, removed
 
     def into_combinations(self, weights: Vector) -> Vector:
-        """weightsᵀ · rows, in this stack's memory, which it gives up."""
+        """weightsᵀ · the leading rows, in this stack's memory, which it gives up."""
         room, count = self._room, weights.shape[1]
         for first in range(0, room.shape[1], _COLUMNS_AT_ONCE):
             some = slice(first, first + _COLUMNS_AT_ONCE)
-            room[:count, some] = weights.T @ room[: self.count, some]
+            room[:count, some] = weights.T @ room[: len(weights), some]
         room.resize((count, room.shape[1]), refcheck=False)
         self._room, self.count = np.empty((0, room.shape[1])), 0
         return room

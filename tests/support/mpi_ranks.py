@@ -18,7 +18,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import itrace_problems
 import itrace_sparse as its
-from itrace_sparse.uncertainty import lanczos, priors
+from itrace_sparse.uncertainty import priors, remainder
 
 comm = MPI.COMM_WORLD
 LAST = comm.rank == comm.size - 1
@@ -275,7 +275,7 @@ def posteriors():
     assert_close(samples.T @ samples / 60, truth, 0.8)
 
     # As if there were too many unknowns to solve for each.
-    priors._MOST_SOLVES, lanczos._SAMPLES = 0, 40
+    priors._MOST_SOLVES, remainder._SAMPLES = 0, 40
     covariance = its.covariance(problem, result, prior=prior)
     assert (np.abs(covariance.variances - np.diag(truth)[MINE]) <= 5 * covariance.variance_errors).all()
     with pytest.raises(ValueError, match="needs a prior" if comm.size > 1 else "rescale"):

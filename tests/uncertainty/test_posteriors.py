@@ -116,6 +116,7 @@ def test_a_prior_known_only_by_its_actions(no_entries, monkeypatch):
     covariance, truth = posterior(CASE.hessian, actions(CASE.prior)), np.linalg.inv(CASE.hessian)
     scores = (covariance.variances - np.diag(truth)) / covariance.variance_errors
     assert 0.3 < np.sqrt(np.square(scores).mean()) < 1.5 and np.abs(scores).max() < 5
+    assert np.median(covariance.variance_errors / covariance.variances) < 0.07
     assert_sampled(covariance, truth, 200)
 
 
