@@ -14,6 +14,7 @@ import itrace_sparse as its
 from . import fits
 from .common import Slow, all_or_first, from_gallery, ratio
 
+_MOST_POSES = {2: 100_000, 3: 40_000}
 _OVERSAMPLING = 20
 
 
@@ -31,13 +32,13 @@ def _peak_bytes(action: Callable[[], object]) -> int:
 
 
 class Marginals(Slow):
-    param_names = ("dimension", "poses")
-    params = ([2, 3], all_or_first(400, 10_000, 100_000))
+    param_names = ("dimension", "share of the poses")
+    params = ([2, 3], all_or_first(0.01, 0.1, 1.0))
     timeout = 1200
 
-    def setup(self, dimension: int, poses: int) -> None:
+    def setup(self, dimension: int, share: float) -> None:
         _require_covariances()
-        graph = fits.PoseGraph().load(dimension, poses)
+        graph = fits.PoseGraph().load(dimension, round(share * _MOST_POSES[dimension]))
         self.result = its.least_squares(graph.residuals, graph.x0, graph.jacobian)
         self.indices = np.arange(graph.x0.size).reshape(-1, graph.edge_size)
         self.time_all_blocks()

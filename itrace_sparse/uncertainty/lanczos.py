@@ -150,13 +150,12 @@ class Lanczos:
     def _asymmetry(self) -> float:
         """The norm of the stray shares relative to I + T: what inexact products can do to any variance."""
         count = len(self._strays) - 1
-        strays, bands = np.zeros((count, count)), np.ones((2, count))
+        strays, roots = np.zeros((count, count)), np.sqrt(self._pivots[:count])
         for column, stray in enumerate(self._strays[1:]):
             strays[: column + 1, column] = stray
-        roots = np.sqrt(self._pivots[:count])
-        bands[0], bands[1] = roots, np.array(self._betas[1:]) / roots  # of Cholesky's factor
+        factor = np.diag(roots) + np.eye(count, k=-1) * (self._betas[1:] / roots)  # Cholesky's, of I + T
         for _ in range(2 if count else 0):
-            strays = scipy.linalg.solve_banded((1, 0), bands, strays).T
+            strays = scipy.linalg.solve_triangular(factor, strays, lower=True).T
         return self._space.share(float(np.linalg.norm(strays + strays.T)))
 
     def _begin(self) -> None:
