@@ -37,16 +37,8 @@ def covariance(source: Any, x: Any = None, *, prior: Any = None, rescale: bool =
     Returns
     -------
     Covariance
-
-    Raises
-    ------
-    numpy.linalg.LinAlgError
-        If the Hessian has negative curvature.
-
-    Warns
-    -----
-    scipy.optimize.OptimizeWarning
-        If the result is no success, a Hessian is singular, or a posterior falls short of its accuracy.
+        With an `OptimizeWarning` if the result is no success, a Hessian is singular, or a posterior falls
+        short of its accuracy. A Hessian with negative curvature raises numpy's `LinAlgError`.
 
     Examples
     --------
