@@ -11,9 +11,11 @@ import operator
 from collections import Counter
 from typing import Any
 
+from llvmlite import binding
 from numba.core import callwrapper, cgutils, codegen, compiler, ir, lowering, pythonapi, typed_passes, types
 from numba.core.compiler import Compiler as _StandardCompiler
 from numba.core.compiler_machinery import register_pass
+from numba.core.runtime import rtsys
 
 _NEEDLESS_PASSES = {
     "annotate_types",
@@ -50,8 +52,12 @@ class _Remembering:
 
     def resolve_function_type(self, function: Any, arguments: Any, keywords: Any) -> Any:
         named = function.typing_key if isinstance(function, types.Function) else function
-        is_operator = getattr(named, "__module__", None) == "_operator"
-        if is_operator and not keywords and all(map(_is_plain, arguments)):
+        is_operator = getattr(named, "__module__", None) == "_operator" or named in (range, len, bool)
+        if (
+            (is_operator or isinstance(function, types.NumberClass))
+            and not keywords
+            and all(map(_is_plain, arguments))
+        ):
             return _signature(self._context, function, tuple(arguments))
         return self._context.resolve_function_type(function, arguments, keywords)
 
@@ -208,11 +214,23 @@ class _Lower(lowering.Lower):
 class _Library(codegen.JITCodeLibrary):
     """Optimises once. numba's two earlier rounds serve to prune the counting of references."""
 
+    irregular = False
+
+    def add_linking_library(self, library: Any) -> None:
+        if library is not rtsys.library:  # which allocates, and counts references
+            super().add_linking_library(library)
+
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
-        manager, builder = self._codegen._module_pass_manager()
+        if self.irregular:
+            options = binding.create_pipeline_tuning_options(speed_level=2)
+            options.loop_vectorization = options.loop_unrolling = False
+            builder = binding.create_pass_builder(self._codegen._tm, options)
+            manager = builder.getModulePassManager()
+        else:
+            manager, builder = self._codegen._module_pass_manager()
         manager.run(self._final_module, builder)
 
 
@@ -236,6 +254,7 @@ class _Lowering(typed_passes.NativeLowering):
         if not state.flags.nrt:
             state.library = _Library(state.targetctx.codegen(), state.func_id.func_qualname)
             state.library.enable_object_caching()
+            state.library.irregular = hasattr(state.func_id.func, "irregular")
         return super().run_pass(state)
 
 

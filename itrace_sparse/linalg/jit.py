@@ -169,6 +169,12 @@ def jit_late(function: Kernel) -> Kernel:
     return _kernel(function, late=True)
 
 
+def irregular(function: Kernel) -> Kernel:
+    """Goes beneath `jit` on short or indirect loops, which gain nothing from being vectorised or unrolled."""
+    function.__dict__["irregular"] = True
+    return function
+
+
 def c_function(function: Kernel, signature: Any) -> Any:
     """Compile for calls through the result's `address`."""
     try:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..jit import jit_late
+from ..jit import irregular, jit_late
 from ..prefetch import ROWS_AHEAD, prefetch
 from .pattern import Pattern
 from .tree import Tree
@@ -94,6 +94,7 @@ def _with_collectors(tree: Tree) -> tuple[Any, Any, Any, Any]:
 
 
 @jit_late
+@irregular
 def _list_borders(
     starts: Any, columns: Any, order: Any, places: Any, block: int, owners: Any, parents: Any, ends: Any,
     seen: Any, rows: Any,
@@ -114,6 +115,7 @@ def _list_borders(
 
 
 @jit_late
+@irregular
 def _sort_entries(starts: Any, columns: Any, places: Any, new_starts: Any, sources: Any, rows: Any) -> None:
     """List the entries beside the diagonal by their columns in the factor."""
     for i in range(places.size):
@@ -129,6 +131,7 @@ def _sort_entries(starts: Any, columns: Any, places: Any, new_starts: Any, sourc
 
 
 @jit_late
+@irregular
 def _localise(
     firsts: Any, starts: Any, rows: Any, child_starts: Any, children: Any, parent_rows: Any,
     entry_starts: Any, entry_rows: Any, local: Any,
@@ -146,6 +149,7 @@ def _localise(
 
 
 @jit_late
+@irregular
 def _look_up(table: Any, keys: Any, k: int, end: int) -> None:
     while k < end:
         keys[np.uint64(k)] = table[keys[np.uint64(k)]]

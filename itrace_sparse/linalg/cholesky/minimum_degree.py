@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..jit import jit_late
+from ..jit import irregular, jit_late
 from ..prefetch import prefetch
 from ..threads import Team
 from .pattern import Pattern
@@ -58,6 +58,7 @@ def _compact(nodes: Any, pool: Any) -> int:
 
 
 @jit_late
+@irregular
 def _begin(starts: Any, dense: Any, nodes: Any, heads: Any) -> None:
     """The last record ends every list by degree."""
     for v in range(dense.size):
@@ -70,6 +71,7 @@ def _begin(starts: Any, dense: Any, nodes: Any, heads: Any) -> None:
 
 
 @jit_late
+@irregular
 def _eliminate(
     nodes: Any, pool: Any, heads: Any, buckets: Any, seen: Any, order: Any, done: int, used: int
 ) -> tuple[int, int]:

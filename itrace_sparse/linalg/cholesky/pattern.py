@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...arrays import Vector
-from ..jit import jit_late
+from ..jit import irregular, jit_late
 from ..sparse import Rows
 
 
@@ -36,6 +36,7 @@ def node_graph(upper: Pattern, block: int) -> Pattern:
 
 
 @jit_late
+@irregular
 def _upper_pattern(starts: Any, columns: Any, new_starts: Any, new_columns: Any) -> int:
     """The entries on and above the diagonal, with the whole diagonal. Returns their number."""
     count = 0
@@ -50,6 +51,7 @@ def _upper_pattern(starts: Any, columns: Any, new_starts: Any, new_columns: Any)
 
 
 @jit_late
+@irregular
 def gather_upper(
     starts: Any, columns: Any, values: Vector, own_starts: Any, own_columns: Any, out: Vector, sizes: Vector
 ) -> bool:
@@ -71,6 +73,7 @@ def gather_upper(
 
 
 @jit_late
+@irregular
 def _node_graph(
     starts: Any, columns: Any, block: int, seen: Any, half_starts: Any, half: Any, new_starts: Any, new: Any
 ) -> None:

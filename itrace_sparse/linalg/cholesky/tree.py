@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..jit import jit_late
+from ..jit import irregular, jit_late
 from ..prefetch import ROWS_AHEAD, prefetch
 from .pattern import Pattern
 
@@ -56,6 +56,7 @@ def _moved(values: Any, places: Any) -> Any:
 
 
 @jit_late
+@irregular
 def _elimination_tree(
     starts: Any, columns: Any, order: Any, places: Any, parents: Any, links: Any, ranks: Any, spans: Any
 ) -> None:
@@ -82,6 +83,7 @@ def _elimination_tree(
 
 
 @jit_late
+@irregular
 def _count_columns(
     starts: Any, columns: Any, order: Any, places: Any, parents: Any, links: Any, latest: Any, counts: Any
 ) -> None:
@@ -107,6 +109,7 @@ def _count_columns(
 
 
 @jit_late
+@irregular
 def _merge(parents: Any, borders: Any, widths: Any, tops: Any, waste: Any) -> None:
     """Join fronts to their parents: first where that adds no zero, and then where the zeros cost less."""
     size = parents.size

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Vector
-from ...linalg.jit import jit
+from ...linalg.jit import irregular, jit
 
 
 def aggregate(starts: Any, columns: Any, values: Vector, sign: float, sizes: Vector, bars: Vector) -> Any:
@@ -22,6 +22,7 @@ def aggregate(starts: Any, columns: Any, values: Vector, sign: float, sizes: Vec
 
 
 @jit
+@irregular
 def _seed(starts: Any, columns: Any, values: Vector, sign: float, roots: Vector, labels: Any) -> int:
     count = 0
     for i in range(labels.size):
@@ -43,6 +44,7 @@ def _seed(starts: Any, columns: Any, values: Vector, sign: float, roots: Vector,
 
 
 @jit
+@irregular
 def _join(
     starts: Any, columns: Any, values: Vector, sign: float, sizes: Vector, bars: Vector, seeded: Any,
     labels: Any, pulls: Vector,

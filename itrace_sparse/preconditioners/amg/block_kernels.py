@@ -13,7 +13,7 @@ from numba import extending, types
 from numba.extending import models, register_model
 
 from ...arrays import Vector
-from ...linalg.jit import jit
+from ...linalg.jit import irregular, jit
 
 intrinsic: Any = extending.intrinsic  # its annotations count the typing context as an argument
 
@@ -93,6 +93,7 @@ def _add_product(_: Any, lanes: Any, width: Any, blocks: Any, block: Any, u: Any
 
 
 @jit
+@irregular
 def multiply(
     start: int, stop: int, starts: Any, columns: Any, values: Any, height: Any, width: Any, u: Vector,
     out: Vector, add: bool,
@@ -107,6 +108,7 @@ def multiply(
 
 
 @jit
+@irregular
 def sweep_forward(
     start: int, stop: int, starts: Any, columns: Any, values: Any, height: Any, weights: Vector, rhs: Vector,
     x: Vector,
@@ -123,6 +125,7 @@ def sweep_forward(
 
 
 @jit
+@irregular
 def sweep_backward(
     start: int, stop: int, stretch: int, l_starts: Any, l_columns: Any, l_values: Any, u_starts: Any,
     u_columns: Any, u_values: Any, height: Any, weights: Vector, rhs: Vector, x: Vector, out: Vector,
@@ -151,6 +154,7 @@ def sweep_backward(
 
 
 @jit
+@irregular
 def split(
     start: int, stop: int, stretch: int, starts: Any, columns: Any, values: Vector, height: Any,
     weights: Vector, l_starts: Any, l_columns: Any, l_values: Any, u_starts: Any, u_columns: Any,
@@ -204,6 +208,7 @@ def normalise(
 
 
 @jit
+@irregular
 def product(
     start: int, stop: int, lengths: Any, columns: Any, values: Vector, l_starts: Any, l_columns: Any,
     l_values: Vector, r_starts: Any, r_columns: Any, r_values: Vector, height: Any, inner: Any, width: Any,
@@ -235,6 +240,7 @@ def product(
 
 
 @jit
+@irregular
 def smooth(
     start: int, stop: int, starts: Any, columns: Any, values: Vector, labels: Any, places: Any,
     tentative: Vector, area: int, damping: float,
@@ -253,6 +259,7 @@ def smooth(
 
 
 @jit
+@irregular
 def transpose(start: int, stop: int, sources: Any, values: Vector, places: Any, out: Vector) -> None:
     """`places` says where in its source each entry of a block is."""
     area = np.uint64(places.size)

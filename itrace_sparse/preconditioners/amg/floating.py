@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Vector
-from ...linalg.jit import jit
+from ...linalg.jit import irregular, jit
 from ...linalg.sparse import Rows
 from ...linalg.threads import Team
 from .coarsening import transpose
@@ -89,6 +89,7 @@ def _is_plainly_held(matrix: Rows) -> bool:
 
 
 @jit
+@irregular
 def _find_parts(starts: Any, columns: Any, values: Any, diagonal: Vector, roots: Any, held: Any) -> bool:
     """Union-find, in which a point's parent always precedes it."""
     for i in range(roots.size):

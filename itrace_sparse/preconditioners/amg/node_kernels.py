@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Vector
-from ...linalg.jit import jit
+from ...linalg.jit import irregular, jit
 
 # A mode is dropped from an aggregate if the earlier ones leave this little of it.
 _DEPENDENT = 1e-9
 
 
 @jit
+@irregular
 def order_by_breadth(starts: Any, columns: Any, side: Any, order: Any, seen: Any) -> None:
     """Breadth first from the first node of each part, along the longest row of each node."""
     block, count, done = len(side), 0, 0
@@ -34,6 +35,7 @@ def order_by_breadth(starts: Any, columns: Any, side: Any, order: Any, seen: Any
 
 
 @jit
+@irregular
 def count_blocks(
     start: int, stop: int, starts: Any, columns: Any, side: Any, order: Any, lengths: Any, seen: Any
 ) -> None:
@@ -49,6 +51,7 @@ def count_blocks(
 
 
 @jit
+@irregular
 def gather(
     start: int, stop: int, starts: Any, columns: Any, values: Vector, side: Any, order: Any, rank: Any,
     b_starts: Any, b_columns: Any, b_values: Vector, slots: Any,
@@ -72,6 +75,7 @@ def gather(
 
 
 @jit
+@irregular
 def factor_diagonal(
     start: int, stop: int, starts: Any, columns: Any, values: Any, noise: Any, cancelled: float,
     dominate: bool, roots: Any, inverses: Any,
@@ -120,16 +124,17 @@ def factor_diagonal(
 
 
 @jit
+@irregular
 def weigh_rows(
     start: int, stop: int, stretch: int, starts: Any, columns: Any, norms: Any, weights: Vector,
     lower_lengths: Any, upper_lengths: Any,
 ) -> None:  # fmt: skip
     """The smoother's damping of each node, and the lengths of its two triangles."""
     for i in range(start, stop):
-        low, lower, outside = i - i % stretch, 0, 0.0
+        low, lower, outside = i - i % stretch, np.int64(0), 0.0
         for k in range(starts[i], starts[i + 1]):
             j = np.int64(columns[k])
-            lower += int(low <= j < i)
+            lower += np.int64(low <= j < i)
             outside += 0.0 if low <= j < low + stretch else norms[k]
         weights[i] = 1 / max(1.0, 0.5 + 0.51 * outside)
         lower_lengths[i + 1] = lower
@@ -137,6 +142,7 @@ def weigh_rows(
 
 
 @jit
+@irregular
 def measure_modes(start: int, stop: int, roots: Any, modes: Any, sizes: Vector) -> None:
     """The Frobenius norm of each node's normalised modes Cᵀ B."""
     for i in range(start, stop):
@@ -151,6 +157,7 @@ def measure_modes(start: int, stop: int, roots: Any, modes: Any, sizes: Vector) 
 
 
 @jit
+@irregular
 def strongest_links(
     start: int, stop: int, starts: Any, columns: Any, norms: Vector, sizes: Vector, least: float, out: Vector
 ) -> None:
@@ -164,6 +171,7 @@ def strongest_links(
 
 
 @jit
+@irregular
 def fit_modes(
     start: int, stop: int, starts: Any, members: Any, places: Any, roots: Any, inverses: Any, modes: Any,
     noise: Any, tentative: Any, coarse_modes: Any, coarse_noise: Any, scratch: Vector,

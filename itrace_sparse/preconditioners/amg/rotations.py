@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg
 
 from ...arrays import Vector
-from ...linalg.jit import jit
+from ...linalg.jit import irregular, jit
 from ...linalg.sparse import Rows
 from ...linalg.threads import Team
 from .blocks import Blocks
@@ -87,6 +87,7 @@ def recover_coordinates(matrix: Blocks, team: Team) -> Any:
 
 
 @jit
+@irregular
 def _turn(
     start: int, stop: int, starts: Any, columns: Any, values: Vector, side: Any, scale: float, turned: Any,
     traces: Vector, diagonal: Vector,

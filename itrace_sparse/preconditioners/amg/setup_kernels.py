@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Vector
-from ...linalg.jit import jit
+from ...linalg.jit import irregular, jit
 
 
 @jit
+@irregular
 def survey(
     start: int, stop: int, starts: Any, columns: Any, values: Any, diagonal: Vector, spread: Vector,
     pull: Vector,
@@ -34,6 +35,7 @@ def survey(
 
 
 @jit
+@irregular
 def mark_strong(
     start: int, stop: int, lengths: Any, pattern: Any, unused: Vector,
     starts: Any, columns: Any, values: Any, thresholds: Vector, strong: Any,
@@ -52,6 +54,7 @@ def mark_strong(
 
 
 @jit
+@irregular
 def share_coarse_points(starts: Any, columns: Any, coarse: Any, marks: Any) -> None:
     """Ruge and Stüben's second pass: add coarse points until strongly coupled fine points share one."""
     for i in range(coarse.size):
@@ -78,6 +81,7 @@ def share_coarse_points(starts: Any, columns: Any, coarse: Any, marks: Any) -> N
 
 
 @jit
+@irregular
 def interpolate_classically(
     start: int, stop: int, lengths: Any, targets: Any, weights: Vector,
     starts: Any, columns: Any, values: Any, strong: Any, coarse_index: Any, slots: Any,
@@ -129,6 +133,7 @@ def interpolate_classically(
 
 
 @jit
+@irregular
 def smooth_aggregates(
     start: int, stop: int, lengths: Any, targets: Any, weights: Vector,
     starts: Any, columns: Any, values: Any, thresholds: Vector, aggregate: Any, damping: float,
@@ -166,6 +171,7 @@ def smooth_aggregates(
 
 
 @jit
+@irregular
 def _scatter_row(
     starts: Any, columns: Any, values: Any, row: Any, weight: float, sums: Vector, seen: Any, stamp: Any,
     touched: Any, count: Any,
@@ -183,6 +189,7 @@ def _scatter_row(
 
 
 @jit
+@irregular
 def galerkin(
     start: int, stop: int, lengths: Any, columns: Any, values: Vector,
     restriction: Any, matrix: Any, interpolation: Any, fine_work: Any, coarse_work: Any,
@@ -222,6 +229,7 @@ def galerkin(
 
 
 @jit
+@irregular
 def split_independent(starts: Any, columns: Any, coarse_index: Any) -> int:
     """Greedily choose fine points of which no two are coupled, and number the rest. Returns their count."""
     count = 0
@@ -235,6 +243,7 @@ def split_independent(starts: Any, columns: Any, coarse_index: Any) -> int:
 
 
 @jit
+@irregular
 def interpolate_exactly(
     start: int, stop: int, lengths: Any, targets: Any, weights: Vector,
     starts: Any, columns: Any, values: Any, diagonal: Vector, coarse_index: Any,

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Vector
-from ...linalg.jit import jit
+from ...linalg.jit import irregular, jit
 from ...linalg.sparse import Rows
 from ...linalg.threads import Team
 
@@ -48,6 +48,7 @@ class Smoother:
 
 
 @jit
+@irregular
 def _count(
     start: int, stop: int, block: int, starts: Any, columns: Any, values: Any, scale: float,
     lower_lengths: Any, upper_lengths: Any, inverse: Vector, excess: Vector,
@@ -74,6 +75,7 @@ def _count(
 
 
 @jit
+@irregular
 def _split(
     start: int, stop: int, block: int, starts: Any, columns: Any, values: Any, scale: float, excess: Vector,
     l_starts: Any, l_columns: Any, l_values: Any, u_starts: Any, u_columns: Any, u_values: Any,
@@ -94,6 +96,7 @@ def _split(
 
 
 @jit
+@irregular
 def _forward(
     start: int, stop: int, block: int, starts: Any, columns: Any, values: Any, inverse: Vector, rhs: Vector,
     x: Vector,
@@ -109,6 +112,7 @@ def _forward(
 
 
 @jit
+@irregular
 def _backward(
     start: int, stop: int, block: int, l_starts: Any, l_columns: Any, l_values: Any,
     u_starts: Any, u_columns: Any, u_values: Any, inverse: Vector, rhs: Vector, x: Vector, out: Vector,

@@ -146,7 +146,7 @@ class SystemCycle:
     def _smooth(self, matrix: Blocks, tentative: Blocks, labels: Any, width: int) -> Blocks:
         """One Jacobi step, of the length that most lowers the energy of a rough coarse vector."""
         team, rough, slope = self._team, np.empty(matrix.size), np.empty(matrix.size)
-        tentative.multiply(team, _probe(width * len(tentative.width)), rough)
+        tentative.astype(self._dtype).multiply(team, _probe(width * len(tentative.width)), rough)
         matrix.multiply(team, rough, slope)
         matrix.multiply(team, slope, rough)
         square, bending = np.square(slope).sum(), (slope * rough).sum()
