@@ -20,6 +20,8 @@ _FIRST_SOLVES = {
     "rosenbrock": _OURS,
     "fit": "import itrace_sparse as its; its.least_squares(lambda x: [x[0] - 30, x[0] ** 2 - 900], [1.0])",
     "demo": _GALLERY + "its.solve(p.load('combustion', 1000), rtol=1e-6)",
+    "plane elasticity": _GALLERY + "its.solve(p.load('cantilever', 500), rtol=1e-6)",
+    "solid elasticity": _GALLERY + "its.solve(p.load('cantilever-3d', 70), rtol=1e-6)",
 }
 
 
