@@ -149,8 +149,7 @@ class Automatic(Chooser):
         self._spent += step_work
         if steps < _LEAST_STEPS or steps % 4:
             return False
-        nonlinear = self.current is not None and 1e-4 < self.current.accuracy < 1  # such steps need fewer
-        ahead = step_work * (_DIGITS / 2 if nonlinear else _DIGITS) / rate_of(steps, reduction)
+        ahead = step_work * _DIGITS / rate_of(steps, reduction)
         budget = min(ahead, _TRUST * self._spent)
         prices = self._menu.prices(self._kind, budget, {self._kind, *self._tried})
         if self._kind in self._menu.fallible:
