@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 from .arrays import Vector
 
@@ -25,6 +25,16 @@ class Saved:
         """What an older file lacks keeps the value of a fresh start."""
         for name in self.SAVED.keys() & saved.keys():
             setattr(self, self.SAVED[name], saved[name])
+
+
+class Stage(NamedTuple):
+    """The start of the next function, where f is approached in stages."""
+
+    x: Vector
+    value: float
+    gradient: Vector
+    afresh: bool  # whether the strategy's radius and units are void
+    start_value: float  # from which its fall is counted
 
 
 @dataclass(kw_only=True)

@@ -22,6 +22,7 @@ class Status(IntEnum):
     BAD_PRECONDITIONER = 9
     ROUNDING_LIMIT = 10
     NO_MINIMUM = 11
+    INFEASIBLE = 12
     CALLBACK_STOP = 99
 
 
@@ -54,6 +55,10 @@ _MESSAGES = {
     Status.NO_MINIMUM: (
         "There is no minimiser to be found from here: {}. Start nearer to a solution, add regularisation, "
         "centre the data, or drop variables that they do not determine."
+    ),
+    Status.INFEASIBLE: (
+        "The constraints cannot be met near here: {}. result.violated lists the rows. Check them against "
+        "each other and the bounds. If they are not convex, another start may help."
     ),
     Status.BAD_PRECONDITIONER: (
         "The {} is not positive definite, or returned NaN. Build it from a symmetric positive definite "

@@ -27,8 +27,8 @@ from ..models.base import Model
 from ..models.choice import model_for
 from ..models.gauss_newton import GaussNewton
 from ..models.quasi_newton import QuasiNewton
+from ..objectives.differenced import oracle_for
 from ..objectives.jacobians import DenseJacobian, Jacobian
-from ..objectives.oracle import Oracle
 from ..objectives.residual_oracle import ResidualOracle
 from ..objectives.residuals import ResidualProblem
 from ..objectives.scaling import FitScaling, Scaling
@@ -89,7 +89,7 @@ def minimisation_parts(problem: Any, space: VectorSpace, domain: Domain, options
     if not (chooses := options["method"] != "trace" and options["parameters"].scale_free):
         wish = None if _is(wish, "auto") else wish
     with space.together():
-        model = model_for(problem, Oracle(problem, space, domain), may_economise=chooses)
+        model = model_for(problem, oracle_for(problem, space, domain), may_economise=chooses)
         metric = inner_product(given_metric, space)
         solvers = (
             Automatic(HessianMenu(model, metric, has_metric, options["max_memory"], options["search_memory"]))

@@ -15,6 +15,7 @@ from ..objectives.residuals import ResidualProblem
 from ..run.driver import Run
 from ..run.options import KeywordOptions, complete, takes_options
 from .assembly import fitting_parts, space_and_start
+from .constrained import constraints_of, with_constraints
 
 _SCIPY_METHODS = ("trf", "dogbox", "lm")
 _OWN_KEYWORDS = ("args", "kwargs", "jac_sparsity", "x_scale", "loss", "f_scale", "ftol", "xtol", "max_nfev")
@@ -29,7 +30,8 @@ def least_squares(
     diff_step: ArrayLike | None = None, tr_solver: str | None = None, tr_options: Any = None,
     jac_sparsity: Any = None, max_nfev: int | None = None, verbose: bool | int = False, args: Any = (),
     kwargs: Mapping[str, Any] | None = None, callback: Callable[..., Any] | None = None, workers: Any = None,
-    *, residual_hessian: Callable[..., Any] | str | None = None, **options: Unpack[KeywordOptions],
+    *, constraints: Any = (), residual_hessian: Callable[..., Any] | str | None = None,
+    **options: Unpack[KeywordOptions],
 ) -> OptimizeResult:  # fmt: skip
     """Minimise ½ Σ ρ(rᵢ(x)²), with the arguments of `scipy.optimize.least_squares`.
 
@@ -81,6 +83,7 @@ def least_squares(
     array([30.])
     """
     given = {**options, "bounds": bounds, "gtol": gtol, "verbose": verbose, "callback": callback}
+    given["constraints"] = constraints
     completed = complete(given | {"method": "itrace" if method in _SCIPY_METHODS else method}, _OWN_KEYWORDS)
     if completed["comm"] is not None and isinstance(jac, str):
         raise ValueError(
@@ -110,6 +113,9 @@ def least_squares(
     ):  # the Gauss-Newton Hessian has no negative curvature to find
         curvature = curvature or "2-point"
     problem = ResidualProblem(bind(fun, "fun"), jacobian, Cost(as_losses(loss, f_scale)), space, domain)
-    return Run(
-        fitting_parts(problem, curvature, start, completed, x_scale, limits), start, completed
-    ).finish()
+    parts = with_constraints(
+        constraints_of(None, completed, space),
+        lambda options: fitting_parts(problem, curvature, start, options, x_scale, limits),
+        None, start, completed, limits,
+    )  # fmt: skip
+    return Run(parts, start, completed).finish()

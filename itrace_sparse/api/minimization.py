@@ -3,11 +3,13 @@
 import dataclasses
 import warnings
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, Unpack
 
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
+from ..constraints.forms import listed
 from ..linalg.distributed import Ranks
 from ..objectives.problem import FunctionProblem, Problem, SplitProblem
 from ..objectives.reduced import ReducedProblem
@@ -24,6 +26,7 @@ from ..run.options import (
 )
 from .assembly import minimisation_parts, space_and_start
 from .bounds import Form
+from .constrained import constraints_of, with_constraints
 
 _SCIPY_METHODS = (
     "cg", "bfgs", "newton-cg", "l-bfgs-b", "tnc", "slsqp", "dogleg", "trust-ncg", "trust-krylov",
@@ -38,7 +41,8 @@ def solve(problem: Problem, x0: ArrayLike | None = None, **options: Unpack[Optio
     Parameters
     ----------
     problem : Problem
-        An object with `fun`, `jac` and `hess`, and optionally `x0`, `bounds`, `metric` and `preconditioner`.
+        An object with `fun`, `jac` and `hess`, and optionally `x0`, `bounds`, `constraints`, `metric` and
+        `preconditioner`.
     x0 : array_like, optional
         The starting point, by default `problem.x0`. It is not changed.
     **options
@@ -59,10 +63,11 @@ def solve(problem: Problem, x0: ArrayLike | None = None, **options: Unpack[Optio
 @takes_options
 def minimize(
     fun: Callable[..., Any], x0: ArrayLike, args: Any = (), method: Any = "itrace",
-    jac: Callable[..., Any] | bool | None = None, hess: Any = None, hessp: Callable[..., Any] | None = None,
-    bounds: Any = None, constraints: Any = (), tol: float | None = None,
-    callback: Callable[..., Any] | None = None, options: Mapping[str, Any] | None = None, *,
-    gtol: float | None = None, verbose: bool | int = False, **keywords: Unpack[KeywordOptions],
+    jac: Callable[..., Any] | bool | str | None = None, hess: Any = None,
+    hessp: Callable[..., Any] | None = None, bounds: Any = None, constraints: Any = (),
+    tol: float | None = None, callback: Callable[..., Any] | None = None,
+    options: Mapping[str, Any] | None = None, *, gtol: float | None = None, verbose: bool | int = False,
+    **keywords: Unpack[KeywordOptions],
 ) -> OptimizeResult:  # fmt: skip
     """Minimise a smooth function, with the arguments of `scipy.optimize.minimize`.
 
@@ -76,15 +81,14 @@ def minimize(
         The starting point, of any shape. It is not changed.
     args : tuple
         Passed on to `fun`, `jac`, `hess` and `hessp`.
-    jac : callable or True
-        ``jac(x, *args)``, the gradient; or True if `fun` returns the value and the gradient.
+    jac : callable, True, "2-point" or "3-point"
+        ``jac(x, *args)``, the gradient; or True if `fun` returns the value and the gradient. Either scheme
+        takes central differences, which are the default with constraints, "SLSQP" or "trust-constr".
     hess : callable, "2-point", "3-point", "cs" or HessianUpdateStrategy, optional
         ``hess(x, *args)``: a sparse or dense array, or an object with `shape` and `matvec`.
         With neither `hess` nor `hessp`, products are differences of gradients.
     hessp : callable, optional
         ``hessp(x, p, *args)``, the Hessian times p. A function or a scheme in `hess` overrides it.
-    constraints
-        Must be empty.
     tol : float, optional
         `gtol`, unless that is given.
     options : dict, optional
@@ -107,6 +111,8 @@ def minimize(
         callback = _with_state(callback)
     if name == "tnc" and options and (options.get("gtol") or 0) < 0:  # its way to ask for the default
         options = {**options, "gtol": None}
+    constraints = listed(constraints)
+    jac = _or_differences(jac, bool(constraints) or name in ("trust-constr", "slsqp"))
     if name in (None, itrace, *_SCIPY_METHODS):
         method = "itrace"
     given = {"method": method, "bounds": bounds, "constraints": constraints, "callback": callback}
@@ -125,7 +131,8 @@ def itrace(
 
     It takes the options of `minimize`, and these of scipy's trust-region methods: `tol` (as `gtol`),
     `disp`, `return_all`, `initial_trust_radius` and `workers` (without effect, since a difference
-    product needs one gradient at a time). It needs `hess` or `hessp`; `hess="2-point"` asks for differences.
+    product needs one gradient at a time). Without constraints it needs `hess` or `hessp`;
+    `hess="2-point"` asks for differences.
 
     Examples
     --------
@@ -133,12 +140,19 @@ def itrace(
     >>> minimize(rosen, [-1.2, 1.0], jac=rosen_der, hess=rosen_hess, method=itrace).success
     True
     """
-    if hess is None and hessp is None:
+    options["constraints"] = constraints = listed(options.get("constraints"))
+    jac = _or_differences(jac, bool(constraints))
+    if hess is None and hessp is None and not constraints:
         raise ValueError("A Hessian is required: pass hess or hessp, or hess='2-point' for differences.")
     return _as_in_scipy(
         FunctionProblem(fun, args, jac, hess, hessp), x0, {"gtol": tol}, disp=disp, return_all=return_all,
         initial_trust_radius=initial_trust_radius, caller=4, **options,
     )  # fmt: skip
+
+
+def _or_differences(jac: Any, is_usual: bool) -> Any:
+    """Programs for scipy's constrained methods seldom give a gradient."""
+    return "3-point" if is_usual and (jac is None or jac is False) else jac
 
 
 def _with_state(callback: Callable[..., Any]) -> Callable[..., None]:
@@ -159,7 +173,7 @@ def _as_in_scipy(
     """Solve with a dict of scipy's options on top of those given. `caller` is the stack level of warnings."""
     if "maxfun" in options:
         options.setdefault("maxfev", options.pop("maxfun"))
-    for name in sorted(options.keys() - {*DEFAULTS, "constraints"}):
+    for name in sorted(options.keys() - DEFAULTS.keys()):
         del options[name]
         warnings.warn(f"Unknown solver options: {name}. {describe_unknown(name)}", OptimizeWarning, caller)
     completed = complete(given | ({"verbose": disp} if disp else {}) | options)
@@ -177,7 +191,13 @@ def _solve(
     problem: Any, x0: Any, options: Completed, form: Form, keep_iterates: bool = False
 ) -> OptimizeResult:
     space, domain, start = space_and_start(x0, options, form, problem)
-    run = Run(minimisation_parts(problem, space, domain, options), start, options, keep_iterates)
+    constraints, plain = (
+        constraints_of(problem, options, space),
+        partial(minimisation_parts, problem, space, domain),
+    )
+    run = Run(
+        with_constraints(constraints, plain, problem, start, options, {}), start, options, keep_iterates
+    )
     owner = problem.owner if isinstance(problem, FunctionProblem) else problem
     if space.distributed and isinstance(owner, ReducedProblem):
         owner._ranks = Ranks(options["comm"])

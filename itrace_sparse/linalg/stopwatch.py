@@ -18,6 +18,7 @@ class Task(Enum):
     FUN = "fun"
     JAC = "jac"
     HESS = "hess"
+    CONSTRAINTS = "constraints"
     CALLBACK = "callback"
     PRODUCTS = "Hessian products"
     RECOVERY = "finding a matrix in products"

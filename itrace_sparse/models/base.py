@@ -43,7 +43,7 @@ class Model(Saved, ABC):
     @property
     def exact_gradient(self) -> bool:
         """If not, it is a difference of values, and sees no more than they do."""
-        return True
+        return self.oracle.exact_gradient
 
     def move_to(self, x: Vector, value: float, gradient: Vector) -> None:
         self.x, self._value, self._gradient = x, value, gradient

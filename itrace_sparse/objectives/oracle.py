@@ -36,6 +36,7 @@ class Oracle(Saved):
 
     SAVED: ClassVar = {"nfev": "nfev", "njev": "njev", "nhev": "nhev", "pole": "pole"}
     least_value = -math.inf
+    exact_gradient = True  # if not, it is a difference of values
     is_quadratic = False  # and convex, with a gradient that has been checked
 
     @property
@@ -73,6 +74,14 @@ class Oracle(Saved):
     def describe(self, state: State, final: bool) -> dict[str, Any]:
         """The objective's entries in a result."""
         return {"fun": state.value, "jac": self.space.for_user(state.gradient)}
+
+    def measures(self, state: State) -> dict[str, float]:
+        """The objective's entries in a row of the history."""
+        return {"fun": state.value}
+
+    def forget_hessian(self) -> None:
+        """Other user code has been called elsewhere."""
+        self._hessian = None
 
     def accept(self) -> None:
         """The point of the last gradient has become the iterate."""

@@ -12,7 +12,8 @@ _WATCHED_PRODUCTS = 4
 
 
 class Problem(Protocol):
-    """A smooth function to minimise. It may also have `x0`, `bounds`, `metric` and `preconditioner`.
+    """A smooth function to minimise. It may also have `x0`, `bounds`, `constraints`, `metric` and
+    `preconditioner`.
 
     `jac(x)` directly follows `fun(x)` at the same point. After `fun` has been called elsewhere,
     `hess(x)` is called afresh before any more products, so that a problem with state can restore it there.
@@ -42,9 +43,11 @@ class FunctionProblem:
             raise TypeError(
                 f"fun must be callable, but is {type(fun).__name__}. For a problem object, use solve."
             )
-        if jac is not True and not callable(jac):
+        self.scheme = jac if isinstance(jac, str) and jac in ("2-point", "3-point") else None
+        if jac is not True and not (callable(jac) or self.scheme):
             raise ValueError(
-                "A gradient is required: pass a function as jac, or True if fun returns (value, gradient)."
+                "A gradient is required: pass a function as jac, or True if fun returns (value, gradient). "
+                "For a few unknowns, jac='3-point' takes differences."
             )
         if hessp is not None and not callable(hessp):
             raise TypeError(f"hessp must be a function hessp(x, p), but is {type(hessp).__name__}.")

@@ -9,11 +9,12 @@ from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import NoConvergence
+from scipy.optimize import NoConvergence, NonlinearConstraint
 from scipy.sparse.linalg import LinearOperator
 
 from ..arrays import Vector, as_scalar, as_vector
 from ..status import EvaluationError
+from .state_limits import StateLimits
 
 _SOLVER_ERRORS = (np.linalg.LinAlgError, NoConvergence, FloatingPointError)
 FULL_ACCURACY = 1e-10  # the rtol of a solve that has no default for it
@@ -106,7 +107,7 @@ class ReducedProblem:
     model : object
         With ``solve_state(m, guess)``, ``objective(u, m)``, ``objective_gradient(u, m)``,
         ``objective_hessian(u, m, du, dm)`` and ``linearize(u, m)``, which docs/pde.md defines.
-    x0, metric, preconditioner, bounds : optional
+    x0, metric, preconditioner, bounds, constraints : optional
         As `solve` takes them.
     gauss_newton : bool, optional
         Whether to leave the equation's second derivatives out of the Hessian. By default `hess` has them,
@@ -124,11 +125,11 @@ class ReducedProblem:
     def __init__(
         self, model: StateModel, x0: ArrayLike | None = None, *, gauss_newton: bool | None = None,
         metric: Any = None, preconditioner: Any = None, bounds: Any = None,
-        solver_errors: tuple[type[Exception], ...] = _SOLVER_ERRORS,
+        solver_errors: tuple[type[Exception], ...] = _SOLVER_ERRORS, constraints: Any = (),
     ) -> None:  # fmt: skip
         _require(model, "solve_state", "objective", "objective_gradient", "objective_hessian", "linearize")
         self.model, self.x0, self.metric, self.preconditioner = model, x0, metric, preconditioner
-        self.bounds, self.gauss_newton = bounds, gauss_newton
+        self.bounds, self.constraints, self.gauss_newton = bounds, constraints, gauss_newton
         self.solves = SolveCounts()
         self._solver_errors = solver_errors
         self._everywhere: Callable[[bool], bool] = bool
@@ -141,11 +142,21 @@ class ReducedProblem:
         self._linearized: tuple[_Point, Linearization] | None = None
         # What `ReducedOracle` goes by, and what it asks of the product under way.
         self._squared_misfit, self._economy = 0.0, Economy()
+        self._added: Callable[[_Point, Any, Vector], tuple[Any, Any]] | None = None
         self._tightest: dict[str, float] = {}  # the rtol of each solve that takes one
 
     def state(self, x: ArrayLike) -> Any:
         """A copy of the state at x."""
         return self._point(x).state.copy()
+
+    def state_limits(
+        self, lb: ArrayLike = -np.inf, ub: ArrayLike = np.inf, observation: Any = None
+    ) -> NonlinearConstraint:
+        """The constraint lb ≤ B u ≤ ub, to be passed as `constraints`.
+
+        `observation` is B, a matrix or an operator on the flattened state. By default it is the identity.
+        """
+        return StateLimits(self, lb, ub, observation)
 
     def fun(self, x: ArrayLike) -> float:
         return self._point(x).value
@@ -181,6 +192,15 @@ class ReducedProblem:
             yield
         finally:
             self._economy = before
+
+    @contextmanager
+    def _adding(self, terms: Callable[[_Point, Any, Vector], tuple[Any, Any]]) -> Iterator[None]:
+        """To what J's Hessian gives in a product."""
+        self._added = terms
+        try:
+            yield
+        finally:
+            self._added = None
 
     def _point(self, x: ArrayLike) -> _Point:
         control = np.array(x, dtype=np.float64)
@@ -238,10 +258,19 @@ class ReducedProblem:
             self._differentiated = point
         return point.gradient
 
+    def _response(self, point: _Point, dm: Vector, rtol: float = 0.0) -> Any:
+        """Of the state to a change of the control."""
+        rhs = -np.asarray(self._linearize(point).control(dm))
+        self.solves.linearized += 1
+        return self._solve_linear("solve", point, rhs, rtol=rtol)
+
+    def _adjoint(self, point: _Point, by_state: Any, rtol: float = 0.0) -> Any:
+        self.solves.adjoint += 1
+        return self._solve_linear("solve_adjoint", point, -by_state, None, rtol=rtol)
+
     def _product(self, point: _Point, dm: Vector) -> Vector:
         linear, economy = self._linearize(point), self._economy
-        self.solves.linearized += 1
-        du = self._solve_linear("solve", point, -np.asarray(linear.control(dm)), rtol=economy.rtol)
+        du = self._response(point, dm, economy.rtol)
         by_state, by_control = map(np.array, self.model.objective_hessian(point.state, point.control, du, dm))
         if economy.on_trial or not (self.gauss_newton or economy.gauss_newton):
             _require(linear, "curvature", remedy=" Add it, or pass gauss_newton=True.")
@@ -252,9 +281,10 @@ class ReducedProblem:
                 economy.curvatures[:] = [_inner(du, first) + _inner(dm, second) for first, second in parts]
             else:
                 by_state, by_control = by_state + more_by_state, by_control + more_by_control
-        self.solves.adjoint += 1
-        dp = self._solve_linear("solve_adjoint", point, -by_state, None, rtol=economy.rtol)
-        return by_control + linear.control_adjoint(dp)
+        if self._added is not None:
+            more_by_state, more_by_control = self._added(point, du, dm)
+            by_state, by_control = by_state + more_by_state, by_control + more_by_control
+        return by_control + linear.control_adjoint(self._adjoint(point, by_state, economy.rtol))
 
 
 @np.errstate(all="ignore")

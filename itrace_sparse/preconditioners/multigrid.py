@@ -94,6 +94,10 @@ class Multigrid(Dear):
     def close(self) -> None:
         self._kept.close()
 
+    def keep_null_space(self) -> None:
+        """Something outside the matrix may move x along it."""
+        self._deflates = False
+
     def _takes_up_stiffening(self) -> bool:
         self._examined = False
         return self.space.everywhere(self._hierarchy is not None and self._hierarchy.is_scalar)

@@ -35,16 +35,19 @@ class Loop:
 
     def run(self, state: State) -> Stop:
         while True:
-            self._next_stage(state, ended=False)
-            if not isinstance(ending := self._iterate(state), Stop) or self._next_stage(state, ended=True):
+            self._next_stage(state, None)
+            if not isinstance(ending := self._iterate(state), Stop) or self._next_stage(state, ending):
                 continue
             if not (ending.status in SUCCESSES and self._leave_saddle(state)):
                 return ending
 
-    def _next_stage(self, state: State, ended: bool) -> bool:
-        if (found := self._oracle.next_stage(state.iteration, ended)) is None:
+    def _next_stage(self, state: State, ending: Stop | None) -> bool:
+        if (stage := self._parts.next_stage(state, ending)) is None:
             return False
-        self._restate(state, *found)
+        state.x, state.start_value = stage.x, stage.start_value
+        self._restate(state, stage.value, stage.gradient)
+        if stage.afresh:
+            self._parts.drop_strategy()
         state.lowest_value = state.value
         self._model.forget()
         self._progress.forget_values()

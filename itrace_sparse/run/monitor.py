@@ -23,9 +23,10 @@ from .summary import Summary
 COUNTS = ("nfev", "njev", "nhev", "subspace_size", "searches", "expansions", "contractions")
 _OF_STEPS = ("step_norm", "multiplier", "residual", "decrease", "ratio", "radius", "sigma", "sigma_unit")
 MEASURES = ("fun", "optimality", "time", *_OF_STEPS)
+_OPTIONAL = {"constr_violation": "violation"}  # measures that some runs have, and their headings
 _HEADER = (
-    f"{'iter':>5} {'f':>18} {'|g|':>9} {'|step|':>9} {'lambda':>9} {'nfev':>6} {'products':>9} {'seconds':>8}"
-    "  preconditioner"
+    f"{'iter':>5} {'f':>18}{{}} {'|g|':>9} {'|step|':>9} {'lambda':>9} {'nfev':>6} {'products':>9}"
+    f" {'seconds':>8}  preconditioner"
 )
 _SECONDS_PER_REFRESH = 0.25
 # The stream may be None, lack a method, be closed or have lost its reader. None of that is worth a run.
@@ -43,7 +44,8 @@ class History:
 
     def columns(self, count: int | None = None) -> dict[str, Any]:
         rows = self.rows[:count]
-        measures = {name: np.array([row.get(name, math.nan) for row in rows]) for name in MEASURES}
+        names = (*MEASURES, *(name for name in _OPTIONAL if rows and name in rows[0]))
+        measures = {name: np.array([row.get(name, math.nan) for row in rows]) for name in names}
         return measures | {name: np.array([row.get(name, 0) for row in rows], dtype=int) for name in COUNTS}
 
 
@@ -75,8 +77,10 @@ class Table:
 
     def row(self, iteration: int, row: dict[str, float], preconditioner: str) -> None:
         step = f"{row['step_norm']:9.2e} {row['multiplier']:9.2e}" if iteration and "step_norm" in row else ""
+        header = self._header.format("".join(f" {_OPTIONAL[name]:>9}" for name in _OPTIONAL if name in row))
+        more = "".join(f" {row[name]:9.2e}" for name in _OPTIONAL if name in row)
         self.write(
-            f"{self._header}{iteration:5d} {row['fun']:18.10e} {row['optimality']:9.2e} {step:19} "
+            f"{header}{iteration:5d} {row['fun']:18.10e}{more} {row['optimality']:9.2e} {step:19} "
             f"{row['nfev']:6.0f} {row['nhev']:9.0f} {row['time']:8.2f}  {preconditioner}".rstrip()
         )
         self._header = ""
@@ -100,7 +104,7 @@ class Monitor:
         self._earlier_seconds = self.history.rows[-1]["time"]
 
     def record(self, state: State, step: dict[str, float], preconditioner: str) -> None:
-        row = step | self._oracle.counts() | {"fun": state.value, "optimality": state.optimality}
+        row = step | self._oracle.counts() | self._oracle.measures(state) | {"optimality": state.optimality}
         self.history.rows.append(row | {"time": self._earlier_seconds + time.perf_counter() - self.started})
         if self._iterates is not None:
             self._iterates.append(self._oracle.space.for_user(state.x))
@@ -143,7 +147,8 @@ class Monitor:
     def report(self, state: State, final: bool) -> OptimizeResult:
         """The current point, in arrays that the user may keep or change."""
         result = OptimizeResult(x=self._oracle.space.for_user(state.x), **self._oracle.describe(state, final))
-        result.update(optimality=state.optimality, nit=state.iteration, **self._oracle.counts())
+        result.setdefault("optimality", state.optimality)
+        result.update(nit=state.iteration, **self._oracle.counts())
         if final:
             result.history = self.history.columns()
             result.update({} if self._iterates is None else {"allvecs": self._iterates})

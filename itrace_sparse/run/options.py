@@ -35,6 +35,9 @@ class SharedOptions(KeywordOptions, total=False):
     bounds : scipy.optimize.Bounds, optional
         Or what scipy's function of this name takes. By default the problem's own. Equal bounds fix an
         unknown, a start outside is clipped, and no function of yours is called outside.
+    constraints : LinearConstraint, NonlinearConstraint, dict, or a list of them, optional
+        As scipy takes them. By default the problem's own. The result gains `v`, the multipliers,
+        `constr_violation`, `constr`, `violated` and `lagrangian_grad`.
     gtol, rtol : float, optional
         Stop at ‖g‖ ≤ max(gtol, rtol ‖g₀‖), in the metric's dual norm. Giving one turns the other off.
         Under bounds and without a metric, g stands for x − clip(x − g).
@@ -75,6 +78,7 @@ class SharedOptions(KeywordOptions, total=False):
     """
 
     bounds: Any
+    constraints: Any
     gtol: float | None
     callback: Callable[..., Any] | None
     verbose: bool | int
@@ -95,6 +99,7 @@ DEFAULTS: Mapping[str, Any] = dict.fromkeys(Options.__annotations__) | {
     "method": "itrace",
     "parameters": Parameters(),
     "bounds": FROM_PROBLEM,
+    "constraints": FROM_PROBLEM,
     "metric": FROM_PROBLEM,
     "preconditioner": FROM_PROBLEM,
     "reorthogonalize": "auto",
@@ -141,18 +146,9 @@ def describe_unknown(name: str, known: Iterable[str] = ()) -> str:
     return f"Unknown option {name!r}. {_ADVICE.get(name, advice)}"
 
 
-def _refuse_constraints(constraints: Any) -> None:
-    if constraints is not None and not (isinstance(constraints, list | tuple) and not constraints):
-        raise ValueError(
-            "constraints are not supported, other than bounds. Eliminate them (see ReducedProblem), "
-            "add a penalty, or use scipy's trust-constr."
-        )
-
-
 def complete(given: Mapping[str, Any], known: Iterable[str] = ()) -> Completed:
     """Check the options, and fill in the rest. `known` lists the front door's own keywords."""
     options = dict(given)
-    _refuse_constraints(options.pop("constraints", None))
     for name in options.keys() - DEFAULTS.keys():
         raise TypeError(describe_unknown(name, known))
     for name, default in DEFAULTS.items():

@@ -12,7 +12,7 @@ from ..methods.trials import Judge
 from ..models.base import Model
 from ..objectives.scaling import Scaling
 from ..preconditioners.chooser import Chooser
-from ..state import Saved, Snapshot, State
+from ..state import Saved, Snapshot, Stage, State
 from ..status import Status, Stop
 from ..stopping.certificate import Accuracy, Certificate
 from ..stopping.progress import Progress
@@ -30,6 +30,7 @@ class Parts:
         """`make_strategy` takes a cautious first radius, or NaN. A checkpoint must match `identity`."""
         self.oracle = oracle = model.oracle
         self.model, self.scaling, self.solvers, self.identity = model, scaling, solvers, identity
+        self.accuracy = accuracy
         self.judge, self.tolerances = Judge(model), Tolerances(oracle, options)
         self.certificate, self.progress = Certificate(model, accuracy), Progress(accuracy.value, oracle.space)
         self.saddles = SaddleSearch(model, self.judge) if options["second_order"] else None
@@ -49,6 +50,11 @@ class Parts:
 
     def drop_strategy(self) -> None:
         self._strategy = None
+
+    def next_stage(self, state: State, ending: Stop | None) -> Stage | None:
+        """Asked before each iteration, and of each ending, which a further stage sets aside."""
+        found = self.oracle.next_stage(state.iteration, ending is not None)
+        return None if found is None else Stage(state.x, *found, False, state.start_value)
 
     def start(self, state: State) -> None:
         try:

@@ -1,4 +1,4 @@
-"""CUTEst's unconstrained and bounded problems, in Gratton and Toint's translation S2MPJ, from optiprofiler.
+"""CUTEst's problems, in Gratton and Toint's translation S2MPJ, from optiprofiler.
 
 S2MPJ supplies each problem's data and its element and group functions. They are assembled here with
 sparse matrices, since S2MPJ's own assembly costs O(n) for every group.
@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from scipy.optimize import Bounds
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from itrace_sparse.arrays import Vector
 from itrace_sparse.extras import require
@@ -46,6 +46,7 @@ _SCALABLE_BOUNDED = {
         NOBNDTOR TORSION1 TORSION2 TORSION3 TORSION4 TORSION5 TORSION6 TORSIONA TORSIONB TORSIONC TORSIOND
         TORSIONE TORSIONF""",
 }
+_MOST_UNKNOWNS_AND_ROWS = 500  # of a constrained problem, beyond which S2MPJ's Python takes all the time
 _INFINITE = 1e20  # CUTEst's mark of a missing bound
 
 
@@ -58,8 +59,23 @@ def _folder() -> Path:
 def names(bounded: bool = False) -> list[str]:
     """The unconstrained problems, or those with bounds alone, at S2MPJ's default sizes."""
     kind = "b" if bounded else "u"
+    return [row["problem_name"] for row in _table() if row["ptype"] == kind]
+
+
+def constrained_names() -> list[str]:
+    """The small problems that have an objective, and constraints other than bounds."""
+    return [
+        row["problem_name"]
+        for row in _table()
+        if row["ptype"] in ("l", "n")
+        and row["isfeasibility"] == "0"
+        and int(row["dim"]) + int(row["mcon"]) <= _MOST_UNKNOWNS_AND_ROWS
+    ]
+
+
+def _table() -> list[dict[str, str]]:
     with (_folder() / "probinfo_python.csv").open(newline="") as file:
-        return [row["problem_name"] for row in csv.DictReader(file) if row["ptype"] == kind]
+        return list(csv.DictReader(file))
 
 
 def large_names(bounded: bool = False) -> list[str]:
@@ -80,19 +96,11 @@ def native(name: str) -> Any:
         return getattr(tools._import_native_problem(stem), stem)(*map(int, size.split("x") if size else []))
 
 
-class Cutest:
-    """f = ½xᵀHx + Σᵢ gᵢ(aᵢᵀx − bᵢ + Σₑ wᵢₑ fₑ(x)) / sᵢ, over the groups i and the elements e."""
+class _Groups:
+    """gᵢ(aᵢᵀx − bᵢ + Σₑ wᵢₑ fₑ(x)) / sᵢ, for some of the groups i, over the elements e."""
 
-    def __init__(self, name: str) -> None:
-        self._source = source = native(name)
-        self.x0 = np.array(source.x0, dtype=float).ravel()
-        self.bounds = _bounds(source)
-        if self.bounds is not None:  # so that all solvers have one start
-            self.x0 = np.clip(self.x0, self.bounds.lb, self.bounds.ub)
-        size = self.x0.size
-        source.getglobs()
-        groups = [int(group) for group in getattr(source, "objgrps", [])]
-        self._quadratic = _resized(getattr(source, "H", None), (size, size))
+    def __init__(self, source: Any, groups: list[int], size: int) -> None:
+        self._source = source
         self._linear = _resized(getattr(source, "A", None), (max(groups, default=0) + 1, size))[groups]
         self._constants = np.array([_scalar(_entry(source, "gconst", group, 0.0)) for group in groups])
         scales = np.array([_scalar(_entry(source, "gscale", group, 1.0)) for group in groups])
@@ -122,7 +130,7 @@ class Cutest:
             _joined([np.repeat(v, len(v)) for v in variables], int),
             _joined([np.tile(v, len(v)) for v in variables], int),
         )
-        self._cached: tuple[Vector, Vector, Any] | None = None
+        self._cached: tuple[Vector, Any] | None = None
 
     def _evaluate(self, x: Vector, outputs: int) -> tuple[list[Any], Vector]:
         """Each element's outputs, and the groups' values and derivatives as three rows."""
@@ -137,41 +145,100 @@ class Cutest:
         return elements, groups / self._scales
 
     @np.errstate(all="ignore")
-    def fun(self, x: Vector) -> float:
+    def values(self, x: Vector) -> Vector:
         try:
-            return float(0.5 * x @ (self._quadratic @ x) + self._evaluate(x, 1)[1][0].sum())
+            return self._evaluate(x, 1)[1][0]
         except ArithmeticError:
-            return np.inf
+            return np.full(self._scales.size, np.inf)
 
     @np.errstate(all="ignore")
-    def _derivatives(self, x: Vector) -> tuple[Vector, Vector, Any]:
+    def derivatives(self, x: Vector) -> tuple[Vector, Vector, Any, Vector]:
+        """The groups' slopes and bends, the Jacobian of their arguments, and the elements' Hessians."""
         if self._cached is None or not np.array_equal(self._cached[0], x):
             elements, (_, slopes, bends) = self._evaluate(x, 3)
-            gradients = (
-                _joined([e[1] for e in elements]),
-                self._columns,
-                np.append(0, np.cumsum(self._lengths)),
-            )
+            starts = np.append(0, np.cumsum(self._lengths))
+            gradients = (_joined([e[1] for e in elements]), self._columns, starts)
             inner = self._linear + self._weights @ scipy.sparse.csr_array(
                 gradients, shape=(len(elements), x.size)
             )
-            curvatures = _joined([e[2] for e in elements]) * np.repeat(
-                slopes @ self._weights, self._lengths**2
-            )
-            hessian = scipy.sparse.csr_array((curvatures, self._pairs), shape=self._quadratic.shape)
-            hessian += (
-                self._quadratic + inner.T @ (scipy.sparse.diags_array(bends) @ inner)
-                if len(bends)
-                else self._quadratic
-            )
-            self._cached = (x.copy(), self._quadratic @ x + slopes @ inner, hessian)
-        return self._cached
+            self._cached = (x.copy(), (slopes, bends, inner, _joined([e[2] for e in elements])))
+        return self._cached[1]
 
+    def jacobian(self, x: Vector) -> Any:
+        slopes, _, inner, _ = self.derivatives(x)
+        return scipy.sparse.diags_array(slopes) @ inner
+
+    @np.errstate(all="ignore")
+    def hessian(self, x: Vector, weights: Vector | float, constant: Any = 0) -> Any:
+        """Of the weighted sum, plus a constant matrix."""
+        slopes, bends, inner, entries = self.derivatives(x)
+        curvatures = entries * np.repeat((weights * slopes) @ self._weights, self._lengths**2)
+        hessian = scipy.sparse.csr_array((curvatures, self._pairs), shape=(x.size, x.size))
+        if len(bends):
+            constant = constant + inner.T @ (scipy.sparse.diags_array(weights * bends) @ inner)
+        return hessian + constant
+
+    def pattern(self) -> Any:
+        """Where the Jacobian may have entries."""
+        members = (np.ones(self._columns.size), self._columns, np.append(0, np.cumsum(self._lengths)))
+        shape = (self._lengths.size, self._linear.shape[1])
+        return abs(self._linear) + abs(self._weights) @ scipy.sparse.csr_array(members, shape=shape)
+
+
+class Cutest:
+    """f is ½xᵀHx plus the sum of some groups, and each of the others is a row of the constraints."""
+
+    def __init__(self, name: str) -> None:
+        source = native(name)
+        self.x0 = np.array(source.x0, dtype=float).ravel()
+        self.bounds = _bounds(source)
+        if self.bounds is not None:  # so that all solvers have one start
+            self.x0 = np.clip(self.x0, self.bounds.lb, self.bounds.ub)
+        size = self.x0.size
+        source.getglobs()
+        self._quadratic = _resized(getattr(source, "H", None), (size, size))
+        self._groups = _Groups(source, [int(group) for group in getattr(source, "objgrps", [])], size)
+        self._cached: tuple[Vector, Any] | None = None
+        self.constraints = _constraints(source, size)
+
+    @np.errstate(all="ignore")
+    def fun(self, x: Vector) -> float:
+        return float(0.5 * x @ (self._quadratic @ x) + self._groups.values(x).sum())
+
+    @np.errstate(all="ignore")
     def jac(self, x: Vector) -> Vector:
-        return self._derivatives(x)[1].copy()
+        slopes, _, inner, _ = self._groups.derivatives(x)
+        return self._quadratic @ x + slopes @ inner
 
     def hess(self, x: Vector) -> Any:
-        return self._derivatives(x)[2]
+        if self._cached is None or not np.array_equal(self._cached[0], x):
+            self._cached = (x.copy(), self._groups.hessian(x, 1.0, self._quadratic))
+        return self._cached[1]
+
+
+def _constraints(source: Any, size: int) -> list[Any]:
+    """The linear rows, and then the others."""
+    if not len(groups := np.array(getattr(source, "congrps", []), dtype=int)):
+        return []
+    limits = np.array([source.clower, source.cupper], dtype=float).reshape(2, -1)
+    limits = np.where(np.abs(limits) >= _INFINITE, np.copysign(np.inf, limits), limits)
+    linear = np.array([not len(_entry(source, "grelt", group, [])) for group in groups])
+    linear &= [_entry(source, "grftype", group, "TRIVIAL") == "TRIVIAL" for group in groups]
+    constraints, origin = [], np.zeros(size)
+    if linear.any():
+        rows = _Groups(source, groups[linear].tolist(), size)
+        constraints.append(
+            LinearConstraint(rows.jacobian(origin), *(limits[:, linear] - rows.values(origin)))
+        )
+    if not linear.all():
+        rows = _Groups(source, groups[~linear].tolist(), size)
+        constraints.append(
+            NonlinearConstraint(
+                rows.values, *limits[:, ~linear], rows.jacobian, rows.hessian,
+                finite_diff_jac_sparsity=rows.pattern(),
+            )
+        )  # fmt: skip
+    return constraints
 
 
 def _bounds(source: Any) -> Bounds | None:

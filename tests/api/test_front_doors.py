@@ -101,10 +101,10 @@ def test_bad_options_are_named(option):
 
 
 @pytest.mark.parametrize("door", [its.minimize, through_scipy])
-def test_constraints_are_refused(door):
+def test_constraints_are_met(door):
     derivatives = {"jac": rosen_der, "hess": rosen_hess}
-    with pytest.raises(ValueError, match="constraints are not supported"):
-        door(rosen, START, constraints={"type": "eq", "fun": sum}, **derivatives)
+    result = door(rosen, START, constraints={"type": "eq", "fun": sum}, **derivatives)
+    assert result.success and abs(result.x.sum()) < 1e-9 and np.ptp(rosen_der(result.x)) < 1e-6
     assert door(rosen, START, bounds=[(None, np.inf)] * 3, **derivatives).success
 
 

@@ -284,6 +284,40 @@ def posteriors():
         its.covariance(problem, pickle.loads(pickle.dumps(result)), prior=prior)
 
 
+def constraints(folder):
+    """A shared row, split ones, and a split operator that communicates, against one process."""
+    case, mine = quartic(5, 30), np.arange(30)[MINE]
+    steps = np.eye(30)[:-1] - np.eye(30, k=1)[:-1]
+
+    def rows(part, gather):
+        own, size = steps[part], np.arange(30)[part].size
+        joined = SimpleNamespace(
+            shape=(len(own), size),
+            matvec=lambda v: own @ gather(v),
+            rmatvec=lambda w: (gather(w) @ steps)[part],
+        )
+        return [
+            scipy.optimize.LinearConstraint(np.ones((1, size)), 3, 3),
+            scipy.optimize.NonlinearConstraint(lambda x: gather(x) @ gather(x), 0, 4, lambda x: 2 * x),
+            {"type": "ineq", "fun": lambda x: 0.3 - x * x, "jac": lambda x: np.diag(-2 * x), "split": True},
+            {"type": "ineq", "fun": lambda x: own @ gather(x) + 0.4, "jac": lambda x: joined, "split": True},
+        ]
+
+    expected = its.solve(case, constraints=rows(slice(None), np.copy))
+    result = solve(split(), constraints=rows(MINE, whole), preconditioner=1 / WEIGHTS)
+    assert expected.success and result.success and result.constr_violation < 1e-8
+    assert_allclose(result.x, expected.x[mine], atol=1e-6)
+    assert_allclose(result.v[0], expected.v[0], rtol=1e-4)
+    options = {"constraints": rows(MINE, whole), "checkpoint": folder / f"constraints{comm.size}"}
+    solve(split(), maxiter=6, **options)
+    assert_allclose(solve(split(), **options).x, result.x, atol=1e-6)
+    far = scipy.optimize.LinearConstraint(np.ones((1, mine.size)), 30, 30)
+    assert solve(split(), constraints=[far, rows(MINE, whole)[2]]).status is its.Status.INFEASIBLE
+    if comm.size > 1:
+        with pytest.raises(ValueError, match="split = True"):
+            solve(split(), constraints={"type": "eq", "fun": np.sum, "jac": np.ones_like})
+
+
 def reductions_per_step(**options):
     class Counting:
         count = 0
@@ -309,6 +343,7 @@ if __name__ == "__main__":
     faults()
     slices_at_rest()
     posteriors()
+    constraints(Path(sys.argv[1]))
     checkpoints(Path(sys.argv[1]))
     plain = {"metric": None, "preconditioner": None}
     reductions = [

@@ -1,0 +1,51 @@
+"""A look at the user's Jacobians, once a round has stalled."""
+
+import numpy as np
+
+from ..arrays import Vector
+from ..status import Status, Stop
+from .block import Block
+from .lagrangian import Lagrangian
+from .slopes import Slopes
+
+_AGREE, _WRONG = 1e-3, 0.05  # relative differences
+
+
+def audit(oracle: Lagrangian) -> bool:
+    """Ends the run if one is wrong. A row that only lacks a positive factor leads to the same solution, so it
+    is given that, and the message says so. Returns whether any was.
+    """
+    rows, space, point, mended = oracle.rows, oracle.space, oracle.point, False
+    for index, (block, part) in enumerate(zip(rows.blocks, rows.parts, strict=True)):
+        if block.is_linear or not callable(block.constraint.jac):
+            continue
+        first, second = (
+            _ratios(block, point.x, point.values[part], oracle.jacobian().slopes[index], seed)
+            for seed in (1, 2)
+        )
+        wrong = (np.abs(first - 1) > _WRONG) & (np.abs(second - 1) > _WRONG)
+        if space.everywhere(not wrong.any()):
+            continue
+        where = f"row {np.argmax(wrong)}" if not block.split else "some row"
+        with np.errstate(invalid="ignore"):
+            multiple = (first > 0) & (np.abs(first - second) < _AGREE * first)
+        if not space.everywhere(block.factors is None and bool(multiple[wrong].all())):
+            raise Stop(
+                Status.NO_PROGRESS, f"the Jacobian of {block.name} disagrees with its values, in {where}"
+            )
+        block.factors, mended = np.where(wrong, first, 1.0), True
+    return mended
+
+
+def remarks(oracle: Lagrangian) -> str:
+    """For the message, on the Jacobians that were given factors."""
+    names = " and ".join(block.name for block in oracle.rows.blocks if block.factors is not None)
+    return names and f" The Jacobian of {names} was off by a factor: test it with check_derivatives."
+
+
+@np.errstate(all="ignore")
+def _ratios(block: Block, x: Vector, values: Vector, slopes: Slopes, seed: int) -> Vector:
+    """Of the true slope to the claimed one, along a random move. NaN where differences do not settle."""
+    claimed = slopes.product(move := block.probe(x, seed))
+    long, short = (block.slope_along(x, values, share * move) / share for share in (0.1, 0.01))
+    return np.where(np.abs(long - short) < _AGREE * np.abs(short), short / claimed, np.nan)

@@ -1,0 +1,58 @@
+"""Limits on the state of the problem being solved, which share the two solves of its Hessian product."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Vector
+from ..objectives.reduced import ReducedProblem
+from .lagrangian import Lagrangian
+
+
+class Riders:
+    def __init__(self, oracle: Lagrangian, problem: Any) -> None:
+        """`problem` is the one whose products are the objective's, if any."""
+        self._oracle, self._problem = oracle, problem
+        self._limits: dict[int, Any] = {
+            index: limits
+            for index, block in enumerate(oracle.rows.blocks if isinstance(problem, ReducedProblem) else ())
+            if getattr(limits := getattr(block.constraint.fun, "__self__", None), "problem", None) is problem
+            and hasattr(limits, "load")
+        }
+        self._adjoint: tuple[Vector, Any] | None = None  # multipliers, and the adjoint that they give
+
+    @property
+    def rows(self) -> Any:
+        """A mask of those that ride along, or False."""
+        if not self._limits or self._oracle.is_restoring:
+            return False
+        return self._oracle.rows.spread(
+            [index in self._limits for index in range(len(self._oracle.rows.blocks))]
+        )
+
+    @contextmanager
+    def aboard(self, stiffness: Vector, multipliers: Vector) -> Iterator[None]:
+        if self.rows is False:
+            yield
+            return
+        problem, parts = self._problem, self._oracle.rows.parts
+
+        def load(weights: Any, state: Any) -> Any:
+            return sum(
+                limits.load(weights(limits, parts[index]), state) for index, limits in self._limits.items()
+            )
+
+        def terms(point: Any, du: Any, dm: Vector) -> tuple[Any, Any]:
+            penalty = load(lambda limits, part: stiffness[part] * limits.observe(du), point.state)
+            if problem.gauss_newton or self._oracle.space.everywhere(not np.any(multipliers * self.rows)):
+                return penalty, 0.0
+            if self._adjoint is None or self._adjoint[0] is not multipliers:
+                forces = load(lambda _, part: multipliers[part], point.state)
+                self._adjoint = multipliers, problem._adjoint(point, forces)
+            by_state, by_control = problem._linearize(point).curvature(self._adjoint[1], du, dm)
+            return penalty + by_state, by_control
+
+        with problem._adding(terms):
+            yield

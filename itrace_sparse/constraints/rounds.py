@@ -1,0 +1,197 @@
+"""When a round is over, and what the next one's terms are."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ..arrays import Vector
+from ..state import Saved, Stage, State
+from ..status import SUCCESSES, Status, Stop
+from .audit import audit
+from .blame import blame
+from .completion import Completion
+from .model import Augmented
+from .penalty import GROWTH, Penalty, length_of
+from .solvers import AroundChooser
+from .terms import Terms
+
+_ANSWERS = (*SUCCESSES, Status.NO_PROGRESS, Status.UNBOUNDED, Status.NO_MINIMUM)  # unlike a spent budget
+_FRUITLESS, _STALLED = 0.9, 0.5  # shares of the gap that a round leaves
+_MOST_ROUNDS, _MOST_FRUITLESS, _MOST_RESTORATIONS, _MOST_DOUBTS = 500, 8, 4, 5
+_FAR, _MOST_RISES = 10.0, 2
+_SMALL = 1e-3  # a violation beside x, or beside what it was
+_PATIENCE = 20  # steps
+_PLAIN, _STIFF = 1e-6, 1e3  # a share of f's gradient that may stay, and a multiple of the usual penalty
+
+
+class Rounds(Saved):
+    SAVED: ClassVar = {
+        name: f"_{name}"
+        for name in (
+            "count", "began", "gap", "anchor", "distance", "first_values", "too_weak", "fruitless",
+            "retreats", "restorations", "doubts", "patience", "latest", "rises",
+        )
+    }  # fmt: skip
+
+    def __init__(self, model: Augmented, solvers: AroundChooser, escape: Callable[[State], Any]) -> None:
+        """`escape` gives a trial off a saddle, or None."""
+        self._oracle, self._rows, self._space = model.oracle, model.oracle.rows, model.space
+        self._solvers, self._escape = solvers, escape
+        self.penalty, self.completion = Penalty(model, solvers), Completion(model)
+        self._count = self._began = self._fruitless = self._retreats = self._restorations = self._doubts = 0
+        self._gap = math.inf  # ‖r‖ at the end of the last round
+        self._anchor: Any = None  # where this round began
+        self._distance = 0.0  # the violation there
+        self._first_values = [0.0, 0.0]  # of f, and of the terms
+        self._too_weak = 0.0  # a stiffness under which f has run away
+        self._patience = _PATIENCE
+        self._latest, self._rises = 0.0, 0  # the violation, and the steps in a row that have raised it far
+
+    @property
+    def _terms(self) -> Terms:
+        assert self._oracle.terms is not None
+        return self._oracle.terms
+
+    def next(self, state: State, ending: Stop | None) -> Stage | None:
+        """None leaves the round, or its ending, as it is. No success gets past an infeasible point."""
+        oracle, runs_off = self._oracle, ending is not None and ending.status is Status.UNBOUNDED
+        if oracle.terms is None:
+            return self._begin(state, self.penalty.first_terms(state), afresh=True)
+        if ending is not None and ending.status not in _ANSWERS:
+            return None
+        is_long = state.iteration - self._began >= self._patience and not self._rows.is_linear
+        stalled = is_long and not (oracle.is_feasible or oracle.is_restoring)
+        if (stalled if ending is None else ending.status is Status.NO_PROGRESS) and audit(oracle):
+            return self._begin(state, self._terms, True, state.x)
+        if oracle.is_restoring:
+            return self._restore(state, ending)
+        if runs_off and oracle.feasibility.is_roughly_met:
+            return None
+        if oracle.is_feasible:
+            return None if ending is None else self._doubt(state, ending)
+        if runs_off or self._is_running_away():
+            return self._retreat(state)
+        if ending is not None or self.completion.is_reached(state):
+            return self._update(state, ended=ending is not None)
+        return self._reconsider(state) if is_long else None
+
+    def _violation(self) -> float:
+        """As a length."""
+        return self._rows.norm(self._rows.violations(self._oracle.point.values) / self._terms.scales)
+
+    def _is_running_away(self) -> bool:
+        """One step may overshoot inequalities that its model did not know of, and the next come back."""
+        before, self._latest = self._latest, self._violation()
+        excess = self._latest / max(_FAR * self._distance, length_of(self._space, self._anchor))
+        self._rises = self._rises + 1 if excess > 1 and self._latest > before else 0
+        return self._rises > _MOST_RISES or excess > 1 / _SMALL
+
+    def _begin(self, state: State, terms: Terms, afresh: bool, x: Vector | None = None) -> Stage:
+        """A round with these terms, from the iterate or from x."""
+        oracle, self._count = self._oracle, self._count + 1
+        if self._count > _MOST_ROUNDS:
+            raise Stop(Status.NO_PROGRESS, "the constraints are still violated after many rounds")
+        value, gradient = oracle.restate(terms)
+        if x is not None and (found := oracle.value_and_gradient(x)) is not None:
+            value, gradient = found
+        else:
+            x, oracle.latest = state.x, oracle.point
+        if not math.isfinite(value + self._space.norm(gradient)):
+            raise Stop(Status.NO_PROGRESS, "the penalty on the constraints overflows")
+        self._anchor, self._began = x, state.iteration
+        self._distance = self._rows.norm(self._rows.violations(oracle.latest.values) / terms.scales)
+        self._latest, self._rises = self._distance, 0
+        self.completion.begin(state.iteration, value)
+        # The certificate takes the fall of f as the scale of the run, but constraints may make f rise.
+        if self._count == 1:
+            self._first_values = [state.value, value - state.value]
+        height = max(abs(oracle.latest.objective - self._first_values[0]), self._first_values[1])
+        return Stage(x, value, gradient, afresh, value + (terms.weight * height if self._count > 1 else 0.0))
+
+    def _update(self, state: State, ended: bool) -> Stage:
+        """The step of the method of multipliers."""
+        oracle, terms, pull = self._oracle, self._terms, self._oracle.pull
+        gaps = np.where(pull.active, pull.residuals, self._rows.violations(oracle.point.values))
+        rate = self._rows.norm(gaps / terms.scales) / self._gap if self._gap else math.inf
+        self._fruitless = self._fruitless + 1 if rate > _FRUITLESS else 0
+        if rate > _STALLED and oracle.feasibility.is_near:
+            oracle.feasibility.lenient = True
+            return self._begin(state, terms, ended)
+        if self._fruitless >= _MOST_FRUITLESS or (self._fruitless > 1 and self._looks_infeasible(state)):
+            return self._give_up_objective(state)
+        known = None if self._gap == math.inf else rate
+        growth = self.penalty.growth(state, known, state.iteration - self._began, self._fruitless)
+        scales = self.penalty.scales(state)
+        self._gap = self._rows.norm(gaps / scales)
+        return self._begin(state, Terms(pull.multipliers, scales, growth * terms.stiffness), ended)
+
+    def _reconsider(self, state: State) -> Stage:
+        """A long round may have outdated its scales, or be creeping along too narrow a valley."""
+        terms, anchor, distance = self._terms, self._anchor, self._distance
+        narrow = self._violation() < _SMALL * length_of(self._space, anchor)
+        stiffness = terms.stiffness / (
+            GROWTH if narrow and terms.stiffness > GROWTH * self._too_weak else 1.0
+        )
+        stage = self._begin(state, Terms(terms.multipliers, self.penalty.scales(state), stiffness), False)
+        self._anchor, self._distance, self._patience = anchor, distance, 2 * self._patience
+        return stage
+
+    def _retreat(self, state: State) -> Stage:
+        """The penalty was too weak to hold f."""
+        terms, self._too_weak, self._retreats = self._terms, self._terms.stiffness, self._retreats + 1
+        if self._retreats % _MOST_FRUITLESS == 0:
+            return self._give_up_objective(state, self._anchor)
+        return self._begin(state, replace(terms, stiffness=GROWTH * terms.stiffness), True, self._anchor)
+
+    def _doubt(self, state: State, ending: Stop) -> Stage | None:
+        """A very stiff penalty hides the way along the constraints. Such a verdict is asked for again."""
+        oracle, terms, space = self._oracle, self._terms, self._space
+        multipliers, gradient = oracle.polish(state)
+        slope = space.norm(oracle.domain.unblocked(state.x, gradient))
+        plain = slope <= _PLAIN * space.norm(oracle.point.gradient * ~oracle.domain.touching(state.x))
+        # Factors undo the stiffness, so that the certificate has seen past it.
+        sound = ending.status in SUCCESSES and (plain or self._solvers.is_factored)
+        if sound or not self._rows.sum(oracle.pull.active):
+            return None
+        if terms.stiffness <= _STIFF * (usual := self.penalty.usual_stiffness(state, terms.scales)):
+            return None
+        self._doubts, self._gap = self._doubts + 1, math.inf
+        if self._doubts > _MOST_DOUBTS:
+            raise Stop(
+                Status.NO_PROGRESS, "the constraints hold only under a penalty that hides the slope of f"
+            )
+        return self._begin(
+            state, Terms(multipliers, terms.scales, max(usual, terms.stiffness / _STIFF**2)), True
+        )
+
+    def _looks_infeasible(self, state: State) -> bool:
+        """Whether the linearised rows have no solution anywhere near."""
+        oracle, scales = self._oracle, self._terms.scales
+        gradient = oracle.jacobian().transposed(self._rows.violations(oracle.point.values) / scales / scales)
+        slope = self._space.norm(oracle.domain.unblocked(state.x, gradient))
+        return self._violation() > math.sqrt(_FAR * length_of(self._space, state.x) * slope)
+
+    def _give_up_objective(self, state: State, x: Vector | None = None) -> Stage:
+        self._restorations += 1
+        if self._restorations > _MOST_RESTORATIONS:
+            raise Stop(Status.NO_PROGRESS, "rounds no longer bring the constraints nearer to being met")
+        terms = self._terms
+        return self._begin(
+            state, replace(terms, multipliers=np.zeros(terms.scales.size), weight=0.0), True, x
+        )
+
+    def _restore(self, state: State, ending: Stop | None) -> Stage | None:
+        """While only the violation is minimised. The certificate of a least one shows infeasibility."""
+        terms, distance = self._terms, self._distance
+        if self._oracle.feasibility.is_near or self._violation() <= _SMALL * distance:
+            self._gap, self._fruitless = math.inf, 0
+            return self._begin(state, replace(terms, weight=1.0, scales=self.penalty.scales(state)), True)
+        if ending is None or ending.status is Status.NO_PROGRESS:
+            return None
+        if (trial := self._escape(state)) is None:
+            raise Stop(Status.INFEASIBLE, blame(self._oracle))
+        stage, self._distance = self._begin(state, terms, True, trial.x), distance
+        return stage
