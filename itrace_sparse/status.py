@@ -26,6 +26,7 @@ class Status(IntEnum):
     CALLBACK_STOP = 99
 
 
+BUDGETS = (Status.MAX_EVALUATIONS, Status.MAX_PRODUCTS, Status.MAX_TIME)
 SUCCESSES = (Status.SUCCESS, Status.ROUNDING_LIMIT)
 
 _CONTINUE = "or start again from result.x."

@@ -242,9 +242,9 @@ class PytreeProblem:
 
     @cached_property
     def hess(self) -> Any:
-        """A function from x to the Hessian as an operator, or "2-point" if JAX has no second derivatives."""
+        """A function from x to the Hessian as an operator, or None if JAX has no second derivatives."""
         if (product := self._hessian_product()) is None:
-            return "2-point"
+            return None
         # On a mesh, batches of these are slower than a loop.
         return lambda x: _as_operator((x.size, x.size), product.linearisation.at(x), product, product)
 

@@ -107,7 +107,7 @@ class TAOProblem(SplitProblem):
 
     @Live
     def hess(self) -> Any:
-        return matrices.hess if (matrices := self._follow()) else "2-point"
+        return matrices.hess if (matrices := self._follow()) else None
 
     @Live
     def preconditioner(self) -> Any:

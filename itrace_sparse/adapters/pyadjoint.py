@@ -182,7 +182,7 @@ class FunctionalProblem(SplitProblem):
                 product = self._functional.hessian(values, apply_riesz=False)
         except NotImplementedError as error:
             raise NotImplementedError(
-                f"The tape lacks second derivatives ({error}). For differences, set problem.hess = '2-point'."
+                f"The tape lacks second derivatives ({error}). Set problem.hess to None or '2-point'."
             ) from error
         return self.ravel(product)
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,12 +21,14 @@ from ..methods.itrace import ITrace, Trace
 from ..methods.levenberg_marquardt import LevenbergMarquardt
 from ..methods.linear import LinearSolve
 from ..methods.paper_rules import PaperRules
-from ..methods.parameters import with_wide_defaults
+from ..methods.parameters import Parameters, with_wide_defaults
+from ..methods.quasi_newton import QuasiNewtonStep
 from ..methods.scales import Scales
 from ..methods.strategy import Strategy
 from ..models.base import Model
 from ..models.choice import model_for
 from ..models.gauss_newton import GaussNewton
+from ..models.limited_memory import LimitedMemory
 from ..models.quasi_newton import QuasiNewton
 from ..objectives.differenced import oracle_for
 from ..objectives.jacobians import DenseJacobian, Jacobian
@@ -35,10 +38,11 @@ from ..objectives.scaling import FitScaling, Scaling
 from ..preconditioners.base import Preconditioner
 from ..preconditioners.chooser import Automatic, Chooser
 from ..preconditioners.descriptions import AMG, Cholesky
-from ..preconditioners.given import MetricInverse, preconditioner_for
+from ..preconditioners.given import MetricInverse, first_matrix, preconditioner_for
 from ..preconditioners.hessian_menu import HessianMenu
 from ..preconditioners.normal import KINDS, NormalFactor, NormalMenu
-from ..run.options import FROM_PROBLEM, Completed, Options
+from ..preconditioners.secant import SecantInverse
+from ..run.options import DEFAULTS, FROM_PROBLEM, Completed, Options
 from ..run.parts import Parts
 from ..stopping.certificate import Accuracy
 from ..subspaces.base import Subspace
@@ -89,7 +93,8 @@ def minimisation_parts(problem: Any, space: VectorSpace, domain: Domain, options
     if not (chooses := options["method"] != "trace" and options["parameters"].scale_free):
         wish = None if _is(wish, "auto") else wish
     with space.together():
-        model = model_for(problem, oracle_for(problem, space, domain), may_economise=chooses)
+        oracle, iterations = oracle_for(problem, space, domain), _iterations_to_share(options, wish)
+        model = model_for(problem, oracle, options["max_memory"], iterations, chooses)
         metric = inner_product(given_metric, space)
         solvers = (
             Automatic(HessianMenu(model, metric, has_metric, options["max_memory"], options["search_memory"]))
@@ -98,19 +103,41 @@ def minimisation_parts(problem: Any, space: VectorSpace, domain: Domain, options
         )
     if options["second_order"] and isinstance(model, QuasiNewton):
         raise ValueError("second_order needs true curvature, not a quasi-Newton one. Use hess='2-point'.")
+    if isinstance(model, LimitedMemory) and not (options["method"] == "itrace" and chooses):
+        raise ValueError(
+            "hess='lbfgs' takes its own steps, so it goes with neither another method nor the paper's "
+            "parameters. Leave those out, or use hess='2-point'."
+        )
 
     def strategy(first_radius: float) -> Strategy:
+        if isinstance(model, LimitedMemory) and model.takes_steps:
+            return QuasiNewtonStep(model, solvers, metric, options["parameters"].initial_radius)
         subspace = (
             ExactSubspace(model, metric)
             if options["method"] == "trace"
             else _iterative_subspace(model, metric, has_metric, solvers, options)
         )
         method = _method(subspace, model, solvers, options, first_radius)
-        return _in_domain(method, model, solvers, metric if has_metric else None)
+        if isinstance(model, LimitedMemory):
+            method.name = f"{QuasiNewtonStep.name}, then {method.name}"
+        return _in_domain(method, model, solvers, metric if has_metric else None, options)
 
     given = not (wish is None or _is(wish, "auto"))
     identity = {"kind": "minimisation", "has_metric": has_metric, "has_preconditioner": given}
     return Parts(model, Scaling(metric, domain), solvers, strategy, _ACCURACY, options, identity)
+
+
+def _iterations_to_share(options: Options, wish: Any) -> int:
+    """Between quasi-Newton steps and Newton's. Zero where the options ask for Newton's or their matrix."""
+    parameters = replace(options["parameters"], initial_radius=None)
+    on_hessian = (isinstance(wish, str) and wish != "auto") or (
+        isinstance(wish, AMG | Cholesky) and wish.matrix is None
+    )
+    if options["method"] != "itrace" or parameters != Parameters() or on_hessian:
+        return 0
+    if options["checkpoint"] is not None:  # a limit is then a pause, which must not change the path
+        return DEFAULTS["maxiter"]
+    return min(limit for limit in (options["maxiter"], options["maxhev"]) if limit is not None)
 
 
 def fitting_parts(
@@ -163,7 +190,7 @@ def fitting_parts(
         return _method(subspace, model, solvers, options, first_radius)
 
     def strategy(first_radius: float) -> Strategy:
-        return _in_domain(method(first_radius), model, solvers, metric)
+        return _in_domain(method(first_radius), model, solvers, metric, options)
 
     identity = {
         "kind": "least squares",
@@ -200,23 +227,33 @@ def _method(
     return method(rules(parameters, subspace, model.space, Scales(radius=first_radius)), model, solvers)
 
 
-def _in_domain(method: Method, model: Model, solvers: Chooser, metric: InnerProduct | None) -> Strategy:
-    domain = model.oracle.domain
-    return BoxStep(method, model, domain, solvers, metric) if isinstance(domain, Box) else method
+def _in_domain(
+    method: Method, model: Model, solvers: Chooser, metric: InnerProduct | None, options: Options
+) -> Strategy:
+    if not isinstance(box := model.oracle.domain, Box):
+        return method
+    return BoxStep(method, model, box, solvers, metric, _memory_left(model, options))
+
+
+def _memory_left(model: Model, options: Options) -> int:
+    return max(options["max_memory"] - (model.secants.nbytes if isinstance(model, LimitedMemory) else 0), 0)
 
 
 def _iterative_subspace(
     model: Model, metric: InnerProduct, has_metric: bool, solvers: Chooser, options: Options
 ) -> Subspace:
     preconditioner = solvers.current if solvers.current and solvers.current.active else None
+    memory = _memory_left(model, options)
+    if isinstance(model, LimitedMemory) and len(model.secants) and not solvers.has_matrix:
+        preconditioner = SecantInverse(model, model.secants, first_matrix(preconditioner, metric)[1])
     if has_metric and preconditioner is not None:
-        return ShiftedSubspace(model, metric, preconditioner, max_memory=options["max_memory"])
+        return ShiftedSubspace(model, metric, preconditioner, max_memory=memory)
     return Lanczos(
         model,
         preconditioner or (None if metric.euclidean else MetricInverse(metric)),
         tested_in_step_norm=preconditioner is None,
         reorthogonalize=options["reorthogonalize"],
-        max_memory=options["max_memory"],
+        max_memory=memory,
     )
 
 

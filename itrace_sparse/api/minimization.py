@@ -71,7 +71,7 @@ def minimize(
 ) -> OptimizeResult:  # fmt: skip
     """Minimise a smooth function, with the arguments of `scipy.optimize.minimize`.
 
-    As `method`, None and the names of scipy's gradient methods all run I-TRACE.
+    As `method`, None and the names of scipy's gradient methods all run the default.
 
     Parameters
     ----------
@@ -84,9 +84,10 @@ def minimize(
     jac : callable, True, "2-point" or "3-point"
         ``jac(x, *args)``, the gradient; or True if `fun` returns the value and the gradient. Either scheme
         takes central differences, which are the default with constraints, "SLSQP" or "trust-constr".
-    hess : callable, "2-point", "3-point", "cs" or HessianUpdateStrategy, optional
+    hess : callable, "lbfgs", "2-point", "3-point", "cs" or HessianUpdateStrategy, optional
         ``hess(x, *args)``: a sparse or dense array, or an object with `shape` and `matvec`.
-        With neither `hess` nor `hessp`, products are differences of gradients.
+        "lbfgs" takes limited-memory quasi-Newton steps, and the schemes take products by differences of
+        gradients. With neither `hess` nor `hessp`, the solver chooses between the two.
     hessp : callable, optional
         ``hessp(x, p, *args)``, the Hessian times p. A function or a scheme in `hess` overrides it.
     tol : float, optional

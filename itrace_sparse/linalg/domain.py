@@ -55,6 +55,10 @@ class Domain:
         """x − clip(x − gradient)."""
         return gradient
 
+    def limits(self, x: Vector, pinned: Any) -> tuple[Vector, Vector] | None:
+        """The least and the largest step from x."""
+        return None
+
     def clip(self, x: Vector) -> Vector:
         return x
 
@@ -111,6 +115,12 @@ class Box(Domain):
 
     def projected(self, x: Vector, gradient: Vector) -> Vector:
         return np.clip(gradient, x - self.upper, x - self.lower)  # a large x does not round it away
+
+    def limits(self, x: Vector, pinned: Any) -> tuple[Vector, Vector]:
+        lower, upper = self.lower - x, self.upper - x
+        if np.any(pinned):
+            lower[pinned] = upper[pinned] = 0.0
+        return lower, upper
 
     def clip(self, x: Vector) -> Vector:
         return np.clip(x, self.lower, self.upper)

@@ -96,3 +96,16 @@ def accumulate(start: int, stop: int, out: Vector, weights: Vector, rows: Vector
             a = weights[k]
             for i in range(low, high):
                 out[i] += a * rows[k, i]
+
+
+@jit_sums
+def cross(start: int, stop: int, sums: Vector, rows: Vector, others: Vector) -> None:
+    """The sums rows[k]·others[j], for an even number of others. Each row is read once."""
+    for low in range(start, stop, CHUNK):
+        for k in range(rows.shape[0]):
+            for j in range(0, others.shape[0], 2):
+                first = second = 0.0
+                for i in range(np.uint64(low), np.uint64(min(low + CHUNK, stop))):
+                    first += rows[k, i] * others[j, i]
+                    second += rows[k, i] * others[j + 1, i]
+                sums[low // CHUNK, k, j], sums[low // CHUNK, k, j + 1] = first, second

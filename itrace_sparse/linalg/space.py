@@ -163,6 +163,22 @@ class VectorSpace:
             local.append(self._add_chunks(sums))
         return self.total(local[0] if len(local) == 1 else np.concatenate(local))
 
+    def cross(self, blocks: list[Vector], others: Vector) -> Vector:
+        """The dot products of the rows of all the blocks with each of an even number of others."""
+        local = []
+        for rows in blocks:
+            sums = np.zeros((self._chunks, len(rows), len(others)))
+            self._run(kernels.cross, sums, rows, others, rows=len(rows))
+            local.append(self._add_chunks(sums))
+        return self.total(np.concatenate(local).ravel()).reshape(-1, len(others))
+
+    @staticmethod
+    def local_cross(rows: Vector, others: Vector) -> Vector:
+        """The same for rows of any length, which this process alone holds."""
+        sums = np.zeros((-(-rows.shape[1] // kernels.CHUNK), len(rows), len(others)))
+        kernels.cross(0, rows.shape[1], sums, rows, others)
+        return sums.sum(axis=0)
+
     def accumulate(self, out: Vector, weights: Vector, blocks: list[Vector]) -> None:
         """Add a weighted sum of the rows of all the blocks to `out`."""
         first = 0

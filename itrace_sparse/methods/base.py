@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 
-from ..arrays import EPS
+from ..arrays import EPS, Vector
 from ..linalg.domain import Face
 from ..models.base import Model
 from ..objectives.noise import has_slope
@@ -25,6 +25,8 @@ class Method(Strategy):
     solution: Solution | None = (
         None  # the proposal. There is none where the gradient has no part in the face.
     )
+    is_useless: Callable[[Solution], bool] | None = None  # if so, the subspace stops growing for it
+    _latest: Solution | None = None  # of a solve that is under way
 
     def __init__(self, rules: Rules, model: Model, solvers: Chooser) -> None:
         self.rules, self.parameters, self.subspace = rules, rules.parameters, rules.subspace
@@ -39,7 +41,8 @@ class Method(Strategy):
 
     def propose(self, state: State, face: Face, goal: Goal) -> Proposal | None:
         self.events.clear()
-        self.solution, self._face, scales = None, face, self.scales
+        self.solution = self._latest = None
+        self._face, scales = face, self.scales
         if not self.space.norm(face.restrict(state.gradient)):
             return Proposal(self.space.zeros(), 0.0)
         stretch = self.subspace.start(state.x, state.gradient, self._expected_multiplier(), face)
@@ -126,10 +129,16 @@ class Method(Strategy):
     def solve(self) -> Solution:
         return self._grow(lambda *news: False)[0]
 
+    def step_so_far(self) -> Vector | None:
+        return self.subspace.lift(self._latest) if self._latest else None
+
     def _grow(self, gives_up: Callable[[int, float, bool], bool]) -> tuple[Solution, bool]:
         """Algorithm 1 (TLTR): grow the subspace until the solution on it is accurate enough."""
         subspace, solution, gain = self.subspace, self._solve(), 1.0
         while not self.is_accurate(solution, gain):
+            self._latest = solution
+            if self.is_useless and self.is_useless(solution):
+                break
             if gives_up(
                 subspace.steps, subspace.residual(solution).norm / subspace.gradient_norm, solution.damped
             ):
@@ -138,6 +147,7 @@ class Method(Strategy):
             subspace.grow(solution)
             after = (solution := self._solve()).predicted_decrease
             gain = 1 - before / after if after > 0 else 0.0  # the share that the last vector brought
+        self._latest = None
         return solution, False
 
     def is_accurate(self, solution: Solution, gain: float = 1.0) -> bool:

@@ -8,7 +8,6 @@ from ..linalg.domain import Face
 from ..models.base import Model
 from ..preconditioners.chooser import Chooser
 from ..state import Section, State
-from ..status import Status, Stop
 from ..subspaces.base import Solution
 from .itrace import ITrace
 from .rules import Rules
@@ -53,12 +52,12 @@ class LinearSolve(ITrace):
         self._is_run = self.subspace.gradient_norm > _POLISHING * self.scales.steepest
         if not self._is_run:
             return super()._first_solution()
-        subspace, is_spent = self.subspace, self._model.oracle.allowance()
+        subspace = self.subspace
         gains, residuals = [0.0], [1.0]
         while True:  # the subspace is exhausted after a bounded number of steps
             self.scales.radius = subspace.reach(self._value, self._model.precision)
-            solution = self._solve()
-            if subspace.exhausted or is_spent():
+            self._latest = solution = self._solve()
+            if subspace.exhausted:
                 return solution
             residual = subspace.residual(solution)
             gains.append(max(solution.predicted_decrease, gains[-1]))
@@ -66,13 +65,8 @@ class LinearSolve(ITrace):
             done = residual.tested <= self.rules.floor if self.rules.floor else self._ends(gains, residuals)
             if done or residuals[-1] <= (EPS if self.rules.floor else _SOLVED):
                 return solution
-            try:
-                if self._solvers.review(subspace.steps, residuals[-1]):
-                    return None
-            except Stop as stop:  # a search for a matrix may spend the rest
-                if stop.status is not Status.MAX_PRODUCTS:
-                    raise
-                return solution
+            if self._solvers.review(subspace.steps, residuals[-1]):
+                return None
             subspace.grow(solution)
 
     def _ends(self, gains: list[float], residuals: list[float]) -> bool:

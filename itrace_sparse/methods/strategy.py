@@ -58,6 +58,10 @@ class Strategy(Saved, ABC):
     @abstractmethod
     def propose(self, state: State, face: Face, goal: Goal) -> Proposal | None: ...
 
+    def step_so_far(self) -> Vector | None:
+        """The best that it has, after a budget has ended this iteration. It may leave the box."""
+        return None
+
     @abstractmethod
     def outlook(self, state: State, bound: float, near: bool) -> Outlook | None:
         """The model's best step, or None if that would lower f by more than `bound`.

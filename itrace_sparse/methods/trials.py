@@ -9,6 +9,7 @@ import numpy as np
 from ..arrays import EPS, Vector
 from ..models.base import Model
 from ..objectives.noise import measure_noise, rounding_in_f
+from ..objectives.oracle import LAST_VALUES
 from ..state import Saved, State
 from ..subspaces.base import Solution
 
@@ -36,7 +37,7 @@ class Trial:
     gradient: Vector | None = None
     judged_by_gradient: bool = False
     lands: bool = False  # on a bound that it did not start on
-    partial: bool = False  # whether bounds or a loss have left it short of the model's best
+    partial: bool = False  # whether it stops short of the best that the finest model offers
     promised: float = 0.0  # the decrease, if the model knows it better than the subproblem does
 
     @property
@@ -116,6 +117,17 @@ class Judge(Saved):
         """Another step, that is to keep the promise of this trial."""
         value = self._oracle.value(x := self._oracle.domain.advance(self._state.x, step))
         return replace(trial, step=step, x=x, value=value, decrease=self._state.value - value)
+
+    def last_try(self, state: State, step: Vector) -> tuple[Vector, float, Vector] | None:
+        """A lower point along a step that a budget has cut short, with its value and gradient."""
+        oracle = self._oracle
+        with oracle.overtime():
+            for cuts in range(LAST_VALUES if self._space.norm(step) else 0):
+                x = oracle.domain.clip(oracle.domain.advance(state.x, _SHORTEST_CUT**cuts * step))
+                if (value := oracle.value(x)) < state.value:
+                    gradient = oracle.gradient(x)
+                    return (x, value, gradient) if math.isfinite(self._space.norm(gradient)) else None
+        return None
 
     def differentiate(self, trial: Trial) -> bool:
         """Give the latest trial its gradient. If that is of no use, the trial has failed after all."""

@@ -41,6 +41,16 @@ class Model(Saved, ABC):
         return 10 * EPS if self.symmetric else self.oracle.gradient_precision**0.5
 
     @property
+    def edition(self) -> int:
+        """It changes when the model comes to need another strategy."""
+        return 0
+
+    @property
+    def has_own_norm(self) -> bool:
+        """Whether it has learned one for steps, so that the linear solver need not look for a better."""
+        return False
+
+    @property
     def exact_gradient(self) -> bool:
         """If not, it is a difference of values, and sees no more than they do."""
         return self.oracle.exact_gradient

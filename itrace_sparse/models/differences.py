@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays import Vector
 from ..linalg.domain import Box
 from ..linalg.stopwatch import Task
-from ..objectives.oracle import Oracle
+from ..objectives.oracle import LAST_VALUES, Oracle
 from ..state import Section
 from .base import Derivatives, Model
 
@@ -40,9 +40,11 @@ class Differences(Model):
 
     def move_to(self, x: Vector, value: float, gradient: Vector) -> None:
         super().move_to(x, value, gradient)
+        self._first_value = self.oracle.nfev
         self._noisy = False  # whether f is too noisy here to show the change of curvature
         # A variable that passes near zero keeps some of the size that it had.
-        self._earlier_sizes, self._sizes = self._sizes, np.maximum(np.abs(x), _MEMORY * self._sizes)
+        self._earlier_sizes, self._sizes = self._sizes, np.abs(x)
+        np.maximum(self._sizes, _MEMORY * self._earlier_sizes, out=self._sizes)
 
     def snapshot(self) -> Section:
         return {"sizes": self._earlier_sizes}
@@ -105,6 +107,8 @@ class Differences(Model):
 
     def _difference(self, oracle: Oracle, step: float, u: Vector) -> _Quotient:
         """Beside a failing point, it is one-sided."""
+        # Some values are kept for trying the step: the more, the more that it has cost.
+        oracle.keep_values(min(1 + (oracle.nfev - self._first_value) // 4, LAST_VALUES))
         here, move = (self._value, self._gradient), step * u
         box, central = oracle.domain, self._scheme != "2-point"
         if isinstance(box, Box) and not (box.contains(self.x + move) and box.contains(self.x - move)):

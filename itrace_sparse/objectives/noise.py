@@ -13,12 +13,17 @@ _ROUNDOFFS = 10  # of its value, are always in f
 _ROUNDOFFS_OF_X = 4
 ROUNDING_SLACK = 100.0  # times the change that a few roundoffs of x make, a slope that may still be noise
 _DEVIATIONS = 8  # between a lucky value and an unlucky one
+_PROBE_GROWTH, _LONGEST_PROBE, _CLEARLY = 1e3, 1e-3, 10.0
 _SHARE_OF_STEP = 0.01
 _LOUDEST_RIPPLES = 1e-6  # of |f|. Larger ones are features.
 
 
 def rounding_in_f(oracle: Oracle, state: State) -> float:
-    return _ROUNDOFFS * oracle.value_precision * abs(state.value)
+    return rounding_of_value(oracle, state.value)
+
+
+def rounding_of_value(oracle: Oracle, value: float) -> float:
+    return _ROUNDOFFS * oracle.value_precision * abs(value)
 
 
 def rounding_of(oracle: Oracle, x: Vector, seed: int) -> Vector:
@@ -47,6 +52,23 @@ def measure_noise(oracle: Oracle, state: State, enough: float, step: Vector | No
             else noise
         )
     return noise
+
+
+def measure_gradient_precision(oracle: Oracle, x: Vector, gradient: Vector) -> float:
+    """The relative move of x that changes the gradient as much as its noise does, or else the type's own."""
+    space, domain = oracle.space, oracle.domain
+    changes: list[float] = []
+    face, roundoffs = domain.face(x, gradient), 1.0
+    while roundoffs * oracle.gradient_precision < _LONGEST_PROBE:
+        move = roundoffs * rounding_of(oracle, x, len(changes))
+        if (found := oracle.value_and_gradient(domain.beside(x, gradient, move))) is None:
+            break
+        changes.append(space.norm(face.restrict(found[1] - gradient)))
+        if changes[-1] > _CLEARLY * changes[0]:
+            excess = roundoffs * changes[0] / changes[-1]
+            return oracle.gradient_precision * (excess if excess > _CLEARLY else 1.0)
+        roundoffs *= _PROBE_GROWTH
+    return oracle.gradient_precision
 
 
 def has_slope(oracle: Oracle, state: State, direction: Vector) -> bool:

@@ -2,7 +2,8 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from ..linalg.stopwatch import Task, timed
 from ..state import Saved, State
 from ..status import EvaluationError, Status, Stop
 
-_SOLVING_SHARE = 0.9  # of the time that is left
+LAST_VALUES = 3  # with which a step is tried that a budget has cut short
 
 
 class Budget(NamedTuple):
@@ -119,8 +120,7 @@ class Oracle(Saved):
     @timed(Task.FUN)
     def value(self, x: Vector, remote: bool = False) -> float:
         """f(x), or +inf where it is not finite or cannot be evaluated, or at a `remote` point overflows."""
-        if self.nfev >= self._budget.values:
-            raise Stop(Status.MAX_EVALUATIONS, self._budget.values_option)
+        self.keep_values(0)
         self._check_clock()
         self._hessian = None  # a problem with state is about to move
         self.nfev += 1
@@ -188,11 +188,19 @@ class Oracle(Saved):
             operator = _finite_in_rows(operator, self.domain.touching(x))
         return Hessian(operator, self._adapter.product(operator))
 
-    def allowance(self) -> Callable[[], bool]:
-        """A test of whether a long solve must end now, if the budgets are to leave time to try its step."""
-        budget, now = self._budget, time.perf_counter()
-        last = now + _SOLVING_SHARE * (budget.deadline - now)
-        return lambda: not self.space.everywhere(self.nhev < budget.products and time.perf_counter() < last)
+    @contextmanager
+    def overtime(self) -> Iterator[None]:
+        budget = self._budget
+        self._budget, self.space.team.deadline = budget._replace(deadline=math.inf), math.inf
+        try:
+            yield
+        finally:
+            self._budget, self.space.team.deadline = budget, budget.deadline
+
+    def keep_values(self, count: int) -> None:
+        """End the run now, if no more than so many are left."""
+        if self.nfev + count >= self._budget.values:
+            raise Stop(Status.MAX_EVALUATIONS, self._budget.values_option)
 
     def counted_product(self, product: Product, u: Vector, count: int = 1) -> Vector:
         """u may be a block of so many vectors."""

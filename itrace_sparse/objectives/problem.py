@@ -26,7 +26,10 @@ class Problem(Protocol):
         """The vector of partial derivatives at x, whatever the metric."""
 
     def hess(self, x: Vector, /) -> Any:
-        """The Hessian at x: a sparse or dense array, or an object with `shape` and `matvec`."""
+        """The Hessian at x: a sparse or dense array, or an object with `shape` and `matvec`.
+
+        A problem may do without it, or set it to anything else that `minimize` takes as `hess`.
+        """
 
 
 class SplitProblem:

@@ -29,6 +29,7 @@ class Preconditioner(Saved, ABC):
     precision = 0.0  # to which it magnifies the rounding of products, relative to the curvature that it sees
     expected_applications = 4  # at each point, even when fresh
     active = True  # if not, it stands for the identity
+    couples = True  # if not, it is the inverse of its `diagonal`, and changes only with the edition
     follows_x = False
     follows_multiplier = False
     rescales = False  # whether a review that succeeds has changed the norm of steps beyond comparison

@@ -87,6 +87,15 @@ class Chooser(Saved):
         self.edition += self.current.rescales
         return True
 
+    def review_run(self, steps: int, reduction: float) -> bool:
+        """The same for a run of quasi-Newton steps. True if the solver has changed."""
+        return False
+
+    @property
+    def has_matrix(self) -> bool:
+        """Whether it has chosen to build on the model's matrix."""
+        return False
+
     def refine(self, iteration: int, stuck: bool) -> bool:
         """Turn to a better norm of steps, if the run so far calls for one."""
         changed = self.current is not None and self.current.refine(iteration, stuck)
@@ -159,6 +168,13 @@ class Automatic(Chooser):
             return False
         self._turn_to(kind, ahead)
         return True
+
+    def review_run(self, steps: int, reduction: float) -> bool:
+        return self.review(steps, reduction, damped=True)
+
+    @property
+    def has_matrix(self) -> bool:
+        return self._kind != self._menu.plain
 
     def _search(self, steps: int, reduction: float, trust: float) -> bool:
         """For a matrix in the products, once the rate shows that this would save many of them.

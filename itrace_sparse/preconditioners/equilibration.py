@@ -25,7 +25,7 @@ class Equilibration(Preconditioner):
         "reviewed": "_reviewed",
         "patience": "_patience",
     }
-    name, active, rescales = "diagonal", False, True
+    name, active, rescales, couples = "diagonal", False, True, False
 
     def __init__(self, model: Model) -> None:
         super().__init__(model.space)

@@ -3,6 +3,7 @@
 import inspect
 import math
 import warnings
+from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any, ClassVar
 
@@ -10,8 +11,8 @@ import numpy as np
 import scipy.sparse.linalg
 from scipy.optimize import OptimizeWarning
 
-from ..arrays import Vector
-from ..linalg.metric import InnerProduct
+from ..arrays import Vector, positive
+from ..linalg.metric import InnerProduct, Weights
 from ..linalg.operators import Adapter, Product, is_matrix
 from ..linalg.space import VectorSpace
 from ..models.base import Model
@@ -67,6 +68,11 @@ class UserOperator(Preconditioner):
             self._product = adapter.product(adapter.normalise(operator))
         self.follows_x = self.follows_multiplier = self._update is not None
         self.stiffest = 1e300 if _takes(self._update, "diagonal") else 0.0
+        self._diagonal = _inverse_if_diagonal(operator, self.space)
+        self.couples = self._diagonal is None
+
+    def diagonal(self) -> Vector | None:
+        return self._diagonal
 
     def stiffen(self, added: Vector | None, diagonal: Any = 1.0) -> None:
         super().stiffen(added, 1.0 if self.stiffest else diagonal)
@@ -107,6 +113,16 @@ class UserOperator(Preconditioner):
             )
 
 
+def _inverse_if_diagonal(operator: Any, space: VectorSpace) -> Vector | None:
+    entries = np.ravel(operator.diagonal()) if scipy.sparse.issparse(operator) else None
+    plain = (
+        entries is not None and bool((entries > 1e-300).all()) and operator.count_nonzero() == entries.size
+    )
+    return (
+        1.0 / entries.astype(float) if space.maximum(float(not plain)) == 0 and entries is not None else None
+    )
+
+
 def _takes(update: Any, keyword: str) -> bool:
     try:
         return keyword in inspect.signature(update).parameters
@@ -145,6 +161,18 @@ def _warn_caller(message: str) -> None:
     while frame is not None and frame.f_globals.get("__name__", "").startswith("itrace_sparse."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, OptimizeWarning, stacklevel=level)
+
+
+def first_matrix(
+    current: Preconditioner | None, metric: InnerProduct
+) -> tuple[Callable[[], Vector | None], Preconditioner | None]:
+    """What a quasi-Newton matrix starts from: a way to its diagonal, and its inverse if that is not all."""
+    current = current if current and current.active else None
+    if current and not current.couples:
+        return current.diagonal, None
+    if not (current or metric.euclidean or isinstance(metric, Weights)):
+        current = MetricInverse(metric)
+    return lambda: None if metric.euclidean else positive(metric.diagonal()), current
 
 
 def preconditioner_for(choice: Any, model: Model, metric: InnerProduct) -> Preconditioner | None:

@@ -88,9 +88,9 @@ class Run:
         self._space.team.deadline = deadline = self._monitor.started + seconds
         parts.oracle.limit(Budget(values, products, deadline))
 
-    def _record(self, step: dict[str, float]) -> None:
+    def _record(self, step: dict[str, float], resumable: bool = True) -> None:
         self._monitor.record(self._state, step, self._parts.solvers.name)
-        if self._checkpoint:
+        if self._checkpoint and resumable:
             self._checkpoint.offer(self._parts.snapshot(self._state))
         if step:
             self._monitor.call_back(self._state)

@@ -6,28 +6,30 @@ there are few of each.
 """
 
 import math
-from collections.abc import Callable
-from typing import Literal, TypeAlias
+from typing import Literal, Protocol, TypeAlias
 
 from ..arrays import Vector
 from ..methods.strategy import Goal, Proposal, Step, Strategy
 from ..methods.trials import Stalled
 from ..objectives.noise import measure_noise
 from ..state import State
-from ..status import SUCCESSES, Status, Stop
+from ..status import BUDGETS, SUCCESSES, Status, Stop
 from ..stopping.certificate import CONVERGED, Answer, Lower
 from ..stopping.horizon import unbounded
 from ..stopping.progress import ALLOWANCE, Occasion
 from .parts import Parts
 
+_GRADIENT_MET = "the gradient meets the first-order tolerance"
 AGAIN: Literal["again"] = "again"
 Outcome: TypeAlias = Stop | Literal["again"] | None  # with None, the iteration goes on
 
 
+class Record(Protocol):
+    def __call__(self, step: dict[str, float], resumable: bool = True) -> None: ...
+
+
 class Loop:
-    def __init__(
-        self, parts: Parts, most_iterations: int, record: Callable[[dict[str, float]], None]
-    ) -> None:
+    def __init__(self, parts: Parts, most_iterations: int, record: Record) -> None:
         self._parts, self._most_iterations, self._record = parts, most_iterations, record
         self._oracle, self._model, self._solvers = parts.oracle, parts.model, parts.solvers
         self._certificate, self._progress = parts.certificate, parts.progress
@@ -60,7 +62,31 @@ class Loop:
         if state.optimality:
             self._require_iteration(state)
             self._solvers.prepare()
-        strategy, face = self._parts.strategy(state), self._oracle.domain.face(state.x, state.gradient)
+        strategy = self._parts.strategy(state)
+        try:
+            return self._step(state, strategy)
+        except Stop as stop:
+            if (
+                stop.status in BUDGETS
+                and self._salvage(state, strategy)
+                and self._tolerances.gradient_is_met(state)
+            ):
+                return Stop(Status.SUCCESS, _GRADIENT_MET)
+            raise
+
+    def _salvage(self, state: State, strategy: Strategy) -> bool:
+        """Try the step so far. A checkpoint keeps the point before, which is on the unbroken path."""
+        if state.iteration >= self._most_iterations or (step := strategy.step_so_far()) is None:
+            return False
+        if (found := self._judge.last_try(state, step)) is None:
+            return False
+        decrease = state.value - found[1]
+        self._move(state, *found)
+        self._record({"decrease": decrease}, resumable=False)
+        return True
+
+    def _step(self, state: State, strategy: Strategy) -> Outcome:
+        face = self._oracle.domain.face(state.x, state.gradient)
         if (proposal := strategy.propose(state, face, self._goal(state))) is None:
             return AGAIN
         if outcome := self._at_proposal(state, strategy, proposal):
@@ -72,6 +98,7 @@ class Loop:
             return (
                 self._success() if self._progress.certified else self._when_stuck(state, strategy, str(step))
             )
+        self._parts.method_name = strategy.name
         self._accept(state, step)
         return None
 
@@ -87,7 +114,7 @@ class Loop:
     def _at_point(self, state: State) -> Outcome:
         """The endings that need no model."""
         if self._tolerances.gradient_is_met(state):
-            return Stop(Status.SUCCESS, "the gradient meets the first-order tolerance")
+            return Stop(Status.SUCCESS, _GRADIENT_MET)
         if self._progress.certified and not self._tolerances.given:
             return self._success()
         if small := self._tolerances.small_step(state):
@@ -165,7 +192,7 @@ class Loop:
         """Go on with a finer model or a better norm, if there is one."""
         if self._model.refine(self._progress.slow_steps, stuck):
             self._evaluate_again(state)
-        elif not self._solvers.refine(state.iteration, stuck):
+        elif self._model.has_own_norm or not self._solvers.refine(state.iteration, stuck):
             return None
         self._progress.forget()
         if stuck:

@@ -60,7 +60,7 @@ class SharedOptions(KeywordOptions, total=False):
     reorthogonalize : bool or "auto"
         Whether to keep the Lanczos basis orthogonal. "auto" does so where it is cheap.
     max_memory : int
-        Bytes for the basis. Beyond them, some products are computed twice.
+        Bytes for the basis, beyond which some products are computed twice, and for quasi-Newton pairs.
     second_order : bool
         At a stationary point, look for negative curvature and follow it. The result gains `min_curvature`.
     callback : callable, optional

@@ -34,19 +34,24 @@ class Parts:
         self.judge, self.tolerances = Judge(model), Tolerances(oracle, options)
         self.certificate, self.progress = Certificate(model, accuracy), Progress(accuracy.value, oracle.space)
         self.saddles = SaddleSearch(model, self.judge) if options["second_order"] else None
-        self._make_strategy, self._edition = make_strategy, 0
+        self._make_strategy, self._edition = make_strategy, self._editions()
         self._strategy: Strategy | None = None
-        self.method_name = "none"
+        self.method_name = "none"  # of the strategy that took the last step, or else of the first
 
     def strategy(self, state: State) -> Strategy:
-        """The last one, unless it was dropped or was made for another linear solver."""
-        if self._strategy is None or self._edition != self.solvers.edition:
+        """The last one, unless it was dropped or was made for another model or linear solver."""
+        if self._strategy is None or self._edition != self._editions():
             self._strategy = None  # never two bases at once
             self._strategy = self._make_strategy(
                 math.nan if state.iteration else self.scaling.first_radius(state.x)
             )
-            self._edition, self.method_name = self.solvers.edition, self._strategy.name
+            self._edition = self._editions()
+        if self.method_name == "none":
+            self.method_name = self._strategy.name
         return self._strategy
+
+    def _editions(self) -> tuple[int, int]:
+        return self.solvers.edition, self.model.edition
 
     def drop_strategy(self) -> None:
         self._strategy = None
@@ -98,7 +103,7 @@ class Parts:
 
     def snapshot(self, state: State) -> Snapshot:
         """The run between two iterations."""
-        strategy = self._strategy if self._edition == self.solvers.edition else None
+        strategy = self._strategy if self._edition == self._editions() else None
         return {name: part.snapshot() for name, part in self._sections(state).items()} | {
             "strategy": strategy.snapshot() if strategy else {},
             "choice": self.solvers.snapshot(),

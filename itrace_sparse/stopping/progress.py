@@ -47,6 +47,7 @@ class Progress(Saved):
         "travelled": "_travelled",
         "early_extent": "early_extent",
         "certified": "certified",
+        "was_partial": "_was_partial",
     }
 
     def __init__(self, accuracy: float, space: VectorSpace) -> None:
@@ -58,6 +59,7 @@ class Progress(Saved):
         self._anchor_value = self._next_anchor_value = math.inf
         self._rate = 0.0  # the logarithm of the ratio of one gain to the last, on average
         self._travelled = self.early_extent = 0.0  # the largest entry of x after one step
+        self._was_partial = False  # the last step, which then has not doubled the digits of x
         self.forget()
 
     def forget(self) -> None:
@@ -74,7 +76,7 @@ class Progress(Saved):
         self._gain = math.inf
 
     def note(self, state: State, step: Step) -> None:
-        trial, gain = step.trial, step.trial.decrease
+        trial, gain, self._was_partial = step.trial, step.trial.decrease, step.trial.partial
         if not trial.judged_by_gradient or state.optimality < _PROGRESS * self._least_optimality:
             self._least_optimality, self._idle_steps = state.optimality, 0
         elif not step.is_cautious:
@@ -108,9 +110,8 @@ class Progress(Saved):
 
     def note_certificate(self, state: State, occasion: Occasion, step: Vector) -> bool:
         """True if the model's best step would still give x more digits, and so is to be the last."""
-        self.certified = occasion is Occasion.AIM and self._space.norm(step) > _POLISHED * self._space.norm(
-            state.x
-        )
+        least = (_LOST_IN_ROUNDING if self._was_partial else _POLISHED) * self._space.norm(state.x)
+        self.certified = occasion is Occasion.AIM and self._space.norm(step) > least
         return self.certified
 
     def has_faded(self, state: State, proposal: Proposal) -> bool:

@@ -57,6 +57,7 @@ class ShiftedSubspace(Subspace):
         self._note_progress(solution)
         step = self._rotation @ solution.coefficients
         if self._size == self._capacity:
+            self.lift(solution)  # which is remembered, in case a budget ends before the next product
             step = self._restart(step)
         self._previous = step
         self._extend(self._residual, max(solution.multiplier, 0.0))

@@ -40,7 +40,8 @@ def separable(value, slope, curvature, x0, lower, upper):
     def quiet(function):
         return np.errstate(all="ignore")(function)
 
-    hess = curvature and quiet(lambda x: scipy.sparse.diags_array(curvature(x) + 0 * x))
+    matrix = quiet(lambda x: scipy.sparse.diags_array(curvature(x) + 0 * x))
+    hess = matrix if callable(curvature) else curvature
     return Fenced(quiet(lambda x: np.sum(value(x))), quiet(slope), hess, x0, lower, upper)
 
 
@@ -167,7 +168,9 @@ def test_narrow_and_closed_boxes(width, hess):
 
 @pytest.mark.parametrize("size", [4, 80])
 @pytest.mark.parametrize("start", [0.0, 5.0])
-@pytest.mark.parametrize("curvature", [lambda x: 1 / x, None], ids=["exact", "differences"])
+@pytest.mark.parametrize(
+    "curvature", [lambda x: 1 / x, "2-point", None], ids=["exact", "differences", "auto"]
+)
 @pytest.mark.parametrize("entropy", [lambda x: x * np.log(x), lambda x: scipy.special.xlogy(x, x)])
 def test_a_function_that_is_undefined_on_its_bound(entropy, curvature, start, size):
     costs = np.linspace(-3, 12, size)
@@ -180,7 +183,7 @@ def test_a_function_that_is_undefined_on_its_bound(entropy, curvature, start, si
         6,
     )
     result = its.solve(case)
-    assert result.success and result.nit <= 30
+    assert result.success and (result.nit <= 30 if curvature else result.njev <= 500)
     assert_allclose(result.x, np.minimum(np.exp(-1 - costs), 6), rtol=1e-3)
 
 

@@ -132,7 +132,7 @@ def test_a_start_that_fails(clock, capsys):
 
 @pytest.mark.parametrize(("seconds", "hinted"), [(1.0, True), (1e-4, False)])
 def test_differences_of_gradients(clock, capsys, seconds, hinted):
-    its.minimize(rosen, np.zeros(10), jac=clock.slow(rosen_der, seconds), verbose=True)
+    its.minimize(rosen, np.zeros(10), jac=clock.slow(rosen_der, seconds), hess="2-point", verbose=True)
     assert ("hessp" in hint(capsys)) == hinted
 
 

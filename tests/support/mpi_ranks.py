@@ -113,6 +113,11 @@ def answers():
     for name in ("default", "actions", "shifted", "second order"):
         results[f"{name} in a box"] = solve(split(), bounds=box, **variants[name])
     results["differences in a box"] = solve(differences, bounds=box)
+    for hess in (None, "lbfgs"):
+        differences.hess = hess
+        for name in ("default", "weights", "actions", "preconditioner", "bounded"):
+            results[f"{name} with hess={hess}"] = solve(differences, **variants[name])
+            results[f"{name} with hess={hess} in a box"] = solve(differences, bounds=box, **variants[name])
     results["last rank's box"] = solve(split(), bounds=(np.where(np.arange(30) < 11, -np.inf, 0)[MINE], None))
     results |= {
         "fit": fit(),
@@ -207,6 +212,11 @@ def checkpoints(folder):
     boxed = options | {"bounds": (-0.4, 0.7)}
     solve(split(), checkpoint=f"{path}-box", maxiter=2, **boxed)
     assert_array_equal(solve(split(), checkpoint=f"{path}-box", **boxed).x, solve(split(), **boxed).x)
+    bare = split()
+    bare.hess = None
+    solve(bare, checkpoint=f"{path}-pairs", maxiter=6, bounds=(-0.4, 0.7))
+    resumed = solve(bare, checkpoint=f"{path}-pairs", bounds=(-0.4, 0.7))
+    assert_array_equal(resumed.x, solve(bare, bounds=(-0.4, 0.7)).x)
     with pytest.raises((ValueError, RuntimeError), match="method"):
         solve(split(), checkpoint=path, method="arc", **options)
     with pytest.raises((OSError, RuntimeError), match="Cannot write"):

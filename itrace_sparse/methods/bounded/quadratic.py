@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Vector
+from ...arrays import EPS, Vector
 from ...linalg.domain import Box, Mask
 from .systems import Indefinite, Systems
 
@@ -34,7 +34,7 @@ class Quadratic:
 
     def __init__(self, systems: Systems, box: Box, pinned: Mask, x: Vector, gradient: Vector) -> None:
         self.systems, self.space, self.gradient, self.pinned = systems, systems.space, gradient, pinned
-        self.lower, self.upper = (np.where(pinned, 0.0, side - x) for side in (box.lower, box.upper))
+        self.lower, self.upper = box.limits(x, pinned)
         self.shift = self.least_shift = 0.0
 
     def clip(self, step: Vector) -> Vector:
@@ -54,13 +54,19 @@ class Quadratic:
         sums = (share * point.slope, square * point.curvature, square * point.square)
         return Point(share * point.step, gradient, *sums)
 
-    def between(self, start: Point, end: Point, share: float) -> Point:
-        if share == 1:
-            return end
-        step = self.clip(start.step + share * (end.step - start.step))
-        gradient = start.gradient + share * (end.gradient - start.gradient)
-        _, slope, total = self.space.dots(step, self.gradient, gradient)
-        return Point(step, gradient, slope, total - slope, self.square(step))
+    def moved(self, start: Point, share: float, move: Vector, image: Vector) -> Point:
+        """By a share of a move, whose product is `image`. What reaches a bound lies exactly on it."""
+        step, slack = start.step + share * move, (4 * EPS) * (np.abs(start.step) + share * np.abs(move))
+        np.copyto(step, self.lower, where=(move < 0) & (step <= self.lower + slack))
+        np.copyto(step, self.upper, where=(move > 0) & (step >= self.upper - slack))
+        change = start.gradient - self.gradient + share * image
+        _, slope, curvature = self.space.dots(step, self.gradient, change)
+        return Point(step, start.gradient + share * image, slope, curvature, self.square(step))
+
+    def cauchy_from(self, point: Point) -> Vector:
+        """A move down the projected gradient, of about the length that curvature allows."""
+        downhill = np.where(self.blocked(point.step, point.gradient), 0.0, -point.gradient)
+        return np.clip(downhill / self.systems.diagonal, self.lower - point.step, self.upper - point.step)
 
     def square(self, step: Vector) -> float:
         return self.space.dot(step, self.systems.weights * step)
@@ -87,11 +93,10 @@ class Quadratic:
     def blocked(self, step: Vector, slopes: Vector) -> Mask:
         return ((step <= self.lower) & (slopes > 0)) | ((step >= self.upper) & (slopes < 0)) | self.pinned
 
-    def error(self, step: Vector, slopes: Vector) -> float:
-        """How far the first-order conditions are from holding."""
-        return self.space.norm(
-            np.where(self.blocked(step, slopes), 0.0, slopes) / np.sqrt(self.systems.diagonal)
-        )
+    def error(self, step: Vector, slopes: Vector, by_weights: bool = False) -> float:
+        """How far the first-order conditions are from holding. The diagonal may cost a product."""
+        scales = self.systems.weights if by_weights else self.systems.diagonal
+        return self.space.norm(np.where(self.blocked(step, slopes), 0.0, slopes) / np.sqrt(scales))
 
     def newton(self, point: Point, added: Vector, force: Vector | float, accuracy: float) -> Vector:
         """The Newton step, with terms of this curvature and slope added. It may raise the shift."""

@@ -1,4 +1,4 @@
-"""The model's minimiser in the box: by projection or active sets while they are fast, or from within."""
+"""The model's minimiser in the box: by active sets while they are fast, or from within."""
 
 import contextlib
 import math
@@ -8,7 +8,6 @@ import numpy as np
 from ...arrays import Vector
 from ...linalg.domain import Mask
 from .interior import Interior
-from .projection import project
 from .quadratic import Point, Quadratic
 from .systems import Indefinite
 
@@ -18,9 +17,8 @@ _MANY = 0.05  # of the entries held. A first change of more shows a front that h
 _MOST_CHANGES, _MOST_DOUBLINGS = 12, 20
 _NEARLY, _LITTLE_MORE = 0.99, 1.1
 _LOOSEST, _TIGHTEST = 0.1, 1e-3  # relative residuals of a solve
-_ROUGH_GAP, _FINE_GAP = 3e-2, 1e-12
+_ROUGH_GAP, _FINE_GAP = 3e-2, 1e-9
 _SHORT, _MATTERS, _MOST_RELAXATIONS = 0.5, 0.1, 6  # shares of the radius, and of the curvature
-_CHEAP_DIGIT = 0.1
 _FURTHEST_RELEASE = 1e4
 
 
@@ -37,7 +35,7 @@ class Subproblem:
         """From the step on the face. `reach` is the radius, in the norm of the weights."""
         model = self._model
         step = model.clip(unbent)
-        if not (self._project(step) or self._change_sets(step, step != unbent, patience=0)):
+        if not self._change_sets(step, step != unbent, patience=0):
             shift, interior = model.shift, Interior(model, self._lengths(step))
             interior.run(_ROUGH_GAP if self._rough else _FINE_GAP)
             model.shift = shift  # what the bounds hold needs no convexity
@@ -45,16 +43,8 @@ class Subproblem:
             self._change_sets(*interior.rounded(), patience=2)
         return self._extend(self._relax(reach), reach)
 
-    def _project(self, step: Vector) -> bool:
-        """Unless a preconditioner follows the active set, whole solves on each set waste products."""
-        model = self._model
-        if model.systems.follows_bounds:
-            return False
-        self._offer(model.at(step))
-        point, error = project(model, self._best_point(), self._first_error, _CHEAP_DIGIT * self._target)
-        self._offer(point)
-        self.solved = error <= self._target and point.decrease() > 0
-        return self.solved
+    def step_so_far(self) -> Vector | None:
+        return self._best_point().step if self._best else None
 
     def _best_point(self) -> Point:
         assert self._best is not None

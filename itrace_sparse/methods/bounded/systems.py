@@ -1,6 +1,7 @@
 """Linear systems with the Hessian plus a diagonal, in which an infinite entry holds its unknown."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg
@@ -18,6 +19,7 @@ from ...subspaces.base import most_steps
 
 # Unknowns for which the Hessian is formed at once, and once the products have cost as much.
 _FEW_UNKNOWNS, _MOST_DENSE = 50, 1000
+_STEPS_WITH_FACTORS = 30  # More would only follow rounding error along the null vectors.
 _RIDGE = 1e-15  # of the diagonal, for each unknown, which lets a singular matrix be factored
 
 
@@ -26,11 +28,16 @@ class Indefinite(Exception):
         self.shift = shift  # times the weights, that would have made the direction met flat
 
 
+def has_only_products(model: Model, solvers: Chooser) -> bool:
+    """Whether there is neither a dense matrix nor a preconditioner that follows the held entries."""
+    few = model.space.size <= _FEW_UNKNOWNS and not model.space.distributed
+    return not (few or ((current := solvers.current) and current.active and current.stiffest))
+
+
 class Systems:
     """By conjugate gradients with the run's own preconditioner, or by dense factors."""
 
     weights: Vector  # a diagonal stand-in for the norm of steps
-    diagonal: Vector  # of the Hessian, roughly, and positive
 
     def __init__(
         self,
@@ -47,19 +54,22 @@ class Systems:
         self._matrix: Vector | None = None
         coupled = not (metric is None or metric.euclidean or isinstance(metric, Weights))
         self._metric_inverse = MetricInverse(metric) if metric and coupled else None
-        own = self._preconditioner.diagonal() if self._preconditioner else None
+        self._own = own = self._preconditioner.diagonal() if self._preconditioner else None
         weights = own if metric is None else metric.diagonal()
         self.weights = np.ones(space.size) if weights is None else positive(weights)
         if dense or self._is_at_most(_FEW_UNKNOWNS):
             self._matrix = self._form()
-            self.diagonal = positive(self._matrix.diagonal())
-        elif (known := model.diagonal()) is not None:
-            self.diagonal = positive(known)
-        else:
-            shape = self.weights if own is None else own
-            probe = np.where(pinned, 0.0, np.sign(space.random(0)) / np.sqrt(shape))
-            mean = abs(space.dot(probe, self.product(probe))) / space.dot(probe, shape * probe)
-            self.diagonal = shape * (mean or 1.0)
+
+    @cached_property
+    def diagonal(self) -> Vector:
+        """Of the Hessian, roughly, and positive."""
+        known = self._model.diagonal() if self._matrix is None else self._matrix.diagonal()
+        if known is not None:
+            return positive(known)
+        space, shape = self.space, self.weights if self._own is None else self._own
+        probe = np.where(self._pinned, 0.0, np.sign(space.random(0)) / np.sqrt(shape))
+        mean = abs(space.dot(probe, self.product(probe))) / space.dot(probe, shape * probe)
+        return shape * (mean or 1.0)
 
     @property
     def _preconditioner(self) -> Preconditioner | None:
@@ -69,10 +79,6 @@ class Systems:
     @property
     def exact(self) -> bool:
         return self._matrix is not None
-
-    @property
-    def follows_bounds(self) -> bool:
-        return self.exact or bool(self._preconditioner and self._preconditioner.stiffest)
 
     def _is_at_most(self, size: int) -> bool:
         return self.space.size <= size and not self.space.distributed
@@ -133,7 +139,8 @@ class Systems:
                     return None
                 preconditioner.rebuild(self._x, 0.0)
         first = before = math.inf
-        for steps in range(most_steps(space.dimension)):
+        factored = preconditioner is not None and preconditioner.expected_applications == 1
+        for steps in range(_STEPS_WITH_FACTORS if factored else most_steps(space.dimension)):
             if preconditioner is None:
                 space.multiply(image, inverse, residual)
             else:

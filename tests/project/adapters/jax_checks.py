@@ -204,7 +204,7 @@ def test_one_mode_is_enough(name, size):
     assert_allclose(fit.jacobian(x).T @ np.append(v, 1), jacobian.T @ np.append(v, 1))
     assert_allclose(fit.jac(x), slopes / (2 * np.sqrt(x)), atol=1e-12)
     if name == "host":
-        assert fit.hess == "2-point"
+        assert fit.hess is None
     else:
         assert_allclose(fit.hess(x) @ v, jacobian.T @ (jacobian @ v) - slopes * v / (4 * x**1.5), atol=1e-10)
     for result in (its.solve(fit), its.least_squares(fit.residuals, fit.x0, fit.jacobian)):

@@ -1,0 +1,97 @@
+"""Curvature that is learned from the steps' own gradients, with difference products behind it."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from ..arrays import Vector
+from ..linalg.domain import WALL
+from ..linalg.secants import Secants
+from ..objectives.noise import measure_gradient_precision, rounding_of_value
+from ..objectives.oracle import Oracle
+from ..state import Saved, Section
+from .differences import Differences
+
+_DAMPING = 0.2  # of the slope, the curvature that stands in for none
+_TRUSTED = 2.0  # times the gradients' curvature, or its share, that values may correct it to
+_VISIBLE = 1e5  # roundoffs of f
+_STEPS_PER_UNKNOWN, _LEAST_STEPS = 10, 30  # that pay for some Newton steps, however hard their solves are
+_SLOW_NEWTON_STEPS = 8  # which show that the pairs no longer make a good norm
+
+
+class LimitedMemory(Differences):
+    """L-BFGS takes the steps until it gives way, once and for all, to differences.
+
+    Products are always differences, so no verdict rests on the pairs. They may precondition one.
+    """
+
+    SAVED: ClassVar = {"takes_steps": "takes_steps"}
+
+    def __init__(self, oracle: Oracle, max_memory: int, most_steps: float | None) -> None:
+        """With `most_steps`, it gives way after so many, or to a matrix. Without, only when it has to."""
+        super().__init__(oracle, "2-point")
+        self.secants, self._most_steps = Secants(self.space, max_memory), most_steps
+        self.takes_steps, self.is_automatic = True, most_steps is not None
+        self._arrived = False
+
+    @property
+    def edition(self) -> int:
+        return 0 if self.takes_steps else 1 if len(self.secants) else 2
+
+    @property
+    def has_own_norm(self) -> bool:
+        return self.takes_steps or bool(len(self.secants))
+
+    def move_to(self, x: Vector, value: float, gradient: Vector) -> None:
+        if self.takes_steps and self._arrived and x is not self.x:
+            self._learn(x - self.x, value, gradient)
+        super().move_to(x, value, gradient)
+        self._arrived = True
+
+    @np.errstate(all="ignore")
+    def _learn(self, step: Vector, value: float, gradient: Vector) -> None:
+        change, domain = gradient - self._gradient, self.oracle.domain
+        if domain.bounded:
+            change[domain.fixed | (np.abs(change) >= 0.5 * WALL)] = 0.0
+        _, slope, curvature = self.space.dots(step, self._gradient, change)
+        if curvature > 0:
+            # With f's values, the curvature is that nearer to the step's end (Wei, Li and Qi, 2006).
+            defect = 2 * (self._value - value + slope) + curvature
+            if abs(defect) > _VISIBLE * rounding_of_value(self.oracle, value):
+                change *= min(max(1 + defect / curvature, 1 / _TRUSTED), _TRUSTED)
+        elif slope < 0:  # as in Powell's damping, which lets the next step be longer
+            change += np.where(step != 0, (-_DAMPING * slope - curvature) / slope * self._gradient, 0.0)
+        self.secants.add(step, change)
+
+    def give_way(self) -> None:
+        """To Newton's steps, in their own norm."""
+        self.takes_steps = False
+        self.secants.reset()
+
+    def is_outgrown(self, iteration: int) -> bool:
+        paid = _LEAST_STEPS + _STEPS_PER_UNKNOWN * self.space.dimension
+        return self._most_steps is not None and iteration >= min(self._most_steps, paid)
+
+    def refine(self, slow_steps: int, stuck: bool) -> bool:
+        if refined := self.has_own_norm and (
+            stuck or (slow_steps >= _SLOW_NEWTON_STEPS and not self.takes_steps)
+        ):
+            self.give_way()
+        return refined
+
+    def refine_for_verdict(self) -> bool:
+        """The pairs bear noise that would swamp a difference, so that is measured first."""
+        if refined := self.takes_steps:
+            self.oracle.gradient_precision = measure_gradient_precision(self.oracle, self.x, self._gradient)
+        self.takes_steps = False
+        return refined
+
+    def snapshot(self) -> Section:
+        precision = {"precision": self.oracle.gradient_precision}
+        return super().snapshot() | Saved.snapshot(self) | self.secants.snapshot() | precision
+
+    def restore(self, saved: Section) -> None:
+        # Unless told otherwise, a run that began with Newton's steps goes on so.
+        self.takes_steps = saved.get("takes_steps", not self.is_automatic)
+        self.oracle.gradient_precision = max(self.oracle.gradient_precision, saved.get("precision", 0.0))
+        self.secants.restore(saved)
