@@ -20,6 +20,7 @@ from .obstacles import CappedWell, JournalBearing, PlasticTorsion
 from .reaction import Combustion, DoubleWell, Torsion
 from .slab import Slab
 from .survey import survey
+from .waveform import Waveform
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,9 @@ BOUNDED = {
     "bounded-control": Entry("bounds: control with -40 <= u <= 120", bounded_control, 2, 1100, 256),
     "nonnegative-deblur": Entry(
         "bounds: deblurring with pixels >= 0", lambda m: NonnegativeDeblur(Grid(m)), 2, 1700, 256, 2, True
+    ),
+    "waveform": Entry(
+        "bounds: waveform inversion, with no Hessian", lambda m: Waveform(Grid(m)), 3, 200, 48, 2
     ),
 }
 

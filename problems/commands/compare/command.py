@@ -37,6 +37,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "Ours take settings: arc:2 is the paper's setting 2, and "
         "itrace:forcing_power=1,preconditioner=problem sets options",
     )
+    add("--gradients-only", action="store_true", help="give no solver the Hessian or its products")
     add("--problems", nargs="+", metavar="NAME", help="only these; NAME:SIZE resizes one")
     add(
         "--half",
@@ -68,8 +69,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def _solvers(arguments: argparse.Namespace) -> list[str]:
     bounded = arguments.collection in _BOUNDED
-    usual = ("itrace", *SCIPY_BOUNDED) if bounded else ("itrace", "trust-ncg", "trust-krylov")
-    names = list(dict.fromkeys(arguments.solvers or usual))
+    peers = SCIPY_BOUNDED if bounded or arguments.gradients_only else ("trust-ncg", "trust-krylov")
+    names = arguments.solvers or ("itrace", *peers)
+    names = list(
+        dict.fromkeys(map(solvers.with_gradients_only, names) if arguments.gradients_only else names)
+    )
     for name in names:
         if name not in solvers.PEERS:
             solvers.our_options(name)

@@ -9,17 +9,24 @@ from itrace_sparse.arrays import Vector
 Runs = dict[tuple[str, str], dict[str, Any]]
 
 MEASURES = {"nfev": "function values", "njev": "gradients", "nhev": "Hessian products"}
+_TOGETHER = "njev+nhev"  # for an adjoint code, a product costs what a gradient does
 _WIDEST_RATIO = 20
+
+
+def _count(run: dict[str, Any], measure: str) -> int:
+    return sum(run[name] for name in measure.split("+"))
 
 
 def costs(runs: Runs, problems: list[str], solvers: list[str], measure: str) -> Vector:
     """By problem and solver: at least 1, and infinite where the solver failed."""
     table = [[runs[problem, solver] for solver in solvers] for problem in problems]
-    return np.array([[max(run[measure], 1) if run["solved"] else np.inf for run in row] for row in table])
+    return np.array(
+        [[max(_count(run, measure), 1) if run["solved"] else np.inf for run in row] for row in table]
+    )
 
 
 def _uses(runs: Runs, problems: list[str], solver: str, measure: str) -> bool:
-    return any(runs[problem, solver][measure] for problem in problems)
+    return any(_count(runs[problem, solver], measure) for problem in problems)
 
 
 def profile(table: Vector) -> Vector:
@@ -31,9 +38,10 @@ def profile(table: Vector) -> Vector:
 def summary(runs: Runs, problems: list[str], solvers: list[str], baseline: str) -> str:
     width = max(map(len, [*solvers, "solver"]))
     lines = [f"{'solver':<{width}} {'solved':>9} {'both':>5} {'values':>7} {'gradients':>10} {'products':>9}"]
+    lines[0] += f" {'the two':>8}"
     for solver in solvers:
         cells = []
-        for measure in MEASURES:
+        for measure in (*MEASURES, _TOGETHER):
             table = costs(runs, problems, [solver, baseline], measure)
             both = table[np.isfinite(table).all(axis=1)]
             comparable = len(both) and all(_uses(runs, problems, s, measure) for s in (solver, baseline))
@@ -41,6 +49,7 @@ def summary(runs: Runs, problems: list[str], solvers: list[str], baseline: str) 
         solved = f"{sum(runs[problem, solver]['solved'] for problem in problems)}/{len(problems)}"
         lines.append(
             f"{solver:<{width}} {solved:>9} {len(both):>5} {cells[0]:>7} {cells[1]:>10} {cells[2]:>9}"
+            f" {cells[3]:>8}"
         )
     lines.append(f"Costs are geometric means of the ratio to {baseline}, over the problems that both solved.")
     return "\n".join(lines)

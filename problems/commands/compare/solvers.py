@@ -19,7 +19,7 @@ from itrace_sparse.linalg.jit import compiling_at_once
 from itrace_sparse.run.options import complete
 
 from ..optimality import optimality
-from ..scipy_peers import SCIPY, UNLIMITED, Watcher, run_scipy
+from ..scipy_peers import SCIPY, SCIPY_BOUNDED, UNLIMITED, Watcher, run_scipy
 from .prior_peers import PRIOR_PEERS, prior_of
 
 OURS = ("itrace", "trace", "arc")
@@ -85,6 +85,7 @@ def our_options(name: str) -> dict[str, Any]:
     """The options meant by "METHOD", or "METHOD:SETTING,…".
 
     A setting is 1, 2 or 3 for the paper's constants, or KEY=VALUE for an option or a field of `Parameters`.
+    The key `hess` replaces the problem's Hessian: by None, "lbfgs" or a difference scheme.
     """
     method, _, settings = name.partition(":")
     if method not in OURS:
@@ -104,10 +105,23 @@ def our_options(name: str) -> dict[str, Any]:
         (changes if key in _PARAMETERS else options)[key] = value
     try:
         options["parameters"] = dataclasses.replace(parameters, **changes)
-        complete(options, _PARAMETERS)
+        complete({key: value for key, value in options.items() if key != "hess"}, _PARAMETERS)
     except TypeError as error:
         raise ValueError(f"In the solver {name!r}: {error}") from None
     return options
+
+
+def with_gradients_only(name: str) -> str:
+    """The solver that a user with no Hessian gets."""
+    if name in PEERS:
+        if name not in (*SCIPY_BOUNDED, "prior-L-BFGS-B"):
+            raise ValueError(f"{name} needs Hessian products. Leave it out, or leave out --gradients-only.")
+        return name
+    method, _, settings = name.partition(":")
+    wanted = [
+        setting for setting in ("hess=None", "preconditioner=auto") if setting.split("=")[0] not in settings
+    ]
+    return f"{method}:{','.join(filter(None, [settings, *wanted]))}"
 
 
 def _run_ours(name: str, counted: Counted, problem: Any, gtol: float, limits: Limits) -> Any:
@@ -119,14 +133,18 @@ def _run_ours(name: str, counted: Counted, problem: Any, gtol: float, limits: Li
         options["metric"] = prior_of(problem)
     if counted.bounds is not None:
         options["bounds"] = counted.bounds
-    if isinstance(problem, its.ReducedProblem):
+    if not hasattr(problem, "hess"):
+        options.setdefault("hess", None)
+    if isinstance(problem, its.ReducedProblem) and "hess" not in options:
         return _run_reduced(counted, problem, gtol, limits, options)
     watcher = Watcher(counted, gtol)
     # With a metric, gtol would be in another norm than the test's.
     options |= {"gtol": gtol} if options["metric"] is None else {"gtol": 0, "callback": watcher.callback}
     needs_matrix = options["method"] == "trace" or isinstance(options["preconditioner"], str)
     curvature: dict[str, Any] = {"hess": counted.hess} if needs_matrix else {"hessp": counted.hessp}
-    return its.minimize(counted.fun, problem.x0, jac=watcher.jac, **curvature, **options)
+    return its.minimize(
+        counted.fun, problem.x0, jac=watcher.jac, **({} if "hess" in options else curvature), **options
+    )
 
 
 def _run_reduced(counted: Counted, problem: Any, gtol: float, limits: Limits, options: dict[str, Any]) -> Any:

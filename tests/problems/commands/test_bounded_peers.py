@@ -46,7 +46,8 @@ def listed(*arguments):
 
 def test_bounded_problems_have_collections_of_their_own():
     assert listed("gallery-bounded", "--grid", "5") == [
-        f"{name}:5" for name in ("plastic-torsion", "journal-bearing", "capped-well", "bounded-control")
+        f"{name}:5"
+        for name in ("plastic-torsion", "journal-bearing", "capped-well", "bounded-control", "waveform")
     ]
     assert not set(listed("gallery")) & set(listed("gallery-bounded"))
     assert [len(listed("cutest-bounded", "--half", half)) for half in ("tuning", "held-out")] == [78, 79]
@@ -78,3 +79,13 @@ def test_a_race_gives_the_bearing_its_own_matrix_and_bounds():
 def test_refusals(arguments, words, capsys):
     assert main(arguments) == 2
     assert words in capsys.readouterr().err
+
+
+def test_a_comparison_with_gradients_alone(capsys):
+    arguments = ["compare", "gallery-bounded", "--grid", "12", "--problems", "waveform", "capped-well"]
+    assert main([*arguments, "--gradients-only", "--solvers", "itrace", "L-BFGS-B"]) == 0
+    name, solved, _, _, gradients, products, together = capsys.readouterr().out.splitlines()[1].split()
+    assert (name, solved, products) == ("itrace:hess=None,preconditioner=auto", "2/2", "-")
+    assert gradients == together and float(together) < 1
+    assert main([*arguments, "--gradients-only", "--solvers", "trust-ncg"]) != 0
+    assert "needs Hessian products" in capsys.readouterr().err

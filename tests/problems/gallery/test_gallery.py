@@ -61,3 +61,10 @@ def test_ginzburg_landau_is_singular_at_its_minimiser():
     assert result.success
     eigenvalues = np.linalg.eigvalsh(problem.hess(result.x) @ np.eye(512))
     assert abs(eigenvalues[0]) < 1e-9 < 1e-4 < eigenvalues[1]
+
+
+def test_the_waveforms_show_the_layer_and_the_lens():
+    problem = itrace_problems.load("waveform", 24)
+    result = its.solve(problem, maxfev=60)
+    assert result.fun < 1 and result.method == "L-BFGS"
+    assert np.linalg.norm(result.x - problem.truth) < 0.5 * np.linalg.norm(problem.x0 - problem.truth)
