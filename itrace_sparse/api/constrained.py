@@ -16,6 +16,7 @@ from ..constraints.sparse_part import SparsePart
 from ..linalg.space import VectorSpace
 from ..linalg.sparse import as_symmetric_csr
 from ..methods.strategy import Strategy
+from ..models.limited_memory import LimitedMemory
 from ..preconditioners.chooser import Automatic, Chooser
 from ..preconditioners.descriptions import AMG, Cholesky
 from ..preconditioners.given import preconditioner_for
@@ -49,6 +50,8 @@ def with_constraints(
     if _is(wish, FROM_PROBLEM) and (wish := getattr(problem, "preconditioner", None)) is None:
         wish = "auto"
     plain = make(options | {"preconditioner": None})
+    if isinstance(plain.model, LimitedMemory):  # the rounds need products of the objective alone
+        plain.model.give_way()
     space, domain, metric = plain.oracle.space, plain.oracle.domain, plain.scaling.metric
     with space.together():
         rows = Rows([Block(constraint, space, domain, x0) for constraint in understood(given)], space)
@@ -83,7 +86,7 @@ def with_constraints(
             else _iterative_subspace(model, metric, in_metric, solvers, options)
         )
         method = _method(subspace, model, solvers, options, first_radius)
-        return _in_domain(method, model, solvers, metric if in_metric else None)
+        return _in_domain(method, model, solvers, metric if in_metric else None, options)
 
     solvers.is_idle = is_dense
     plain.identity["has_preconditioner"] = not (wish is None or _is(wish, "auto"))
