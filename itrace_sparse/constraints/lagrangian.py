@@ -57,6 +57,9 @@ class Lagrangian(Oracle):
     def limit(self, budget: Budget) -> None:
         self.objective.limit(budget)
 
+    def overtime(self) -> Any:
+        return self.objective.overtime()
+
     def watch_products(self, listener: Callable[[int], None]) -> None:
         self.objective.watch_products(listener)
 

@@ -6,7 +6,6 @@ same results, and leaves whatever it does not know, or fails at, to numba.
 """
 
 import functools
-import gc
 import operator
 from collections import Counter
 from typing import Any
@@ -273,13 +272,7 @@ class LeanCompiler(compiler.CompilerBase):
         return [manager]
 
     def compile_extra(self, function: Any) -> Any:
-        # The collector would walk all that is being built again and again. numba's lock is held meanwhile.
-        collecting = gc.isenabled()
         try:
-            gc.disable()
             return super().compile_extra(function)
         except Exception:
             return _StandardCompiler(*self._arguments).compile_extra(function)
-        finally:
-            if collecting:
-                gc.enable()

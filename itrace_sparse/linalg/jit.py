@@ -30,11 +30,10 @@ _INTERPRETED_SECONDS = 0.1
 _SECONDS_PER_ENTRY = 2e-7  # of its arguments, roughly
 _ALLOCATORS = {"empty", "empty_like", "full", "ones", "zeros"}
 _PIPELINE: dict[str, Any] = {}
-if numba.version_info.short >= (0, 68):
-    with contextlib.suppress(ImportError, AttributeError):  # it builds on parts that numba may rename
-        from .compiler import LeanCompiler
+if numba.version_info.short == (0, 68):  # it builds on numba's internals, so only on those that were tested
+    from .compiler import LeanCompiler
 
-        _PIPELINE["pipeline_class"] = LeanCompiler
+    _PIPELINE["pipeline_class"] = LeanCompiler
 
 
 class _Thread(threading.local):

@@ -112,7 +112,7 @@ class QuasiNewtonStep(Strategy):
                 }
                 trial.partial = True
                 self._radius = min(max(self._radius, _MOST_GROWTH * length), rejected)
-                return Step(trial, row | {"searches": 1, "contractions": contractions})
+                return Step(trial, row | {"searches": 1, "contractions": contractions}, share < 1)
             share, rejected = share * min(max(self._best_cut(trial), _SHORTEST_CUT), _LONGEST_CUT), length
         raise Stalled("no step lowers f as the gradient predicts")
 

@@ -39,6 +39,7 @@ class Outlook(NamedTuple):
 class Step(NamedTuple):
     trial: Trial  # accepted, and with its gradient
     row: dict[str, float]  # for the history
+    is_exploring: bool = False  # whether a model that is still learning asked for a longer one
 
     @property
     def is_cautious(self) -> bool:

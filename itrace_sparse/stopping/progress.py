@@ -79,7 +79,7 @@ class Progress(Saved):
         trial, gain, self._was_partial = step.trial, step.trial.decrease, step.trial.partial
         if not trial.judged_by_gradient or state.optimality < _PROGRESS * self._least_optimality:
             self._least_optimality, self._idle_steps = state.optimality, 0
-        elif not step.is_cautious:
+        elif not (step.is_cautious or step.is_exploring):
             self._idle_steps += 1
         much = gain >= _SLOW_GAIN * abs(state.value)
         self.slow_steps = 0 if much else self.slow_steps + (gain > _SLOW_RATE * self._gain)

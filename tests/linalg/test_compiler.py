@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 from itrace_sparse.linalg import jit
 from itrace_sparse.linalg.prefetch import prefetch
 
-pytestmark = pytest.mark.skipif(numba.version_info.short < (0, 68), reason="numba's own compiler is used")
+pytestmark = pytest.mark.skipif(numba.version_info.short != (0, 68), reason="numba's own compiler is used")
 
 
 def compiled(function):
