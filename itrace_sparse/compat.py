@@ -76,8 +76,8 @@ def least_squares(
         isinstance(misfit := Cost(as_losses(loss, f_scale))(result.fun), RobustMisfit)
         and result.jac is not None
     ):
-        result.jac_scales = np.sqrt(np.maximum(misfit.exact_weights().diagonal, EPS))
-        result.jac = _scale_rows(result.jac, result.jac_scales)
+        scales = np.sqrt(np.maximum(misfit.exact_weights().diagonal, EPS))
+        result.update(jac=_scale_rows(result.jac, scales), _jac_scales=scales)  # `covariance` undoes them
     tries = 1 + result.nit + int(result.history["contractions"].sum() + result.history["expansions"].sum())
     spent = max_nfev is not None and "max_nfev" in result.message
     result.update(status=_status(result), nfev=max_nfev if spent else tries)

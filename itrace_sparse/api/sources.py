@@ -58,7 +58,7 @@ class Source(ABC):
         if not self.space.everywhere(np.array_equal(self._x, np.ravel(x))):
             raise ValueError("x is outside the problem's bounds. Pass a minimiser.")
         if not self.space.everywhere(not np.any(sides := np.ravel(result.get("active_mask", 0)))):
-            fixed = np.ravel(result.get("fixed", sides != 0))
+            fixed = np.ravel(result.get("_fixed", sides != 0))
             lower, upper = ((sides == side) | fixed for side in (-1, 1))
             self._domain = Box(
                 np.where(lower, self._x, -np.inf), np.where(upper, self._x, np.inf), self.space
@@ -102,9 +102,9 @@ class FitSource(Source):
         self._weights = np.ravel(result.get("weights", np.ones(self._residuals.size)))
         if not self.space.everywhere(bool((self._weights >= 0).all())):
             raise ValueError("Some of the result's weights are negative or NaN. A loss must not fall.")
-        self._errors = result.get("jac_error", precision_of(jacobian))
-        if "jac_scales" in result:
-            rows = scipy.sparse.diags_array(1 / result["jac_scales"])
+        self._errors = result.get("_jac_error", precision_of(jacobian))
+        if "_jac_scales" in result:
+            rows = scipy.sparse.diags_array(1 / result["_jac_scales"])
             jacobian = (rows if is_matrix(jacobian) else aslinearoperator(rows)) @ jacobian
         if tuple(jacobian.shape) != (self._residuals.size, self.space.size):
             raise ValueError(
@@ -264,7 +264,7 @@ def _listed(value: Any) -> list[Any]:
 
 def _communicator(result: Mapping[str, Any], problem: Any) -> Any:
     """That of the solve, where a result or a `ReducedProblem` remembers it, or else the problem's own."""
-    if (ranks := result.get("ranks") if result else getattr(problem, "_ranks", None)) is not None:
+    if (ranks := result.get("_ranks") if result else getattr(problem, "_ranks", None)) is not None:
         if ranks.comm is None:
             raise ValueError(
                 "This is a copy of one rank's part of an MPI solve. Pass the original, on all ranks."

@@ -133,9 +133,7 @@ class ReducedProblem:
         self.solves = SolveCounts()
         self._solver_errors = solver_errors
         self._everywhere: Callable[[bool], bool] = bool
-        self._ranks: Any = (
-            None  # of the last solve under MPI, over which `covariance` then takes x to be split
-        )
+        self._ranks: Any = None  # of the last solve under MPI, over which `covariance` takes x to be split
         self._latest: _Point | None = None
         self._differentiated: _Point | None = None  # the source of warm starts
         self._accepted: _Point | None = None  # where products were last asked for

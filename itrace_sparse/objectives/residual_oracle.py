@@ -113,4 +113,4 @@ class ResidualOracle(Oracle):
 
     def _final_entries(self, has_jacobian: bool) -> dict[str, Any]:
         error = self._problem.jacobian_error() if has_jacobian else math.nan
-        return {"active_mask": np.zeros(self.space.shape, dtype=int), "jac_error": error}
+        return {"active_mask": np.zeros(self.space.shape, dtype=int), "_jac_error": error}

@@ -111,11 +111,11 @@ class Run:
         result.method, result.preconditioner = self._parts.method_name, self._parts.solvers.name
         if isinstance(box := self._parts.oracle.domain, Box):
             result.active_mask = self._space.for_user(box.active_mask(self._state.x, self._state.gradient))
-            result.fixed = self._space.for_user(box.fixed)
+            result["_fixed"] = self._space.for_user(box.fixed)
         elif self._options["bounds"] is not None and self._options["bounds"] is not FROM_PROBLEM:
             result.active_mask = np.zeros(self._space.shape, dtype=int)
         if self._space.distributed:
-            result.ranks = Ranks(self._options["comm"])
+            result["_ranks"] = Ranks(self._options["comm"])
         if self._parts.saddles:
             result.min_curvature = self._parts.saddles.min_curvature
         return result

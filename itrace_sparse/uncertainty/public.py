@@ -35,8 +35,8 @@ class Covariance(LinearOperator):
         Shaped as x. Zero for an unknown that is fixed or on a bound, and inf for an undetermined one.
     undetermined : numpy.ndarray
         A mask shaped as x, of the unknowns that can move with no effect on the fit.
-    variance_errors : numpy.ndarray
-        Shaped as x. With a prior, the estimated error of each variance. Otherwise zeros.
+    variance_errors : numpy.ndarray or None
+        With a prior, the estimated error of each variance, shaped as x.
     eigenvalues, eigenvectors : numpy.ndarray or None
         With a prior R, the pairs (H − R) v = λ R v that were kept, the largest first. The vectors are
         columns, orthonormal in R. The last few pairs are rough, and only stand in for the rest.
@@ -51,7 +51,7 @@ class Covariance(LinearOperator):
         self.eigenvectors = None if low_rank is None else low_rank.eigenvectors.T
         if self.eigenvectors is not None:
             self.eigenvectors.flags.writeable = False  # too large to copy
-        self.variance_errors = space.for_user(space.zeros() if low_rank is None else low_rank.errors)
+        self.variance_errors = None if low_rank is None else space.for_user(low_rank.errors)
 
     @cached_property
     def variances(self) -> Vector:

@@ -272,7 +272,7 @@ def test_x_keeps_its_shape():
     assert_array_equal(covariance.sample(4, 7), covariance.sample(4, np.random.default_rng(7)))
     assert covariance.blocks(np.zeros((0, 2), int)).shape == (0, 2, 2)
     assert_allclose(covariance.blocks([-1, 5]), np.full((2, 2), 0.25))
-    assert covariance.eigenvalues is None and not covariance.variance_errors.any()
+    assert covariance.eigenvalues is None and covariance.variance_errors is None
 
 
 def test_a_result_that_is_no_success_draws_a_warning():
