@@ -39,6 +39,12 @@ _CONSTRAINED = (
 )
 
 
+@np.errstate(all="ignore")
+def pressures_of(gradient: Vector, roots: Vector) -> Vector:
+    """From the roots of the curvature's diagonal. Where that is not finite, the bound must hold."""
+    return np.where(np.isfinite(roots), np.where(gradient == 0, 0.0, np.abs(gradient) / roots), np.inf)
+
+
 class Source(ABC):
     """`held` marks the unknowns on a bound. `doubts` gathers what the user is to be warned of."""
 
@@ -83,11 +89,14 @@ class Source(ABC):
         if (touching := self.held & ~self._fixed).any():
             pressures, rounding = self._pressures()
             idle = touching & (pressures <= fits.MARGIN * pressures[~self.held].max(initial=rounding))
-            with contextlib.suppress(
-                ValueError
-            ):  # beyond the bound there may be no curvature, or a wrong one
+            try:
                 if idle.any() and (loose := idle & self._spread(self.held & ~idle).undetermined).any():
                     return self._spread(self.held & ~loose)
+            except ValueError as error:
+                self.doubts.append(
+                    f"{np.count_nonzero(idle):,} unknowns are held on bounds that nothing presses on, and may be "
+                    f"undetermined. If you mean to hold them, give them equal bounds. Set free: {error}"
+                )
         return self._spread(self.held)
 
 
@@ -102,7 +111,15 @@ class FitSource(Source):
         self._weights = np.ravel(result.get("weights", np.ones(self._residuals.size)))
         if not self.space.everywhere(bool((self._weights >= 0).all())):
             raise ValueError("Some of the result's weights are negative or NaN. A loss must not fall.")
-        self._errors = result.get("_jac_error", precision_of(jacobian))
+        if "weights" not in result and not math.isclose(
+            self._misfit() * self._misfit() / 2, result["cost"], rel_tol=1e-4
+        ):
+            raise ValueError(
+                "The result has a robust loss but not its weights, as scipy's has. Fit with "
+                "itrace_sparse.least_squares or compat.least_squares, which may start from this x."
+            )
+        # Another solver's Jacobian may be from forward differences, whose errors would pass for data.
+        self._errors = result.get("_jac_error", precision_of(jacobian) ** 0.5)
         if "_jac_scales" in result:
             rows = scipy.sparse.diags_array(1 / result["_jac_scales"])
             jacobian = (rows if is_matrix(jacobian) else aslinearoperator(rows)) @ jacobian
@@ -155,8 +172,7 @@ class FitSource(Source):
     @np.errstate(all="ignore")
     def _pressures(self) -> tuple[Vector, float]:
         norms = fits.column_norms(fits.rescaled(self._matrix, 1.0 * ~self._fixed, np.sqrt(self._weights)))
-        pressures = np.where(self._gradient == 0, 0.0, np.abs(self._gradient) / norms)
-        return np.where(np.isfinite(norms), pressures, np.inf), EPS**0.5 * self._misfit()
+        return pressures_of(self._gradient, norms), EPS**0.5 * self._misfit()
 
     def _misfit(self) -> float:
         return float(scipy.linalg.norm(np.sqrt(self._weights) * self._residuals, check_finite=False))
@@ -192,12 +208,10 @@ class _HessianSource(Source):
     def _spread(self, held: Any) -> Spread:
         return hessian_spread(self._matrix, held, self._precision)
 
-    @np.errstate(all="ignore")
     def _pressures(self) -> tuple[Vector, float]:
         if self._gradient is None:
             return 1.0 * self.held, 0.0
-        pressures = np.abs(self._gradient) / np.sqrt(np.abs(self._matrix.diagonal()))
-        return np.where(self._gradient == 0, 0.0, pressures), EPS**0.5
+        return pressures_of(self._gradient, np.sqrt(np.abs(self._matrix.diagonal()))), EPS**0.5
 
     def spread(self) -> Spread:
         if count := np.count_nonzero((spread := super().spread()).undetermined):

@@ -3,7 +3,6 @@
 import warnings
 from typing import Any
 
-import numpy as np
 from scipy.optimize import OptimizeWarning
 
 from ..status import Stop
@@ -79,9 +78,7 @@ def _posterior(source: Source, given: Any) -> Covariance:
         raise ValueError("The residuals do not include this prior. Add its rows to them, and fit again.")
     if low_rank.shortfall:
         source.doubts.append(
-            f"The variances may be off by more than {TOLERANCE:.0%}: {low_rank.shortfall}. "
+            f"The covariance may be off by more than {TOLERANCE:.0%}: {low_rank.shortfall}. "
             "variance_errors has estimates."
         )
-    nothing = np.empty((space.size, 0))
-    spread = Spread(Posterior(prior, low_rank), 1.0 * ~held, nothing, np.zeros(space.size, bool), space.size)
-    return Covariance(spread, space, low_rank=low_rank)
+    return Covariance(Spread.of_definite(Posterior(prior, low_rank), held), space, low_rank=low_rank)

@@ -121,7 +121,9 @@ def fit_spread(jacobian: Any, norms: Vector, held: Any, errors: Any) -> Spread:
         _split_sparsely(curvature, absent) if sparse else split_densely(curvature, absent)
     )
     unused = absent & ~held
-    return Spread(inverse, np.where(unused, 1.0, scales), null, unused, int((~absent).sum()) - nullity)
+    return Spread(
+        inverse, np.where(unused, 1.0, scales), null, unused, int((~absent).sum()) - nullity, curvature.floor
+    )
 
 
 class _Factored:

@@ -69,4 +69,6 @@ def hessian_spread(matrix: Any, held: Any, precision: float, name: str = "The He
     if nullity:  # the errors in a null vector are as small as the softest true curvature is large
         null = null / math.sqrt(min(MARGIN * largest_eigenvalue(inverse, curvature.floor), 1.0) or 1.0)
     unused = absent & ~held
-    return Spread(inverse, np.where(unused, 1.0, scales), null, unused, int((~absent).sum()) - nullity)
+    return Spread(
+        inverse, np.where(unused, 1.0, scales), null, unused, int((~absent).sum()) - nullity, curvature.floor
+    )

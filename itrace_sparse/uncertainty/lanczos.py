@@ -31,6 +31,7 @@ _LEAST_CURVATURE = 1e-6  # of the prior's
 _MOST_ASYMMETRY = 1e-2
 _MOST_RENEWALS = 2
 _INEXACT = "the Hessian's products are too inexact, as from loose solves or single precision"
+_TOO_WEAK = "it is lost in the rounding of so weak a prior's variances, so leave prior out"
 _NOT_DEFINITE = (
     "The Hessian is not positive definite: in some direction it has next to none of the prior's curvature, "
     "or less. The point is no minimiser, or the objective does not include this prior, as it must, or the "
@@ -65,6 +66,7 @@ class Lanczos:
     def __init__(self, hessian: Product, prior: Prior, generator: np.random.Generator) -> None:
         self._hessian, self._prior, self._generator, self._space = hessian, prior, generator, prior.space
         self._stack, self._rest = Stack(prior.space, prior.apply), remainder_of(prior, generator)
+        self._rounding = EPS * self._rest.variances()  # of each term that is taken from the prior's variances
         self._dimension = int(prior.space.count(prior.free))
         self._alphas, self._betas, self._pivots = list[float](), [0.0], list[float]()
         self._inside, self._shape = self._space.zeros(), self._space.zeros()  # variances, and recent squares
@@ -218,12 +220,9 @@ class Lanczos:
         kept, variances = np.flatnonzero(np.abs(values) > _NEGLIGIBLE)[::-1], self._variances()
         if (asymmetry := self._asymmetry()) > TOLERANCE:
             shortfall = shortfall or _INEXACT
-        errors = (
-            worst + asymmetry
-        ) * variances  # the probes tell how large the worst is far better than where
-        if len(self._alphas) < self._dimension:
-            errors += self._rest.errors()
-            if self._prior.has_diagonal and self._worst(self._rest.errors(), variances) > TOLERANCE:
-                shortfall = shortfall or "they are lost in the rounding of the prior's"
+        if self._worst(rounding := count * self._rounding, variances) > TOLERANCE:
+            shortfall = shortfall or _TOO_WEAK
+        # The probes tell how large the worst error is far better than where.
+        errors = (worst + asymmetry) * variances + rounding + self._rest.errors()
         eigenvectors = self._stack.into_combinations(vectors[:, kept])
         return LowRank(values[kept], eigenvectors, variances, errors, shortfall)

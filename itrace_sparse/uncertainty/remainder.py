@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..arrays import EPS, Vector
+from ..arrays import Vector
 from .priors import Prior
 from .stack import Stack
 
@@ -14,7 +14,6 @@ _SAMPLES, _SMOOTH_DIRECTIONS = 100, 200
 class _Exact:
     def __init__(self, prior: Prior) -> None:
         self._variances = prior.diagonal()
-        self._rounding = EPS * self._variances
 
     def remove(self, vector: Vector, image: Vector) -> None:
         self._variances -= np.square(vector)
@@ -26,7 +25,7 @@ class _Exact:
         return np.maximum(self._variances, 0.0)
 
     def errors(self) -> Vector:
-        return self._rounding
+        return np.zeros(self._variances.size)
 
 
 class _Sampled:

@@ -9,6 +9,8 @@ import numpy as np
 from ..arrays import Vector
 from .inverses import Inverse
 
+_SHARE = 0.01  # of the square by which a direction that moved all unknowns alike would move each
+
 
 @dataclass
 class Spread:
@@ -16,7 +18,8 @@ class Spread:
 
     The columns of `null` are directions that nothing resists. Each is as long as a standard deviation would
     be under the most curvature that rounding could hide. A quantity is undetermined if they would move it
-    by more than its own deviation, which the errors in them never do.
+    by more than its own deviation, which the errors in them never do. With inexact entries a gauge of many
+    unknowns moves each by less than that, so a fair share of such a direction counts too.
     """
 
     inverse: Inverse
@@ -24,6 +27,18 @@ class Spread:
     null: Any  # dense or sparse
     unused: Any  # a mask of unknowns that are undetermined all by themselves
     rank: int
+    floor: Vector  # the curvature that errors could hide, by which `null` is measured
+
+    @classmethod
+    def of_definite(cls, inverse: Inverse, held: Any) -> "Spread":
+        size = held.size
+        return cls(
+            inverse, 1.0 * ~held, np.empty((size, 0)), np.zeros(size, bool), int((~held).sum()), np.ones(size)
+        )
+
+    @cached_property
+    def _fair_share(self) -> Vector:
+        return _SHARE / (self.scales.size * self.floor)
 
     @cached_property
     def diagonal(self) -> Vector:
@@ -33,7 +48,8 @@ class Spread:
     def undetermined(self) -> Any:
         if not self.null.shape[1]:
             return self.unused
-        return self.unused | (((self.null * self.null).sum(axis=1) > self.diagonal) & (self.scales > 0))
+        moved = (self.null * self.null).sum(axis=1) > np.minimum(self.diagonal, self._fair_share)
+        return self.unused | (moved & (self.scales > 0))
 
     @np.errstate(all="ignore")
     def variances(self, factor: float) -> Vector:
@@ -57,7 +73,8 @@ class Spread:
         images = self.inverse.times(scaled := scales * columns)
         out = factor * scales * images * factor
         if self.null.shape[1] or self.unused.any():
-            loose = np.square(self.null.T @ scaled).sum(axis=0) > np.abs((scaled * images).sum(axis=0))
+            own, fair = np.abs((scaled * images).sum(axis=0)), self._fair_share @ np.square(scaled)
+            loose = np.square(self.null.T @ scaled).sum(axis=0) > np.minimum(own, fair)
             loose |= columns[self.unused].any(axis=0)
             out = np.where(self.undetermined[:, np.newaxis] & loose, np.inf * columns, out)
         return out

@@ -16,7 +16,8 @@ def solved(jacobian, **entries):
     """The result of a linear fit whose solution is zero."""
     rows, size = jacobian.shape
     zeros = {"x": np.zeros(size), "grad": np.zeros(size), "fun": np.zeros(rows)}
-    return OptimizeResult(zeros | {"jac": jacobian, "cost": 0.0, "success": True} | entries)
+    exact = {"jac": jacobian, "_jac_error": np.finfo(float).eps, "weights": np.ones(rows)}
+    return OptimizeResult(zeros | exact | {"cost": 0.0, "success": True} | entries)
 
 
 def by_singular_values(jacobian, cut=1e-13):

@@ -108,6 +108,26 @@ def test_a_curved_gauge_shows_through_differences(jac, options, kind):
     assert_close(covariance.blocks([1, 2]), scipy.optimize.curve_fit(decay, T, Y)[1][1:, 1:], 1e-2)
 
 
+def test_a_gauge_shows_through_scipys_differences():
+    result = scipy.optimize.least_squares(
+        lambda x: x[0] * np.exp(x[2] - x[1] * T) - 3 * np.exp(-T), [1, 2, 1]
+    )
+    assert its.covariance(result, rescale=True).undetermined.tolist() == [True, False, True]
+
+
+@pytest.mark.parametrize("size", [1000, 5000])
+def test_a_wide_gauge_shows_through_a_rough_jacobian(size):
+    """Only differences are measured along the chain. The network beside it is anchored."""
+    jacobian = sp.block_diag([differences(size), network(20, 1, np.random.default_rng(0))], "csr")
+    noisy = jacobian.copy()
+    noisy.data *= 1 + 1e-4 * np.random.default_rng(0).normal(size=noisy.nnz)
+    covariance = its.covariance(solved(noisy, _jac_error=3e-4))
+    assert_array_equal(covariance.undetermined, np.arange(size + 20) < size)
+    assert np.isinf(np.diag((covariance @ np.eye(size + 20, 300))[:300])).all()
+    step = np.eye(1, size + 20, 7)[0] - np.eye(1, size + 20, 8)[0]
+    assert step @ (covariance @ step) == pytest.approx(1, 0.05)
+
+
 def test_what_undetermined_unknowns_show():
     covariance = its.covariance(solved(np.array([[2.0, 2, 0, 0], [0, 0, 4, 0]])))
     inf, nan = np.inf, np.nan
@@ -291,6 +311,11 @@ def test_a_result_that_is_no_success_draws_a_warning():
         (lambda: its.covariance(solved(np.eye(2)), np.zeros(2)), ValueError, "its own x"),
         (lambda: its.covariance(solved(np.diag([1, np.nan]))), ValueError, "not finite in column 1"),
         (lambda: its.covariance(its.minimize(np.cos, [3.0], jac=lambda x: -np.sin(x))), TypeError, "hess"),
+        (
+            lambda: its.covariance(scipy.optimize.least_squares(lambda x: x - Y, 1, loss="cauchy")),
+            ValueError,
+            "loss",
+        ),
         (lambda: its.covariance(len), TypeError, "source must be"),
         (lambda: its.covariance(solved(np.eye(2))).blocks([[0, 2]]), IndexError, "2 entries"),
         (lambda: its.covariance(solved(np.eye(2))).blocks([True, False]), TypeError, "integers"),

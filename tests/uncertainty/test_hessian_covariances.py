@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from covariances import assert_matches, assert_sampled, by_singular_values, network, quadratic
-from scipy.optimize import Bounds, OptimizeWarning
+from covariances import assert_matches, assert_sampled, by_singular_values, differences, network, quadratic
+from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 from scipy.sparse.linalg import aslinearoperator
 
 import itrace_sparse as its
@@ -83,6 +83,20 @@ def test_bounds_come_from_the_result_or_from_the_problem():
     result = its.solve(problem, np.full(3, 2.0))
     for arguments in ((problem, result), (problem, result.x), (hessian, result)):
         assert_matches(its.covariance(*arguments), np.diag([0, 0.5, 0]))
+
+
+def test_a_wide_gauge_shows_in_single_precision():
+    with pytest.warns(OptimizeWarning, match="5,000 of"):
+        covariance = its.covariance((differences(5000).T @ differences(5000)).astype(np.float32))
+    assert np.isinf(covariance.variances).all()
+
+
+def test_an_unused_unknown_on_a_bound_is_not_hidden_by_another():
+    result = OptimizeResult(x=np.zeros(3), jac=np.zeros(3), active_mask=[0, -1, -1], _fixed=[False] * 3)
+    with pytest.warns(OptimizeWarning, match="singular"):
+        assert its.covariance(np.diag([1, 0, np.inf]), result).variances == pytest.approx([1, np.inf, 0])
+    with pytest.warns(OptimizeWarning, match="2 unknowns are held.*negative curvature"):
+        its.covariance(np.diag([1, 0, -1]), result)
 
 
 def test_differences_stay_inside_the_bounds_of_the_solve():

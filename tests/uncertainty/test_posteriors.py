@@ -137,6 +137,16 @@ def test_inexact_products_are_right_or_say_so():
         its.covariance(Rounded(3e-4), prior=CASE.prior)
 
 
+@pytest.mark.parametrize("size", [3, 30])
+def test_a_weak_prior_is_right_or_says_so(size):
+    """Blocks and products are differences from the prior's, even when every direction has been found."""
+    readings = np.random.default_rng(0).normal(size=(2 * size, size))
+    hessian = readings.T @ readings
+    assert_matches(posterior(hessian + 1e-9 * np.eye(size), 1e-9), np.linalg.inv(hessian), tolerance=0.01)
+    with pytest.warns(OptimizeWarning, match="so weak a prior"):
+        posterior(hessian + 1e-14 * np.eye(size), 1e-14)
+
+
 def test_a_rank_beyond_the_limit_draws_a_warning(monkeypatch):
     monkeypatch.setattr(lanczos, "_MOST_STEPS", 6)
     with pytest.warns(OptimizeWarning, match="more directions than the 6"):
