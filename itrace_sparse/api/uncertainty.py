@@ -11,7 +11,9 @@ from ..uncertainty.posterior import Posterior
 from ..uncertainty.priors import as_prior
 from ..uncertainty.public import Covariance, generator_for
 from ..uncertainty.spread import Spread
-from .sources import FitSource, Source, source_for
+from .sources.base import Source
+from .sources.choice import source_for
+from .sources.fit import FitSource
 
 
 def covariance(source: Any, x: Any = None, *, prior: Any = None, rescale: bool = False) -> Covariance:

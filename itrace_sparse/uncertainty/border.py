@@ -15,6 +15,8 @@ from ..arrays import Vector
 from .inverses import Diagonal, Inverse, Widened
 from .pinned import MOST_ENTRIES, too_soft
 
+FEW_UNKNOWNS = 300  # up to which all are pinned
+MARGIN = 10.0  # times its error, below which a curvature or a singular value counts as none
 _FIRST_PINS, _GROWTH = 32, 4
 _MIXTURES = 4  # random motions, which stand for all the pins that get no column
 _REFINEMENTS = 3

@@ -8,7 +8,7 @@ import scipy.sparse
 from ..arrays import Vector
 from ..linalg.operators import Product
 from ..linalg.recovery import Products, allowance, look_at, recover_jacobian, recover_symmetric
-from .fits import FEW_UNKNOWNS
+from .border import FEW_UNKNOWNS
 
 _MOST_COLUMNS, _MOST_ENTRIES = 5000, 2**27  # of a matrix that is read column by column
 _AT_ONCE, _PROBES = 32, 4

@@ -8,8 +8,7 @@ import scipy.sparse
 
 from ..arrays import EPS, Vector
 from ..linalg.sparse import as_csr
-from .border import Curvature, split_at_pins, split_densely
-from .fits import FEW_UNKNOWNS, MARGIN
+from .border import FEW_UNKNOWNS, MARGIN, Curvature, split_at_pins, split_densely
 from .pinned import INDEFINITE, PinnedInverse, largest_eigenvalue
 from .spread import Spread
 

@@ -1,0 +1,1 @@
+"""From the arguments of `covariance` to the curvature at a point."""
