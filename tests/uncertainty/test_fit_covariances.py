@@ -153,6 +153,20 @@ def test_nearly_dependent_columns_keep_their_digits(sparse):
     assert_close(its.covariance(solved(jacobian)).blocks([0, 1]), inverse @ inverse.T, 1e-5)
 
 
+def test_thousands_of_nearly_dependent_pairs():
+    """As the distant points of a bundle are. They are too many for a dense column each."""
+    small = 2.0**-26
+    jacobian = sp.kron(sp.eye_array(20_000), [[1, 1], [0, small]], "csr")
+    jacobian = sp.kron(sp.eye_array(20_000), [[0.6, 0.8], [-0.8, 0.6]], "csr") @ jacobian
+    assert_allclose(its.covariance(solved(jacobian)).variances, small**-2, 1e-5)
+
+
+def test_thousands_of_gauges():
+    jacobian = sp.block_diag([sp.kron(sp.eye_array(20_000), differences(3), "csr"), [[2.0]]], "csr")
+    variances = its.covariance(solved(jacobian)).variances
+    assert np.isinf(variances[:-1]).all() and variances[-1] == pytest.approx(0.25)
+
+
 def loose_parts(rng):
     parts = [network(3, 2, rng, anchored=False) for _ in range(50)]
     return sp.block_diag([*parts, network(20, 2, rng), sp.csr_array((1, 2))], "csr")

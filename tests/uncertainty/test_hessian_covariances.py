@@ -128,3 +128,9 @@ def test_differences_stay_inside_the_bounds_of_the_solve():
 def test_refusals(arguments, words):
     with pytest.raises(ValueError, match=words):
         its.covariance(*arguments)
+
+
+def test_a_gauge_that_barely_moves_an_unknown_still_frees_it():
+    jacobian = np.array([[1, 1, 0, 0], [1e-10, 0, 1, 0], [0, 0, 0, 1]])  # null along (1, −1, −1e-10, 0)
+    with pytest.warns(OptimizeWarning, match="singular"):
+        assert its.covariance(jacobian.T @ jacobian).undetermined.tolist() == [True, True, True, False]
