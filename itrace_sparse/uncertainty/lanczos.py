@@ -183,7 +183,7 @@ class Lanczos:
 
     def _iterate(self) -> tuple[float, str | None]:
         """The worst relative error that is left in a variance, and why if that is too large."""
-        space, renewals = self._space, 0
+        space, renewals, renewed_at = self._space, 0, 0
         room = _MEMORY_SHARE * available_memory() / (8 * space.dimension)
         most = int(-space.maximum(-min(_MOST_STEPS, room)))
         self._begin()
@@ -198,13 +198,17 @@ class Lanczos:
             change = np.abs(earlier + np.square(self._vector) - self._inside - np.square(self._direction))
             if enough and (worst := max(worst, self._worst(change, variances))) <= TOLERANCE:
                 return worst, None
-            if len(self._alphas) >= most:
+            if (steps := len(self._alphas)) >= most:
                 return worst, f"the data inform more directions than the {most:,} that can be kept"
-            if not enough and (noise := self._noise()) > norm:
+            if (noise := 0.0 if enough else self._noise()) > norm:
                 if renewals == _MOST_RENEWALS:
                     return worst + noise, _INEXACT
                 self._renew_probes()
                 renewals += 1
+            elif steps >= 2 * renewed_at and noise * math.sqrt(self._dimension / steps) > norm:
+                # If as much noise lies in every other direction, it is all that the probes still show.
+                self._renew_probes()
+                renewed_at = steps
 
     def run(self) -> LowRank:
         if not self._dimension:

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from covariances import assert_matches, assert_sampled, quadratic, smoothing, solved
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import Bounds, OptimizeWarning
-from scipy.sparse.linalg import aslinearoperator, splu
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
 
 import itrace_problems
 import itrace_sparse as its
@@ -145,6 +145,18 @@ def test_a_weak_prior_is_right_or_says_so(size):
     assert_matches(posterior(hessian + 1e-9 * np.eye(size), 1e-9), np.linalg.inv(hessian), tolerance=0.01)
     with pytest.warns(OptimizeWarning, match="so weak a prior"):
         posterior(hessian + 1e-14 * np.eye(size), 1e-14)
+
+
+def test_the_noise_of_products_is_not_chased():
+    size, values, rng = 2000, np.logspace(6, -1, 20), np.random.default_rng(0)
+    vectors = np.linalg.qr(rng.normal(size=(size, values.size)))[0]
+
+    def product(v):
+        return vectors @ (values * (v @ vectors)) * (1 + 1e-7 * rng.normal(size=size)) + v
+
+    covariance = its.covariance(LinearOperator((size, size), product, dtype=float), prior=1.0)
+    assert_allclose(covariance.variances, 1 - np.square(vectors) @ (values / (1 + values)), 0.01)
+    assert covariance.eigenvalues.size < 2 * values.size
 
 
 def test_a_rank_beyond_the_limit_draws_a_warning(monkeypatch):
