@@ -134,13 +134,13 @@ class Team:
             self._dismiss = weakref.finalize(self, _dismiss, self._jobs, self._workers)
         for _ in range(count - len(self._workers)):
             worker = threading.Thread(target=_serve, args=(self._jobs,), name="itrace_sparse", daemon=True)
+            self._workers.append(worker)  # first, since Ctrl-C may arrive while `start` waits for the thread
             worker.start()
-            self._workers.append(worker)
 
     def close(self) -> None:
         """Stop the workers. The team can be used again."""
         if self._workers and self._process == os.getpid():
             self._dismiss()
-            for worker in self._workers:
+            for worker in filter(threading.Thread.is_alive, self._workers):
                 worker.join()
             self._reset()

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import threading
 import tracemalloc
 from types import SimpleNamespace
 
@@ -107,3 +108,20 @@ def test_a_fit_hands_multigrid_its_coordinates_and_keeps_the_hierarchy(monkeypat
         counts.append(len(builds))
     assert counts == [1, 1]
     assert (builds[0]["block_size"], builds[0]["modes"].shape[1]) == (2, 3)
+
+
+@pytest.mark.parametrize("started", [False, True])
+def test_ctrl_c_while_a_thread_starts_leaves_none_behind(started, monkeypatch):
+    before, team, start = set(threading.enumerate()), Team(2), threading.Thread.start
+
+    def interrupted(thread):
+        if started:
+            start(thread)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(threading.Thread, "start", interrupted)
+        team.share(lambda seat, job: True, range(4))
+    assert set(threading.enumerate()) <= before
+    assert team.share(lambda seat, job: True, range(4))
+    team.close()
