@@ -210,6 +210,8 @@ def inner_product(metric: Any, space: VectorSpace) -> InnerProduct:
         if metric.ndim != 2 or 1 in metric.shape or metric.shape == space.shape:
             return Weights(space, space.from_user(metric, "metric").copy())
     matrix = as_symmetric_csr(metric, space.size, "metric")
+    if not space.everywhere(bool(np.isfinite(matrix.data).all())):
+        raise ValueError("The metric has entries that are not finite. Check its assembly.")
     diagonal = matrix.diagonal()
     if space.everywhere(np.count_nonzero(matrix.data) == np.count_nonzero(diagonal)):
         return Weights(space, diagonal)

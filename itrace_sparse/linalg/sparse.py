@@ -72,7 +72,10 @@ def as_csr(matrix: Any, name: str, *, canonical: bool = True) -> Any:
     `canonical=False`, which never copies float64 rows, is only for a matrix that is just multiplied by.
     """
     if not (scipy.sparse.issparse(matrix) or isinstance(matrix, np.ndarray)) or matrix.ndim != 2:
-        raise TypeError(f"{name} must be a sparse matrix or a 2-D array, but is {type(matrix).__name__}.")
+        found = (
+            f"has shape {matrix.shape}" if getattr(matrix, "ndim", 2) != 2 else f"is {type(matrix).__name__}"
+        )
+        raise TypeError(f"{name} must be a sparse matrix or a 2-D array, but {found}.")
     if matrix.dtype.kind == "c":
         raise TypeError(f"{name} is complex, but must be real.")
     rows = scipy.sparse.csr_array(matrix, dtype=np.float64 if isinstance(matrix, np.ndarray) else None)

@@ -179,6 +179,10 @@ def preconditioner_for(choice: Any, model: Model, metric: InnerProduct) -> Preco
     """Understand the `preconditioner` option."""
     if choice is None:
         return None
+    if choice is AMG or choice is Cholesky:
+        raise TypeError(
+            f"preconditioner is the class {choice.__name__}. Pass an object: {choice.__name__}()."
+        )
     if isinstance(choice, AMG):
         return Multigrid(model, metric, choice)
     if isinstance(choice, Cholesky):

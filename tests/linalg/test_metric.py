@@ -144,3 +144,10 @@ def test_a_large_stiff_metric_gets_our_factor_and_a_small_one_none_of_it(monkeyp
             assert_allclose(inner_product(matrix, space).solve(matrix @ truth), truth, atol=1e-10)
         with pytest.raises(ValueError, match="not positive definite"):
             inner_product(matrix - scipy.sparse.eye_array(side**2), space)
+
+
+@pytest.mark.parametrize("entry", [np.nan, np.inf])
+def test_a_coupling_that_is_not_finite_is_named(entry):
+    metric = scipy.sparse.csr_array([[2.0, entry], [entry, 2.0]])
+    with pytest.raises(ValueError, match="not finite"):
+        its.minimize(lambda x: x @ x, np.ones(2), jac=lambda x: 2 * x, metric=metric)

@@ -57,6 +57,12 @@ def test_solver_objects(build, metric, dtype):
     assert_allclose(K @ result.x, LOAD, atol=1e-7)
 
 
+@pytest.mark.parametrize("kind", [its.AMG, its.Cholesky])
+def test_a_class_in_place_of_its_object(kind):
+    with pytest.raises(TypeError, match="Pass an object"):
+        solve(K, kind, False)
+
+
 def test_a_solver_of_another_size():
     with pytest.raises(ValueError, match=r"preconditioner has shape \(3, 3\)"):
         solve(K, splu(laplacian(3).tocsc()), False)
