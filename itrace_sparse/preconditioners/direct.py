@@ -7,10 +7,13 @@ import numpy as np
 
 from ..arrays import Vector
 from ..linalg.cholesky import SparseCholesky
+from ..linalg.cholesky.null_space import NullSpace
 from ..linalg.metric import InnerProduct
+from ..linalg.operators import Adapter
 from ..models.base import Model
 from ..state import Section
 from .amg import find_block_size
+from .amg.floating import BALANCED
 from .base import rate_of
 from .descriptions import Cholesky
 from .dirichlet import SymmetricSource
@@ -40,6 +43,8 @@ class Direct(Dear):
         self.factorisation.team = self.space.team
         self._shift = self._earlier_shift = 0.0  # that made the matrix definite
         self._change: tuple[Vector | None, float] = (None, 0.0)
+        self._null_space: NullSpace | None = None
+        self._examined_at: Vector | None = None
 
     def close(self) -> None:
         self._shelf.put(self.factorisation)
@@ -99,6 +104,19 @@ class Direct(Dear):
         if (added := self._added()) is not None:
             self.factorisation.add_to_diagonal(added)
         self._earlier_shift, self._shift = self._shift, self.factorisation.factor(self._shift)
+        self._null_space = self._examined_at = None
 
     def _apply(self, residual: Vector, out: Vector) -> None:
-        self.factorisation.solve(residual, out)
+        found = self.factorisation.null_space
+        if found is not None and self._examined_at is not self._model.x and not self.space.distributed:
+            self._null_space, self._examined_at = self._suited(found), self._model.x
+        self.factorisation.solve(residual, out, self._null_space)
+
+    def _suited(self, found: NullSpace) -> NullSpace:
+        """Ask whether f shares a given matrix's null space. Often another of its terms holds the motions."""
+        model, found = self._model, found.measured_by(self._metric.apply)
+        if self._source is None:
+            return found
+        hessian = model.matrix()
+        product = model.product if hessian is None else Adapter(self.space, "the Hessian").product(hessian)
+        return found.bent_by(product, self.space.random(0), max(BALANCED, model.precision))

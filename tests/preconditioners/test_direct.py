@@ -129,6 +129,46 @@ def test_floating_bodies_are_solved_without_drift(bodies, side):
         assert np.abs(result.x).max() < 10
 
 
+@pytest.mark.parametrize("weighted", [False, True])
+def test_steps_are_orthogonal_to_the_null_vectors_in_the_metric(weighted):
+    matrix, rng = floating_truss(8, 0), np.random.default_rng(0)
+    load, weights = matrix @ rng.normal(size=128), rng.uniform(0.1, 1, 128) if weighted else np.ones(128)
+    result = its.solve(
+        quadratic(matrix, -load), preconditioner="direct", metric=weights if weighted else None
+    )
+    roots = np.sqrt(weights)
+    shortest = np.linalg.lstsq(matrix.toarray() / roots, load, rcond=1e-10)[0] / roots
+    assert_allclose(result.x, shortest, atol=1e-7)
+
+
+def test_floating_bodies_of_very_different_stiffness():
+    body, truth = floating_truss(8, 0), np.cos(np.arange(256))
+    matrix = scipy.sparse.csr_array(scipy.sparse.block_diag([1e-10 * body, 1e10 * body]))
+    result = its.solve(quadratic(matrix, -matrix @ truth), preconditioner="direct")
+    assert result.success
+    assert_allclose(body @ (result.x - truth).reshape(2, -1).T, 0, atol=1e-6)
+
+
+@pytest.mark.parametrize("curvature", ["hess", "hessp", "differences"])
+@pytest.mark.parametrize("springs", [(1e-2, 1e-2), (1e-5, 1e-5), (1e-2, 0.0), (0.0, 0.0)])
+def test_a_singular_matrix_serves_a_hessian_that_holds_its_null_vectors(springs, curvature):
+    stiffness = scipy.sparse.csr_array(scipy.sparse.block_diag([floating_truss(10, seed) for seed in (0, 1)]))
+    matrix = scipy.sparse.csr_array(stiffness + scipy.sparse.diags_array(np.repeat(springs, 200)))
+    case = quadratic(matrix, -(load := matrix @ (5 + np.cos(np.arange(400)))))
+    given = {"hess": {"hess": case.hess}, "hessp": {"hessp": lambda x, p: matrix @ p}}.get(curvature, {})
+    result = its.minimize(
+        case.fun, case.x0, jac=case.jac, preconditioner=its.Cholesky(1e3 * stiffness), rtol=1e-10, **given
+    )
+    assert result.success
+    assert result.nit <= 10
+    assert_allclose(result.x, np.linalg.lstsq(matrix.toarray(), load, rcond=1e-10)[0], atol=1e-4)
+
+
+def test_a_vector_is_refused_by_its_shape():
+    with pytest.raises(TypeError, match=r"has shape \(5,\)"):
+        its.Cholesky(np.ones(5))
+
+
 def test_null_vectors_are_not_magnified_and_go_with_their_matrix():
     matrix, factors = floating_truss(6, 0), SparseCholesky()
     inverse = inverse_of(matrix, factors)

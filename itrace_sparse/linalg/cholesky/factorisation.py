@@ -148,12 +148,17 @@ class SparseCholesky:
         if (basis := null_vectors(factor.solve_into, roots, _LEAST_SHIFT)) is None:
             factor.compute(self._analysis.values, diagonal + _HOLDING_SHIFT * scales, self.team)
         elif len(basis):
-            self._analysis.null_space = NullSpace(roots, basis)
+            self._analysis.null_space = NullSpace.stiff(roots, basis)
 
-    def solve(self, rhs: Vector, out: Vector) -> None:
+    @property
+    def null_space(self) -> NullSpace | None:
+        return self._analysis.null_space
+
+    def solve(self, rhs: Vector, out: Vector, null_space: NullSpace | None = None) -> None:
+        """A `null_space` that was made from the factor's own takes its place."""
         if (factor := self._analysis.factor) is None:
             return
-        if self._analysis.null_space is None:
+        if (null_space := null_space or self.null_space) is None:
             factor.solve_into(rhs, out)
         else:
-            self._analysis.null_space.solve(factor.solve_into, rhs, out)
+            null_space.solve(factor.solve_into, rhs, out)

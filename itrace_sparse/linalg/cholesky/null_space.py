@@ -5,11 +5,12 @@ solver that measured steps by that factor would take the rounding for curvature,
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...arrays import Vector
+from ..operators import Product
 
 Solve = Callable[[Vector, Vector], None]
 
@@ -44,16 +45,48 @@ def null_vectors(solve: Solve, roots: Vector, shift: float) -> Any:
     return None
 
 
-class NullSpace:
-    """Treats the null vectors as stiff. The solve stays definite, and exact for a balanced right side."""
+class NullSpace(NamedTuple):
+    """Gives the null vectors a stiffness. The solve stays definite, and exact for a balanced right side."""
 
-    def __init__(self, roots: Vector, basis: Any) -> None:
-        self._motions, self._loads = basis / roots, basis * roots
+    roots: Vector
+    motions: Any
+    loads: Any  # the dual basis, which says how far a vector has moved along each motion
+    compliance: Any
+
+    @classmethod
+    def stiff(cls, roots: Vector, basis: Any) -> "NullSpace":
+        return cls(roots, basis / roots, basis * roots, _TRACE * np.eye(len(basis)))
+
+    def measured_by(self, metric: Product) -> "NullSpace":
+        """With solutions orthogonal to the motions in this metric, and not in the matrix's diagonal."""
+        images = np.array([metric(motion).copy() for motion in self.motions])
+        sizes, axes = np.linalg.eigh(np.nan_to_num(_overlaps(self.motions, images)))
+        if not sizes[0] > _TRACE * sizes[-1]:  # the dual basis would be wrong by more than a solve keeps
+            return self
+        return self._replace(loads=np.einsum("jk,ki->ji", axes / sizes @ axes.T, images))
+
+    def bent_by(self, hessian: Product, rough: Vector, error: float) -> "NullSpace":
+        """With the curvature that the Hessian has along the motions, where that exceeds its relative error.
+
+        A `rough` vector shows the Hessian's scale beside the matrix's.
+        """
+        scale = np.sqrt(np.square(hessian(rough / self.roots) / self.roots).sum() / np.square(rough).sum())
+        first = _shares(self.motions, hessian(self.motions[0]))
+        if not abs(first[0]) > error * scale > 0:  # it is a random mixture of them all
+            return self
+        energies = np.array([first, *(_shares(self.motions, hessian(row)) for row in self.motions[1:])])
+        curvatures, axes = np.linalg.eigh(np.nan_to_num(energies / scale, posinf=0.0, neginf=0.0))
+        stiffness = np.where(np.abs(curvatures) > error, np.abs(curvatures), 1 / _TRACE)
+        return self._replace(compliance=axes / stiffness @ axes.T)
 
     def solve(self, inner: Solve, rhs: Vector, out: Vector) -> None:
-        shares = _shares(self._motions, rhs)
-        inner(rhs - _combined(self._loads, shares), out)
-        out += _combined(self._motions, _TRACE * shares - _shares(self._loads, out))
+        shares = _shares(self.motions, rhs)
+        inner(rhs - _combined(self.loads, shares), out)
+        out += _combined(self.motions, self.compliance @ shares - _shares(self.loads, out))
+
+
+def _overlaps(rows: Any, others: Any) -> Any:
+    return np.einsum("ji,ki->jk", rows, others)
 
 
 def _shares(rows: Any, vector: Vector) -> Vector:
