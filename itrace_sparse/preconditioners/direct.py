@@ -1,6 +1,7 @@
 """A sparse factorisation as a solve's preconditioner."""
 
 import math
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -70,10 +71,14 @@ class Direct(Dear):
         """To the diagonal. Keeping it apart saves a sparse sum for each change of the active set."""
         return None if self.stiffening is None or self._diagonal is None else self.stiffening * self._diagonal
 
+    @cached_property
+    def _probe(self) -> Vector:
+        return self.space.random(0)
+
     def _fingerprint(self, bare: Any) -> Vector:
         image, added = self._hessian.image(bare), self._added()
         image = fingerprint(bare, self.space) if image is None else image
-        return image if added is None else image + added * self.space.random(0)
+        return image if added is None else image + added * self._probe
 
     def review(self, steps: int, reduction: float) -> bool:
         """Give up on an old factor as soon as its rate shows a new one to be cheaper."""

@@ -44,6 +44,7 @@ class HessianMenu(Menu):
         self.size, self._source = model.space.size, SymmetricSource(model, search_memory)
         self._direct = Direct(model, metric, Cholesky(), self._source)
         self._factor_work: float | None = None
+        self._is_system = False  # as far as is known
 
     def make(self, kind: str) -> Preconditioner | None:
         if kind == "direct":
@@ -106,11 +107,12 @@ class HessianMenu(Menu):
         return work
 
     def for_contact(self, current: str) -> tuple[str, float] | None:
-        if current != "direct":
+        if current != "direct" or self._is_system:
             return None
         matrix, factorisation = as_csr(self._hessian(), "The Hessian"), self._direct.factorisation
+        self._is_system = find_block_size(matrix) > 1
         ahead = _CONTACT_PRICE * (factorisation.factor_work + 2 * factorisation.solve_work)
-        cheaper = find_block_size(matrix) == 1 and _multigrid_work(matrix, is_system=False) < ahead
+        cheaper = not self._is_system and _multigrid_work(matrix, is_system=False) < ahead
         return ("amg", ahead) if cheaper else None
 
     def is_opaque(self) -> bool:

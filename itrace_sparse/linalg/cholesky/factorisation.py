@@ -52,7 +52,7 @@ class SparseCholesky:
     def __init__(self, team: Team | None = None, hold_null_space: bool = True) -> None:
         """With `hold_null_space`, solves treat the null vectors of a singular matrix as stiff."""
         self.team, self._holds_null_space = team or Team(1), hold_null_space
-        self._most_bytes = math.inf
+        self._most_bytes = self._memory = math.inf
         self._work_alone: float | None = None  # of the last pattern that was not joined to earlier ones
 
     @property
@@ -71,7 +71,7 @@ class SparseCholesky:
         self, matrix: Any, find_block_size: Callable[[Any], int], most_bytes: float = math.inf
     ) -> None:
         """Order the matrix, unless its entries fit the last one's pattern, and count what factoring takes."""
-        self._most_bytes = min(most_bytes, available_memory())
+        self._most_bytes = min(most_bytes, self._memory)
         if self._work_alone is not None and (upper := self._analysis.upper).rows == matrix.shape[0]:
             if self.refill(matrix):
                 return
@@ -88,7 +88,8 @@ class SparseCholesky:
         self._work_alone = self._analysis.tree.factor_work
 
     def _order(self, matrix: Any, pattern: Any, block: int) -> None:
-        upper = upper_triangle(pattern)
+        upper, self._memory = upper_triangle(pattern), available_memory()
+        self._most_bytes = min(self._most_bytes, self._memory)
         self._analysis = _Analysis(upper, ordered(upper, block, self.team))
         self.refill(matrix)
 
