@@ -133,7 +133,7 @@ def itrace(
     It takes the options of `minimize`, and these of scipy's trust-region methods: `tol` (as `gtol`),
     `disp`, `return_all`, `initial_trust_radius` and `workers` (without effect, since a difference
     product needs one gradient at a time). Without constraints it needs `hess` or `hessp`;
-    `hess="2-point"` asks for differences.
+    `hess="lbfgs"` or `"2-point"` does without.
 
     Examples
     --------
@@ -144,7 +144,7 @@ def itrace(
     options["constraints"] = constraints = listed(options.get("constraints"))
     jac = _or_differences(jac, bool(constraints))
     if hess is None and hessp is None and not constraints:
-        raise ValueError("A Hessian is required: pass hess or hessp, or hess='2-point' for differences.")
+        raise ValueError("A Hessian is required: pass hess or hessp, or hess='2-point' or 'lbfgs' to do without.")
     return _as_in_scipy(
         FunctionProblem(fun, args, jac, hess, hessp), x0, {"gtol": tol}, disp=disp, return_all=return_all,
         initial_trust_radius=initial_trust_radius, caller=4, **options,

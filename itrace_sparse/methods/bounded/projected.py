@@ -27,6 +27,7 @@ from .search import backtrack
 _FIRST_EFFORT, _LEAST_EFFORT, _MOST_EFFORT = 8, 4, 1024  # products
 _ACCURACY, _SHARE_OF_TOLERANCE = 0.01, 0.1  # of the gradient, that may stay
 _CONFIRMED, _REFUTED = 0.1, 0.25  # errors of the predicted decrease
+_SHARE_OF_CAUCHY = 0.01
 _GROWTH = 4.0  # of the radius
 
 
@@ -58,6 +59,7 @@ class Projection(Saved):
     ) -> Proposal | None:
         """`first` is a step to begin along. None if the linear solver changes on the way."""
         self._model, self._solved, self._at_edge = model, False, False
+        self._stiffest = 0.0  # the largest curvature met
         self._point = point = model.at(self._space.zeros())
         first_error = model.error(point.step, point.gradient, by_weights=True)
         accuracy = min(_ACCURACY, math.sqrt(state.optimality / (state.start_optimality or 1.0)))
@@ -72,6 +74,9 @@ class Projection(Saved):
                 break
             if self._solvers.review(self._products, error / first_error):
                 return None
+        # The proof of convergence needs a share of what Cauchy's step gains. Mostly that is plain without it.
+        if point.decrease() * self._stiffest < _SHARE_OF_CAUCHY * first_error * first_error:
+            self._point = point = max(point, model.cauchy(self.reach), key=Point.decrease)
         return Proposal(point.step, point.decrease())
 
     def _direction(self, state: State, point: Point) -> Vector:
@@ -107,6 +112,7 @@ class Projection(Saved):
         room = 1 / (space.max_norm(np.where(move != 0, np.abs(crowding), 0.0)) or 1e-300)
         share = min(-slope / curvature if curvature > 0 else math.inf, max(room, 1.0))
         _, across, square = space.dots(model.systems.weights * move, point.step, move)
+        self._stiffest = max(self._stiffest, curvature / square)
         middle, spare = across / square, max(self.reach * self.reach - point.square, 0.0) / square
         if (edge := math.sqrt(middle * middle + spare) - middle) <= share:
             share, self._at_edge = edge, True
