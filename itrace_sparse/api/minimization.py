@@ -144,7 +144,9 @@ def itrace(
     options["constraints"] = constraints = listed(options.get("constraints"))
     jac = _or_differences(jac, bool(constraints))
     if hess is None and hessp is None and not constraints:
-        raise ValueError("A Hessian is required: pass hess or hessp, or hess='2-point' or 'lbfgs' to do without.")
+        raise ValueError(
+            "A Hessian is required: pass hess or hessp, or hess='2-point' or 'lbfgs' to do without."
+        )
     return _as_in_scipy(
         FunctionProblem(fun, args, jac, hess, hessp), x0, {"gtol": tol}, disp=disp, return_all=return_all,
         initial_trust_radius=initial_trust_radius, caller=4, **options,

@@ -24,7 +24,7 @@ _ASYMMETRY, _LEAST_LEFT = 2e-3, 1e-8
 _SOFTEST = 2.5  # times sᵀy/yᵀy. CG's own step is up to twice that, and far more overshoots.
 _FIRST_DEPTH = 4  # pairs, beyond which there is seldom any overlap
 _ON_FACE = 1e-3  # the least share of a pair's curvature that makes it of use on a face
-_GATHERED = 2**14  # entries at a time
+_GATHERED = 2**10  # entries at a time
 
 
 class Secants(Saved):
@@ -157,7 +157,7 @@ class Secants(Saved):
             entries = changed[first : first + _GATHERED]
             blocks = self._newest(0, count) + self._newest(1, count)
             rows = np.concatenate([block.take(entries, axis=1) for block in blocks])
-            moved += self.space.local_cross(rows, np.where(held[entries], rows, -rows))
+            moved += np.einsum("ik,jk->ij", rows, np.where(held[entries], rows, -rows))
         moved = self.space.total(moved.ravel()).reshape(2, count, 2, count)
         self._grams[_of(order)] += np.stack([-moved, moved])
 

@@ -165,19 +165,14 @@ class VectorSpace:
 
     def cross(self, blocks: list[Vector], others: Vector) -> Vector:
         """The dot products of the rows of all the blocks with each of an even number of others."""
+        if self.largest_slice <= kernels.CHUNK:  # all is in the cache, and a kernel less is compiled
+            return np.column_stack([self.project(blocks, other) for other in others])
         local = []
         for rows in blocks:
             sums = np.zeros((self._chunks, len(rows), len(others)))
             self._run(kernels.cross, sums, rows, others, rows=len(rows))
             local.append(self._add_chunks(sums))
         return self.total(np.concatenate(local).ravel()).reshape(-1, len(others))
-
-    @staticmethod
-    def local_cross(rows: Vector, others: Vector) -> Vector:
-        """The same for rows of any length, which this process alone holds."""
-        sums = np.zeros((-(-rows.shape[1] // kernels.CHUNK), len(rows), len(others)))
-        kernels.cross(0, rows.shape[1], sums, rows, others)
-        return sums.sum(axis=0)
 
     def accumulate(self, out: Vector, weights: Vector, blocks: list[Vector]) -> None:
         """Add a weighted sum of the rows of all the blocks to `out`."""

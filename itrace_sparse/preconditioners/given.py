@@ -114,13 +114,9 @@ class UserOperator(Preconditioner):
 
 
 def _inverse_if_diagonal(operator: Any, space: VectorSpace) -> Vector | None:
-    entries = np.ravel(operator.diagonal()) if scipy.sparse.issparse(operator) else None
-    plain = (
-        entries is not None and bool((entries > 1e-300).all()) and operator.count_nonzero() == entries.size
-    )
-    return (
-        1.0 / entries.astype(float) if space.maximum(float(not plain)) == 0 and entries is not None else None
-    )
+    alone = scipy.sparse.issparse(operator) and operator.nnz == space.size
+    entries = np.ravel(operator.diagonal()).astype(float) if alone else np.zeros(1)
+    return 1 / entries if space.everywhere(bool((entries > 1e-300).all())) else None
 
 
 def _takes(update: Any, keyword: str) -> bool:

@@ -71,6 +71,23 @@ def test_another_first_inverse_keeps_the_newest_secant_equation():
     assert_allclose(solve(hessian @ step), step, atol=1e-9)
 
 
+def test_long_vectors_give_what_their_short_part_does():
+    rng, size = np.random.default_rng(3), 9000
+    short, long, places = secants(3), secants(3, size=size), np.arange(SIZE) * 700
+
+    def spread(u):
+        whole = np.zeros(size, u.dtype)
+        whole[places] = u
+        return whole
+
+    for step in rng.normal(size=(5, SIZE)):
+        change, held = definite(rng) @ step, rng.random(SIZE) < 0.3
+        for made, place in ((short, np.copy), (long, spread)):
+            made.add(place(step), place(change))
+            made.hold(place(held))
+        assert_allclose(long.solve(spread(step)), spread(short.solve(step)), atol=1e-10)
+
+
 @pytest.mark.parametrize("change", [-1.0, 0.0, np.nan, np.inf, 1e300])
 def test_a_pair_without_usable_curvature_is_left_out(change):
     made = secants(3)

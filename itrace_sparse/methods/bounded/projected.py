@@ -70,7 +70,7 @@ class Projection(Saved):
             self._point = point = self._advance(point, move)
             error = model.error(point.step, point.gradient, by_weights=True)
             self._solved, self._products = error <= accuracy * first_error, self._products + 1
-            if self._solved or self._at_edge:
+            if self._solved or self._at_edge or (count >= _FIRST_EFFORT and point.decrease() <= goal.aim):
                 break
             if self._solvers.review(self._products, error / first_error):
                 return None
