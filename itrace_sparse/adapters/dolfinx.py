@@ -6,10 +6,11 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from scipy.optimize import Bounds
+from scipy.optimize import Bounds, NonlinearConstraint
 
 from ..arrays import Vector, as_vector
 from ..objectives.problem import SplitProblem
+from ._dolfinx_constraints import FormRows
 from ._petsc_matrices import Matrices
 from ._petsc_objects import decouple, several_ranks
 from ._quadrature import with_fixed_quadrature
@@ -55,7 +56,7 @@ class EnergyProblem(SplitProblem):
         pc: Any = None, metric: Any = None, **form_options: Any,
     ) -> None:  # fmt: skip
         self._fem, self._assembly = fem, assembly = load("dolfinx.fem"), load("dolfinx.fem.petsc")
-        self._u, self._lower, self._upper = u, lower, upper
+        self._u, self._lower, self._upper, self._options = u, lower, upper, form_options
         self._bcs = [bcs] if isinstance(bcs, fem.DirichletBC) else list(bcs)
         self._check(energy, metric)
         ufl, parts = load("ufl"), with_fixed_quadrature(energy)
@@ -142,6 +143,28 @@ class EnergyProblem(SplitProblem):
         lower = -np.inf if self._lower is None else self._lower
         upper = np.inf if self._upper is None else self._upper
         return as_bounds(self._with_conditions(lower), self._with_conditions(upper))
+
+    def constraint(self, form: Any, lb: Any, ub: Any, bcs: Iterable[Any] = ()) -> NonlinearConstraint:
+        """The constraint lb ≤ form ≤ ub, to be passed as `constraints`.
+
+        Parameters
+        ----------
+        form : ufl.Form
+            A functional of `u`, such as its volume, which is one row. Or a form with a test function of any
+            space, such as a PDE's residual, which has a row for each of its entries that this rank owns.
+        lb, ub : float or numpy.ndarray
+            The limits.
+        bcs : sequence of dolfinx.fem.DirichletBC
+            On the space of the test function. The rows that they hold limit nothing.
+
+        Returns
+        -------
+        scipy.optimize.NonlinearConstraint
+        """
+        bcs = [bcs] if isinstance(bcs, self._fem.DirichletBC) else list(bcs)
+        return FormRows(form, self._u, bcs, ~self._fixed, self.store, self.comm, self._options).between(
+            lb, ub
+        )
 
     def _with_conditions(self, field: Any) -> Vector:
         entries = np.empty(self._u.x.array.size)

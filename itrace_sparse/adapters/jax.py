@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
+from scipy.optimize import NonlinearConstraint
 
 from ..arrays import Vector, as_vector
 from ._shared import load, operator
@@ -248,6 +249,26 @@ class PytreeProblem:
         # On a mesh, batches of these are slower than a loop.
         return lambda x: _as_operator((x.size, x.size), product.linearisation.at(x), product, product)
 
+    def constraint(self, fun: Callable[..., Any], lb: Any, ub: Any, args: Any = ()) -> NonlinearConstraint:
+        """The constraint lb ≤ fun(tree) ≤ ub, to be passed as `constraints`.
+
+        Parameters
+        ----------
+        fun : callable
+            ``fun(tree, *args)``, a number, an array or a pytree. It must suit `jax.jit`.
+        lb, ub : float or numpy.ndarray
+            The limits, for all rows or for each.
+        args : tuple
+            Pytrees of arrays, passed on to `fun`.
+
+        Returns
+        -------
+        scipy.optimize.NonlinearConstraint
+            With JAX's derivatives.
+        """
+        rows = PytreeResiduals(fun, self._start, args)
+        return NonlinearConstraint(rows.residuals, lb, ub, rows.jacobian, rows._weighted_curvature())
+
     def unravel(self, x: Vector) -> Any:
         """A vector as a pytree.
 
@@ -339,6 +360,24 @@ class PytreeResiduals(PytreeProblem):
             return None, backward
         ways = (_Product(pullback, way, unknowns, output) for way in (transposed_back, reversed_again))
         return _first_possible(*ways), backward
+
+    def _weighted_curvature(self) -> Callable[[Vector, Vector], Any] | None:
+        """From x and v to Σ vᵢ∇²rᵢ as an operator. None if JAX has no second derivatives."""
+        jax, size, unknowns = self._jax, self.x0.size, self._unknowns
+
+        def prepare(joined: Any, args: Any) -> Any:
+            slope = jax.grad(lambda x: joined[size:] @ self._flat_residuals(x, args))
+            return jax.linearize(slope, joined[:size])[1]
+
+        both = jax.ShapeDtypeStruct((size + self._output.size,), self._dtype)
+        product = _Product(
+            _Linearisation(prepare, both, self._args), lambda linear, v: linear(v), unknowns, unknowns
+        )
+        if product.failure():
+            return None
+        return lambda x, v: _as_operator(
+            (size, size), product.linearisation.at(np.append(x, v)), product, product
+        )
 
     def residuals(self, x: Vector) -> Any:
         """The residuals at x, as a vector."""

@@ -8,6 +8,7 @@ from scipy.optimize import Bounds
 
 from ..arrays import Vector, as_vector
 from ..objectives.problem import SplitProblem
+from ._petsc_constraints import of_tao
 from ._petsc_matrices import Matrices, as_metric
 from ._petsc_objects import several_ranks
 from ._shared import Live, as_bounds, is_elsewhere, load, together
@@ -24,8 +25,9 @@ class TAOProblem(SplitProblem):
     Parameters
     ----------
     tao : petsc4py.PETSc.TAO
-        With a solution, and Python callbacks for the objective and gradient, apart or together. Its Hessian
-        and variable bounds are used if they are set. Without a Hessian, products are differences.
+        With a solution, and Python callbacks for the objective and gradient, apart or together. Its Hessian,
+        variable bounds, equalities and inequalities are used if they are set. The Hessian is the objective's
+        alone. Without one, products are differences.
     pc : petsc4py.PETSc.PC or str, optional
         A symmetric preconditioner, or the name of its type. Its operator becomes a copy of P + λM, where P
         is the second matrix of `setHessian`, with P's near null space. By default the solver chooses on one
@@ -36,7 +38,7 @@ class TAOProblem(SplitProblem):
 
     Attributes
     ----------
-    x0, bounds, hess
+    x0, bounds, constraints, hess
         Read from the TAO at each solve.
     comm : mpi4py communicator or None
         None on one rank.
@@ -68,8 +70,11 @@ class TAOProblem(SplitProblem):
         tao, callback = self._tao, self._callback
         if not (tao.handle and tao.getSolution().handle):
             raise ValueError("The TAO has no starting point. Call tao.create() and tao.setSolution(x) first.")
-        if any(callback(f"{kind}constraints") for kind in ("", "equality_", "inequality_")):
-            raise ValueError("The TAO has constraints, but only bounds are supported. Use a penalty instead.")
+        if callback("constraints"):
+            raise ValueError(
+                "The TAO has constraints from setConstraints, which are for complementarity and for states. "
+                "Use setEqualityConstraints, or a ReducedProblem."
+            )
         if _has_terms(tao):
             raise ValueError(
                 "The TAO's objective has terms from addTerm or -tao_add_terms, which its callbacks omit. "
@@ -135,6 +140,12 @@ class TAOProblem(SplitProblem):
         if not (sides[0].handle or sides[1].handle):
             return None
         return as_bounds(self._limit(sides[0], -np.inf), self._limit(sides[1], np.inf))
+
+    @Live
+    def constraints(self) -> list[Any]:
+        self._follow()
+        kinds = (kind for kind in ("equality", "inequality") if self._callback(f"{kind}_constraints"))
+        return [of_tao(self._tao, kind, self._call) for kind in kinds]
 
     def _limit(self, given: Any, absent: float) -> Vector:
         if not given.handle:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -21,6 +21,7 @@ from ..objectives.oracle import Oracle
 from ..objectives.problem import FunctionProblem
 from ..status import EvaluationError
 from .bounds import Form, domain_for
+from .constraint_check import checkable, weighted_sum
 from .residual_check import NEGLIGIBLE, STEPS, Entry, JacobianCheck, PatternCheck, Residuals, magnitudes_of
 
 _SYMMETRIC = 1e-6
@@ -75,7 +76,7 @@ class _Previewed(FunctionProblem):
 
 def check_derivatives(
     fun: Any, x: ArrayLike | None = None, jac: Any = None, hess: Any = None, hessp: Any = None, *,
-    args: Any = (), bounds: Any = None, jac_sparsity: Any = None,
+    args: Any = (), bounds: Any = None, jac_sparsity: Any = None, constraints: Any = None,
 ) -> DerivativeReport:  # fmt: skip
     """Test a gradient and a Hessian against Taylor's theorem, and the Hessian for symmetry.
 
@@ -97,6 +98,9 @@ def check_derivatives(
         As for `least_squares`. It is tested for entries that it lacks, at x and nearby.
     bounds : optional
         As for `solve`, and by default the problem's. x is moved inside, and no call leaves them.
+    constraints : optional
+        As for `solve`, and by default the problem's. The `jac`, `hess` and pattern of each are tested too,
+        which shows in `ok` and `message`.
 
     Returns
     -------
@@ -134,14 +138,42 @@ def check_derivatives(
     if not is_fit and callable(jac) and hess is None and hessp is None:
         first = _inside(point, _domain(bounds, "either", "sides", space))[0]
         is_fit = problem.gives_residuals(space.for_user(first))
-    if not is_fit:
-        return _check_objective(problem, point, domain_for(bounds, "either", space.shape, space), space)
-    box = _domain(bounds, "sides", "either", space)
-    with np.errstate(all="ignore"):  # a probe may overflow
-        residuals = Residuals(
-            lambda y: problem.fun(space.for_user(box.clip(y.ravel()))), *_inside(point, box), space
+    if is_fit:
+        box = _domain(bounds, "sides", "either", space)
+        report = _check_rows(
+            problem.fun, None if by_differences else problem.jac, jac_sparsity, point, box, space
         )
-        return _check_fit(residuals, None if by_differences else problem.jac, jac_sparsity)
+    else:
+        report = _check_objective(
+            problem, point, box := domain_for(bounds, "either", space.shape, space), space
+        )
+    for constraint in checkable(
+        getattr(problem, "constraints", None) if constraints is None else constraints
+    ):
+        ok, words = _check_constraint(constraint, point, box, space)
+        report = replace(
+            report, ok=report.ok and ok, message=f"{report.message}\n{constraint.name}:\n{words}"
+        )
+    return report
+
+
+@np.errstate(all="ignore")  # a probe may overflow
+def _check_rows(
+    fun: Any, jac: Any, sparsity: Any, point: Vector, box: Domain, space: VectorSpace
+) -> DerivativeReport:
+    residuals = Residuals(lambda y: fun(space.for_user(box.clip(y.ravel()))), *_inside(point, box), space)
+    return _check_fit(residuals, jac, sparsity)
+
+
+def _check_constraint(constraint: Any, point: Vector, box: Domain, space: VectorSpace) -> tuple[bool, str]:
+    jac = constraint.jac if callable(constraint.jac) else None
+    report = _check_rows(constraint.fun, jac, constraint.sparsity, point, box, space)
+    ok, lines = report.ok, report.message.splitlines()
+    if ok and jac and constraint.hess:
+        rows = np.size(constraint.fun(space.for_user(_inside(point, box)[0])))
+        report = _check_objective(weighted_sum(constraint, rows, space), point, box, space)
+        ok, lines = report.ok, lines + [line for line in report.message.splitlines() if "The Hessian" in line]
+    return ok, "\n".join(f"  {line}" for line in lines)
 
 
 def _domain(bounds: Any, form: Form, otherwise: Form, space: VectorSpace) -> Domain:

@@ -13,6 +13,7 @@ from ..linalg.operators import Adapter
 from ..linalg.space import VectorSpace
 from ..objectives.differences import DifferenceJacobian
 from ..status import EvaluationError
+from .entries import Entries
 from .forms import Constraint
 from .slopes import Slopes
 
@@ -31,6 +32,7 @@ class Block:
         self.rows: int | None = None  # on this rank, once they have been seen
         self.precision = self._slope_precision = EPS
         self.factors: Vector | None = None  # that the rows of the user's Jacobian have been found to lack
+        self._entries = Entries()
         self.calls = 0  # of fun
         self._sizes = 0.01 * np.abs(x0)  # that a variable keeps when it passes near zero
         self._differences: DifferenceJacobian | None = None
@@ -105,7 +107,10 @@ class Block:
         """At the point of the last values."""
         if self._kept is not None and self.is_linear:
             return self._kept
-        if not (slopes := self._slopes(x, values).read()).is_finite:
+        slopes = self._slopes(x, values).read()
+        if slopes.matrix is None and not self._space.distributed:
+            self._entries.read(slopes, x.size, self._slope_precision)
+        if not slopes.is_finite:
             raise EvaluationError("its Jacobian is not finite")
         return slopes
 

@@ -34,6 +34,7 @@ def has_contact(problem: Any, result: Any) -> bool:
 
 def draw_solve(figure: Any, title: str, problem: Any, result: Any, deviations: Any = None) -> None:
     figure.suptitle(title)
+    extent = getattr(problem, "extent", (0, 1, 0, 1))
     if isinstance(problem, PoseGraph):
         figure.set_size_inches(14, 5)
         places = figure.add_gridspec(1, 3, width_ratios=(4, 4, 3))
@@ -44,8 +45,8 @@ def draw_solve(figure: Any, title: str, problem: Any, result: Any, deviations: A
         figure.set_size_inches(14.5, 4.2)
         left, middle, right = figure.subplots(1, 3)
         picture = problem.picture(result.x)
-        _draw_picture(figure, left, picture)
-        _draw_contact(figure, middle, result.active_mask.reshape(picture.shape))
+        _draw_picture(figure, left, picture, extent=extent)
+        _draw_contact(figure, middle, result.active_mask.reshape(picture.shape), extent)
         _draw_convergence(right, result)
         right.set_ylabel("projected gradient norm")
     elif deviations is not None and isinstance(problem, GalleryProblem):
@@ -57,11 +58,13 @@ def draw_solve(figure: Any, title: str, problem: Any, result: Any, deviations: A
     else:
         figure.set_size_inches(10, 4.2)
         left, right = figure.subplots(1, 2)
-        _draw_picture(figure, left, problem.picture(result.x))
+        _draw_picture(figure, left, problem.picture(result.x), extent=extent)
         _draw_convergence(right, result)
 
 
-def _draw_picture(figure: Any, axes: Any, picture: Any, title: str = "solution") -> None:
+def _draw_picture(
+    figure: Any, axes: Any, picture: Any, title: str = "solution", extent: Any = (0, 1, 0, 1)
+) -> None:
     if isinstance(picture, MeshPicture):
         place = axes.get_subplotspec()
         axes.remove()
@@ -70,20 +73,14 @@ def _draw_picture(figure: Any, axes: Any, picture: Any, title: str = "solution")
         axes.plot(picture[0], picture[1], ".", picture[0], picture[2], "x")
         axes.legend(["data", "fit"])
     else:
-        figure.colorbar(axes.imshow(picture.T, origin="lower", extent=(0, 1, 0, 1)), ax=axes)
+        figure.colorbar(axes.imshow(picture.T, origin="lower", extent=extent), ax=axes)
     axes.set_title(title)
 
 
-def _draw_contact(figure: Any, axes: Any, active_mask: Any) -> None:
+def _draw_contact(figure: Any, axes: Any, active_mask: Any, extent: Any) -> None:
     colours = require("matplotlib.colors", "plot", "Plotting").ListedColormap(list(_CONTACT.values()))
     image = axes.imshow(
-        active_mask.T,
-        colours,
-        vmin=-1.5,
-        vmax=1.5,
-        origin="lower",
-        extent=(0, 1, 0, 1),
-        interpolation="nearest",
+        active_mask.T, colours, vmin=-1.5, vmax=1.5, origin="lower", extent=extent, interpolation="nearest"
     )
     figure.colorbar(image, ax=axes).set_ticks([-1, 0, 1], labels=list(_CONTACT), rotation=90, va="center")
     axes.set_title(f"contact set, {np.count_nonzero(active_mask) / active_mask.size:.0%} of the nodes")
@@ -96,5 +93,8 @@ def _draw_convergence(axes: Any, result: Any) -> None:
         (history["nhev"], "Hessian products") if result.nhev else (history["nfev"], "function values")
     )
     axes.semilogy(counts, optimality, "o-")
+    if "constr_violation" in history:
+        axes.semilogy(counts, np.where((off := history["constr_violation"]) > 0, off, np.nan), "s-")
+        axes.legend(["the Lagrangian's gradient", "violation"])
     axes.set(title="convergence, a dot per iteration", xlabel=unit, ylabel="gradient norm")
     axes.grid(alpha=0.3)

@@ -143,6 +143,7 @@ def _solve(arguments: argparse.Namespace, comm: Any, figure: Any) -> int:
             if plots.has_contact(problem, result)
             else {}
         ),
+        **({"constr_violation": result.constr_violation} if "constr_violation" in result else {}),
         **({"preconditioner": result.preconditioner} if "preconditioner" in result else {}),
         **({"pde_solves": problem.solves.total} if hasattr(problem, "solves") else {}),
         **(_closures(clean, problem, result) if false or arguments.reject_outliers else {}),
@@ -182,6 +183,7 @@ def _as_text(summary: dict[str, Any], with_message: bool) -> str:
         "{nit} iterations, {nfev} values, {njev} gradients, {nhev} Hessian products"
     )
     lines += ", {pde_solves} PDE solves" if "pde_solves" in summary else ""
+    lines += "\nconstraints violated by {constr_violation:.1e}" if "constr_violation" in summary else ""
     lines += "\n{active:,} variables on a bound" if "active" in summary else ""
     lines += "\n{rejected_closures:,} of {closures:,} loop closures rejected" if "closures" in summary else ""
     if summary.get("false_closures"):

@@ -8,7 +8,8 @@ from typing import Any
 
 from .burgers import Burgers
 from .cantilever import Cantilever, neo_hookean
-from .control import Control, bounded_control
+from .constrained import AllAtOnce, Cushion, Director, Droplet, GroundState
+from .control import Control, bounded_control, limited_state
 from .deblur import Deblur, NonnegativeDeblur
 from .diffusion import Diffusion, anisotropic, jumps
 from .ginzburg_landau import GinzburgLandau
@@ -20,6 +21,7 @@ from .obstacles import CappedWell, JournalBearing, PlasticTorsion
 from .reaction import Combustion, DoubleWell, Torsion
 from .slab import Slab
 from .survey import survey
+from .topology import Topology
 from .waveform import Waveform
 
 
@@ -70,6 +72,26 @@ BOUNDED = {
     ),
 }
 
+# These have sparse derivatives, so that they can be raced.
+ASSEMBLED = {
+    "droplet": Entry("constraints: a phase field of a given mass", lambda m: Droplet(Grid(m)), 2, 1500, 300),
+    "cushion": Entry("constraints: a volume over an obstacle", lambda m: Cushion(Grid(m)), 2, 1300, 300),
+    "ground-state": Entry(
+        "constraints: a condensate of unit norm", lambda m: GroundState(Grid(m)), 2, 1100, 300
+    ),
+    "all-at-once": Entry(
+        "constraints: control, with the PDE as equations", lambda m: AllAtOnce(Grid(m)), 2, 7000, 200
+    ),
+    "director": Entry("constraints: a field of unit vectors", lambda m: Director(Grid(m)), 2, 9000, 150),
+}
+CONSTRAINED = {
+    "topology": Entry(
+        "constraints: the stiffest beam of a given volume", lambda m: Topology(m).reduced(), 2, 10_000, 60, 2
+    ),
+    "state-limit": Entry("constraints: control with the state <= 3", limited_state, 2, 2000, 32),
+    **ASSEMBLED,
+}
+
 GALLERY = {
     "combustion": Entry("solid fuel ignition (Bratu)", lambda m: Combustion(Grid(m)), 2, 650, 256),
     "combustion-3d": Entry("the same in a cube", lambda m: Combustion(Grid(m, 3)), 3, 700, 40),
@@ -94,6 +116,7 @@ GALLERY = {
     "bundle": Entry("least squares: an aerial survey with M cameras", survey, 1, 4_000_000, 100, 2, True),
     **MESHED,
     **BOUNDED,
+    **CONSTRAINED,
 }
 
 # These can be split over MPI ranks, and raced.

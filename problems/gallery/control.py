@@ -15,6 +15,7 @@ from .pde import TOLERANCE, EllipticSolver, GalleryProblem
 _COST = 1e-5  # α
 _MODES = {(1, 1, 1): 3.0, (2, 3, 1): 1.0}  # wave numbers and amplitudes of the optimal state
 _MOST_NEWTON_STEPS = 50
+_CEILING = 3.0  # of the limited state; the free one reaches about 3.5
 _LIMITS = (-40.0, 120.0)  # of the bounded control; the free one runs from about -110 to 210
 
 
@@ -60,6 +61,12 @@ class Control:
 
 def bounded_control(side: int) -> GalleryProblem:
     return Control(Grid(side)).reduced(Bounds(*_LIMITS))
+
+
+def limited_state(side: int) -> GalleryProblem:
+    problem = Control(Grid(side)).reduced()
+    problem.constraints = [problem.state_limits(ub=_CEILING)]
+    return problem
 
 
 class _Linearization:

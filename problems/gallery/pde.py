@@ -21,6 +21,7 @@ class GalleryProblem(its.ReducedProblem):
     """A reduced problem whose model can draw it."""
 
     model: Any
+    extent: tuple[float, ...] = (0, 1, 0, 1)  # of its picture
 
     def picture(self, x: Vector) -> Vector:
         return self.model.picture(self.state(x), x)

@@ -49,6 +49,32 @@ def test_scipys_trf_tests_pass_through_compat():
     assert len(passed) >= least, run.stdout + run.stderr
 
 
+# These demand a refusal or a failure of what we can do, a warning of what SLSQP ignores, trust-constr's own
+# `niter`, or in the last the point that SLSQP happens to reach on a sphere of minimisers.
+EXCUSED_WITH_CONSTRAINTS = {
+    "test_raise_exception", "test_gh20665_too_many_constraints", "test_issue_18882", "test_issue_9044",
+    "test_warn_mixed_constraints", "test_warn_ignored_options", "TestNewToOldSLSQP::test_list_of_problems",
+}  # fmt: skip
+_QUICK = "not test_list_of_problems or prob.hess-prob.grad"
+
+
+@pytest.mark.parametrize(
+    ("chosen", "least"), [(_QUICK, 45), pytest.param("test", 230, marks=pytest.mark.integration)]
+)
+def test_scipys_tests_of_constraints_pass(chosen, least):
+    files = ("test_minimize_constrained.py", "test_constraint_conversion.py", "test_slsqp.py")
+    plugins = ["-p", "scipy_redirect_constraints", "-p", "no:cacheprovider"]
+    chosen = f"({chosen}) and not (Cobyla or Nelder{' or constraint_objects' * (least < 100)})"
+    run = subprocess.run(
+        [sys.executable, "-m", "pytest", "-q", "-rfE", "--tb=no", *plugins, "-k", chosen,
+         *(str(SCIPY_TESTS / name) for name in files)],
+        cwd=ROOT / "tests" / "support", capture_output=True, text=True, timeout=600,
+    )  # fmt: skip
+    failed = re.findall(r"^(?:FAILED|ERROR) (\S+)", run.stdout, re.MULTILINE)
+    assert all(name.endswith(tuple(EXCUSED_WITH_CONSTRAINTS)) for name in failed), run.stdout
+    assert int(run.stdout.rpartition("tests that ran itrace: ")[2].split()[0]) >= least
+
+
 def test_minimize_takes_scipys_arguments_in_their_order():
     seen, options = [], {"maxiter": 50, "return_all": True}
     box = [(None, 0.5), (None, None)]

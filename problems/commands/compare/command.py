@@ -13,7 +13,7 @@ from ...gallery import catalogue as gallery
 from ...readers import cutest
 from .. import plots
 from ..scipy_peers import SCIPY_BOUNDED
-from . import report, solvers
+from . import constrained, report, solvers
 from .pool import run_jobs
 from .records import Records
 from .solvers import Limits
@@ -23,12 +23,13 @@ _GRACE_SECONDS = 30
 _BAR = 30
 _UNCONSTRAINED = ("gallery", "cutest", "cutest-large")
 _BOUNDED = tuple(f"{collection}-bounded" for collection in _UNCONSTRAINED)
+_CONSTRAINED = "cutest-constrained"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(run=run)
     add, usual = parser.add_argument, Limits()
-    add("collection", choices=(*_UNCONSTRAINED, *_BOUNDED))
+    add("collection", choices=(*_UNCONSTRAINED, *_BOUNDED, _CONSTRAINED))
     add(
         "--solvers",
         nargs="+",
@@ -68,6 +69,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def _solvers(arguments: argparse.Namespace) -> list[str]:
+    if arguments.collection == _CONSTRAINED:
+        return constrained.solver_names(arguments.solvers)
     bounded = arguments.collection in _BOUNDED
     peers = SCIPY_BOUNDED if bounded or arguments.gradients_only else ("trust-ncg", "trust-krylov")
     names = arguments.solvers or ("itrace", *peers)
@@ -86,6 +89,9 @@ def _problems(arguments: argparse.Namespace) -> list[str]:
     bounded, from_gallery = arguments.collection in _BOUNDED, "gallery" in arguments.collection
     if from_gallery:
         known = listed = [name for name in gallery.smooth_names() if (name in gallery.BOUNDED) == bounded]
+        known = listed = [name for name in known if name not in gallery.CONSTRAINED]
+    elif arguments.collection == _CONSTRAINED:
+        known = listed = cutest.constrained_names()
     else:
         known = cutest.names(bounded)
         listed = cutest.large_names(bounded) if "large" in arguments.collection else known
@@ -112,6 +118,9 @@ def _task(limits: Limits, name: str, solver: str) -> Callable[[], dict[str, Any]
     stem, _, size = name.partition(":")
     # A gallery problem is made afresh, so that no solver inherits another's warm starts.
     problem = gallery.load(stem, int(size)) if stem in gallery.GALLERY else _cutest_problem(name)
+    if getattr(problem, "constraints", None):
+        constrained.warm_up(solver)
+        return functools.partial(constrained.run, solver, problem, limits)
     solvers.warm_up(solver, getattr(problem, "bounds", None) is not None)
     return functools.partial(solvers.run, solver, problem, limits)
 

@@ -1,5 +1,7 @@
 """One run on a problem with constraints. Each solver stops by itself, and the KKT conditions judge it."""
 
+import functools
+import importlib.util
 import math
 import time
 import warnings
@@ -11,14 +13,39 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import itrace_sparse as its
 from itrace_sparse.arrays import Vector
+from itrace_sparse.linalg.jit import compiling_at_once
 
-from ..ipopt import Ipopt
+from ...readers.cutest import Cutest
+from ..ipopt import MISSING, Ipopt
 from ..stacked import Stacked, check
-from .solvers import Counted, Limits, _OverBudget, our_options
+from .solvers import OURS, Counted, Limits, _OverBudget, our_options
 
 PEERS = ("SLSQP", "ipopt", "trust-constr")
 _MOST_ITERATIONS = 10_000
 _SLSQP_TOLERANCE = 1e-12  # its default stops it well short of the check
+
+
+def solver_names(given: list[str] | None) -> list[str]:
+    """By default ours, and the peers that are installed."""
+    has_ipopt = importlib.util.find_spec("cyipopt") is not None
+    names = list(
+        dict.fromkeys(given or ["itrace", *(name for name in PEERS if has_ipopt or name != "ipopt")])
+    )
+    for name in names:
+        if name == "ipopt" and not has_ipopt:
+            raise ValueError(MISSING)
+        if name not in PEERS and name.partition(":")[0] not in OURS:
+            raise ValueError(f"{name} takes no constraints. Choose from {', '.join(OURS + PEERS)}.")
+        if name not in PEERS:
+            our_options(name)
+    return names
+
+
+@functools.cache
+def warm_up(name: str) -> None:
+    """Keep compilation out of the first problem's time."""
+    with compiling_at_once():
+        run(name, Cutest("HS71"), Limits())
 
 
 def _dense(constraint: Any) -> Any:

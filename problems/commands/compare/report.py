@@ -52,6 +52,16 @@ def summary(runs: Runs, problems: list[str], solvers: list[str], baseline: str) 
             f" {cells[3]:>8}"
         )
     lines.append(f"Costs are geometric means of the ratio to {baseline}, over the problems that both solved.")
+    if any("claimed" in run for run in runs.values()):
+        refuted = {
+            solver: sum(
+                bool(runs[name, solver].get("claimed")) > runs[name, solver]["solved"] for name in problems
+            )
+            for solver in solvers
+        }
+        lines.append(
+            f"Successes that the check refutes: {', '.join(f'{s} {n}' for s, n in refuted.items())}."
+        )
     return "\n".join(lines)
 
 

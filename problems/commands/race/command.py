@@ -18,8 +18,9 @@ from ...gallery import catalogue as gallery
 from ...gallery.memory import require_memory
 from ...readers.formats import READERS
 from ...readers.g2o import read_g2o
-from .. import closures
+from .. import closures, ipopt
 from . import ceres, hypre
+from .constrained import CONSTRAINED_MINIMISERS
 from .entrant import BOUNDED_MINIMISERS, MINIMISERS, NEWTON, ON_PETSC, TAO_BOUNDED, TAO_FREE, TAO_HYPRE
 from .fits import FITS, GNC, REJECTING
 from .process import run_to_the_end
@@ -39,6 +40,7 @@ _USUAL_ON_MESHES = ("itrace+auto", "itrace+amg", *NEWTON, *_WITH_MULTIGRID)
 _USUAL_WITH_BOUNDS = ("itrace+amg", "itrace+auto", *TAO_BOUNDED, "L-BFGS-B")
 _PACKAGES = dict.fromkeys(ON_PETSC, "petsc4py") | {
     "rol": "pyrol",
+    "ipopt": "cyipopt",
     **dict.fromkeys(("gtsam", *GNC), "gtsam"),
     "newton+cholmod": "cvxopt",
     "newton+pyamg": "pyamg",
@@ -56,7 +58,7 @@ _LONG_RUN = 10  # seconds; such a run averages out noise by itself, and is not r
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(run=run)
     add = parser.add_argument
-    add("name", choices=(*gallery.ENERGIES, *gallery.MESHED, *FITS))
+    add("name", choices=(*gallery.ENERGIES, *gallery.MESHED, *gallery.ASSEMBLED, *FITS))
     add("--grid", type=int, metavar="M", help="nodes along each axis, or along a beam; cameras of bundle")
     add("--file", type=Path, help="the BAL file of bundle-adjustment, or the g2o or TORO file of pose-graph")
     closures.configure(parser)
@@ -67,6 +69,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         metavar="SOLVER",
         help=f"any of {', '.join(MINIMISERS)}; with bounds, {', '.join(BOUNDED_MINIMISERS)}; "
+        f"with constraints, {', '.join(CONSTRAINED_MINIMISERS)}; "
         f"for least squares, {', '.join(FITS['bundle'])}; on a pose graph also {', '.join(REJECTING)}. "
         "SOLVER@N gives TAO and itrace+gamg N ranks, and the others and their BLAS N threads. "
         "By default, most of those installed",
@@ -87,6 +90,8 @@ def _is_installed(solver: str) -> bool:
 
 
 def _usual(arguments: argparse.Namespace) -> list[str]:
+    if arguments.name in gallery.ASSEMBLED:
+        return list(filter(_is_installed, CONSTRAINED_MINIMISERS[:2]))
     if arguments.name not in FITS:
         if arguments.name in gallery.BOUNDED:
             return list(filter(_is_installed, _USUAL_WITH_BOUNDS))
@@ -100,6 +105,7 @@ def _usual(arguments: argparse.Namespace) -> list[str]:
 
 def _entrants(arguments: argparse.Namespace) -> list[str]:
     known = FITS.get(arguments.name, BOUNDED_MINIMISERS if arguments.name in gallery.BOUNDED else MINIMISERS)
+    known = CONSTRAINED_MINIMISERS if arguments.name in gallery.ASSEMBLED else known
     meshed = arguments.name in gallery.MESHED
     entrants = arguments.solvers or _usual(arguments)
     for entrant in entrants:
@@ -116,6 +122,8 @@ def _entrants(arguments: argparse.Namespace) -> list[str]:
             ceres.driver()  # now, so that no run's time limit pays for it
         elif solver in TAO_HYPRE and not hypre.is_installed():
             raise ValueError(f"{solver} needs {hypre.NEEDS}.")
+        elif solver == "ipopt" and not _is_installed(solver):
+            raise ValueError(ipopt.MISSING)
         elif not _is_installed(solver):
             raise ValueError(f"{solver} needs {_PACKAGES[solver]}. `make peers` installs it.")
     entrants = list(dict.fromkeys(entrants))
@@ -216,6 +224,7 @@ def _table(results: dict[str, dict[str, Any]]) -> str:
             + (f"  {result['distance']:.3g} from the clean solution" if "distance" in result else "")
             + (_REJECTED.format(**result) if "rejected_closures" in result else "")
             + (f"  {result['preconditioner']}" if result.get("preconditioner") else "")
+            + (f"  violation {result['violation']:.1e}" if "violation" in result else "")
             + (f"  {result['iterations']} iterations" if "iterations" in result else "")
             + (f"  {result['method']}" if "method" in result else "")
             + (f"  its own cost {result['own_cost']:.10g}" if "own_cost" in result else "")

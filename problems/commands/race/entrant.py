@@ -17,6 +17,7 @@ from ..optimality import optimality
 from ..scipy_peers import SCIPY, SCIPY_BOUNDED, run_scipy
 from . import newton
 from .callbacks import Callbacks
+from .constrained import time_constrained
 from .fits import FITS, MOST_LOADING, time_fitter
 from .meshed import Meshed
 from .plain import Plain
@@ -151,5 +152,6 @@ def time_minimiser(request: dict[str, Any]) -> dict[str, Any]:
 if __name__ == "__main__":
     request = json.loads(sys.argv[1])
     with compiling_at_once():
-        outcome = time_fitter(request) if request["problem"] in FITS else time_minimiser(request)
+        timer = time_constrained if request["problem"] in gallery.ASSEMBLED else time_minimiser
+        outcome = time_fitter(request) if request["problem"] in FITS else timer(request)
     print(json.dumps(outcome | {"peak_bytes": peak_bytes()}))

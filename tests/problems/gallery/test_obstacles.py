@@ -6,7 +6,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import itrace_problems
-from itrace_problems.gallery.catalogue import BOUNDED
+from itrace_problems.gallery.catalogue import BOUNDED, CONSTRAINED
 from itrace_problems.gallery.grid import Grid
 from itrace_problems.gallery.obstacles import CappedWell, JournalBearing, PlasticTorsion
 
@@ -40,7 +40,9 @@ def test_the_start_is_in_the_box(name):
     assert np.min(problem.bounds.residual(problem.x0)) >= 0
 
 
-@pytest.mark.parametrize("name", [name for name in itrace_problems.names() if name not in BOUNDED])
+@pytest.mark.parametrize(
+    "name", [name for name in itrace_problems.names() if name not in BOUNDED | CONSTRAINED]
+)
 def test_the_others_have_no_bounds(name):
     assert getattr(itrace_problems.load(name, 6), "bounds", None) is None
 

@@ -272,3 +272,24 @@ def test_mistakes_are_refused():
     ]:
         with pytest.raises(error, match=words):
             EnergyProblem(**{"energy": beam.energy, "u": beam.u} | changes)
+
+
+def test_a_functional_and_a_residual_as_constraints():
+    square = mesh.create_unit_square(comm, 12, 12)
+    space = fem.functionspace(square, ("Lagrange", 1))
+    u, v = fem.Function(space), ufl.TestFunction(space)
+    rim = fem.locate_dofs_geometrical(space, lambda x: np.isclose(np.abs(x[:2] - 0.5).max(axis=0), 0.5))
+    held = fem.dirichletbc(0.0, rim, space)
+    problem = EnergyProblem(ufl.inner(ufl.grad(u), ufl.grad(u)) * ufl.dx, u, [held])
+    u.x.array[:] = 1.0
+    lowest = its.solve(problem, constraints=problem.constraint(u * u * ufl.dx, 1, 1))
+    assert lowest.success and 1 < lowest.fun / (2 * np.pi**2) < 1.03  # the Laplacian's first eigenvalue
+    assert lowest.v[0][0] == pytest.approx(-lowest.fun)
+    # The equation leaves one point, which is also the minimiser of its own energy.
+    residual = (ufl.inner(ufl.grad(u), ufl.grad(v)) + (u**3 - 30) * v) * ufl.dx
+    result = its.solve(problem, constraints=problem.constraint(residual, 0, 0, held))
+    energy = (ufl.inner(ufl.grad(u), ufl.grad(u)) / 2 + u**4 / 4 - 30 * u) * ufl.dx
+    assert result.success
+    assert_allclose(result.x, solved(EnergyProblem(energy, u, [held])).x, atol=1e-6)
+    volume = its.solve(problem, constraints=problem.constraint(u * ufl.dx, 0.5, np.inf))
+    assert volume.success and volume.constr[0] == pytest.approx(0.5)

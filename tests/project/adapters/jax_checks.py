@@ -271,3 +271,21 @@ def test_the_covariance_of_a_random_walk_with_an_unused_end(size, dtype):
     assert_allclose(its.covariance(result).variances, truth, 1e-4)
     with pytest.warns(UserWarning, match="singular"):
         assert_allclose(its.covariance(fit, result.x).variances, truth, 1e-2)
+
+
+def test_constraints_with_few_rows_and_with_many():
+    """Unit vectors turn to their targets. The second leaf has the largest sum that a ball allows."""
+    target = np.random.default_rng(0).normal(size=(150, 3))
+    start = {"m": np.ones((150, 3)), "w": np.zeros(4)}
+    problem = PytreeProblem(lambda tree: -(target * tree["m"]).sum() - tree["w"].sum(), start)
+    rows = [
+        problem.constraint(lambda tree: (tree["m"] ** 2).sum(axis=1), 1, 1),
+        problem.constraint(lambda tree, unit: unit * tree["w"] @ tree["w"], -np.inf, 2, args=(2.0,)),
+    ]
+    assert its.check_derivatives(problem, constraints=rows).ok
+    result = its.solve(problem, constraints=rows)
+    found, lengths = problem.unravel(result.x), np.linalg.norm(target, axis=1)
+    assert result.success
+    assert_allclose(found["m"], target / lengths[:, None], atol=1e-6)
+    assert_allclose(found["w"], 0.5, atol=1e-6)
+    assert_allclose(result.v[0], lengths / 2, rtol=1e-5)

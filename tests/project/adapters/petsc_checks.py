@@ -4,6 +4,7 @@ from unittest.mock import Mock
 
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from petsc4py import PETSc
@@ -294,7 +295,7 @@ def test_what_is_set_on_the_tao_later_takes_effect():
         tao.setHessian(hess := Mock(side_effect=identity), matrix)
         assert_minimiser(problem, np.full(owner.x.getLocalSize(), 5.0))
         assert hess.call_args.args[2] == matrix
-    tao.setEqualityConstraints(Mock(), larger.x.copy())
+    tao.setConstraints(Mock(), larger.x.copy())
     with pytest.raises(ValueError, match="constraints"):
         its.solve(problem)
 
@@ -392,13 +393,13 @@ def test_mistakes_are_refused():
     for tao in (bare, unfilled):
         tao.setObjectiveGradient(energy.both)
     unfilled.setHessian(energy.hess)
-    constrained.setEqualityConstraints(Mock(), energy.x.copy())
+    constrained.setConstraints(Mock(), energy.x.copy())
     for error, words, tao, options in [
         (TypeError, "PETSc.TAO", energy.x, {}),
         (ValueError, "starting point", PETSc.TAO().create(), {}),
         (ValueError, "callback", energy.bare_tao(), {}),
         (ValueError, "has no matrix", unfilled, {}),
-        (ValueError, "only bounds", constrained, {}),
+        (ValueError, "setConstraints", constrained, {}),
         (ValueError, "needs a matrix", bare, {"pc": "gamg"}),
         (ValueError, "no PC of type", energy.tao, {"pc": "multigrid"}),
         (TypeError, "pc must be", energy.tao, {"pc": energy.stiffness}),
@@ -407,3 +408,22 @@ def test_mistakes_are_refused():
     ]:
         with pytest.raises(error, match=words):
             TAOProblem(tao, **options)
+
+
+def test_equalities_and_inequalities():
+    energy, size = TaoEnergy("combustion", 6), 36
+    tao, total, ceiling = energy.tao, np.zeros((size, size)), -scipy.sparse.eye_array(size)
+    total[0], total[1, :2] = 1.0, [1.0, -1.0]  # the other rows are empty
+
+    def state(kind, matrix, offset):
+        mat, shift = energy.mat(scipy.sparse.csr_array(matrix)), energy.vec(offset)
+        getattr(tao, f"set{kind}Constraints")(lambda _, x, c: mat.multAdd(x, shift, c), energy.vec(0.0))
+        getattr(tao, f"setJacobian{kind}")(lambda *arguments: None, mat)
+
+    state("Equality", total, -5.0 * np.eye(size)[0])
+    state("Inequality", ceiling, 0.18)
+    rows = scipy.optimize.LinearConstraint(total[:2], [5, 0], [5, 0])
+    expected = its.solve(energy.whole, bounds=scipy.optimize.Bounds(-np.inf, 0.18), constraints=rows)
+    result = its.solve(TAOProblem(tao))
+    assert result.success and expected.active_mask.any()
+    assert_allclose(whole(result.x), expected.x, atol=1e-6)
