@@ -56,16 +56,17 @@ class CoupledMenu(HessianMenu):
 
 
 def _of_inner(name: str) -> Any:
-    return property(lambda self: getattr(self.inner, name))
+    return property(
+        lambda self: getattr(self.inner, name), lambda self, value: setattr(self.inner, name, value)
+    )
 
 
 class WithDenseRows(Preconditioner):
     """(P + AᵀA)⁻¹ = P⁻¹ − Zᵀ(I + A Zᵀ)⁻¹A P⁻¹, where the rows of Z are P⁻¹ times those of A."""
 
-    role, name, accuracy, precision, active, rescales, work, stiffest, built, fits = map(
-        _of_inner,
-        ("role", "name", "accuracy", "precision", "active", "rescales", "work", "stiffest", "built", "fits"),
-    )
+    role, name, accuracy, precision = map(_of_inner, ("role", "name", "accuracy", "precision"))
+    active, couples, rescales, stiffest = map(_of_inner, ("active", "couples", "rescales", "stiffest"))
+    work, surplus, built, fits = map(_of_inner, ("work", "surplus", "built", "fits"))
 
     def __init__(self, inner: Preconditioner, part: SparsePart) -> None:
         self.inner, self._part, self.space = inner, part, part.space

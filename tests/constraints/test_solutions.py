@@ -143,3 +143,10 @@ def test_a_robust_fit(loss):
     result = its.least_squares(lambda x: design @ x - y, [0.0, 0], design, loss=loss, constraints=total)
     assert result.success and abs(result.x.sum() - 3) < 1e-8
     assert_allclose(result.x, [2, 1], atol=1e-3)
+
+
+@pytest.mark.parametrize("preconditioner", [None, np.full(64, 0.25), np.linalg.inv(laplacian(8).toarray())])
+def test_a_volume_under_bounds_with_only_products(preconditioner):
+    volume = LinearConstraint(np.ones(64), 5, 5)
+    problem = quadratic(aslinearoperator(laplacian(8)), np.sin(np.arange(64) / 9), [volume], Bounds(0, 0.2))
+    assert_kkt(problem, its.solve(problem, preconditioner=preconditioner))

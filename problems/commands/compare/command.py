@@ -70,6 +70,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def _solvers(arguments: argparse.Namespace) -> list[str]:
     if arguments.collection == _CONSTRAINED:
+        if arguments.gradients_only:
+            raise ValueError(f"{_CONSTRAINED} gives every solver exact Hessians. Leave out --gradients-only.")
         return constrained.solver_names(arguments.solvers)
     bounded = arguments.collection in _BOUNDED
     peers = SCIPY_BOUNDED if bounded or arguments.gradients_only else ("trust-ncg", "trust-krylov")
