@@ -3,6 +3,7 @@
 import warnings
 from typing import Any
 
+import numpy as np
 from scipy.optimize import OptimizeWarning
 
 from ..status import Stop
@@ -25,9 +26,10 @@ def covariance(source: Any, x: Any = None, *, prior: Any = None, rescale: bool =
     ----------
     source : result, matrix, operator or Problem
         The result of `least_squares`; or the Hessian of a negative log-likelihood; or a problem with that f.
+        A problem needs only `fun` and `jac`.
     x : array_like or result, optional
-        The point for a problem, or the shape for a Hessian. The result of the solve also brings its
-        status, its active bounds and its communicator.
+        The point for a problem, or for a Hessian an array shaped as the unknowns. The result of the solve
+        also brings its status, its active bounds and its communicator.
     prior : number, vector, matrix or Metric, optional
         The precision R of a Gaussian prior **that the objective already includes**. The covariance is then
         R⁻¹ less a term of low rank, from Hessian products. A `ReducedProblem` gives Gauss-Newton's.
@@ -38,8 +40,9 @@ def covariance(source: Any, x: Any = None, *, prior: Any = None, rescale: bool =
     Returns
     -------
     Covariance
-        With an `OptimizeWarning` if the result is no success, a Hessian is singular, or a posterior falls
-        short of its accuracy. A Hessian with negative curvature raises numpy's `LinAlgError`.
+        With an `OptimizeWarning` if the result is no success, a Hessian is singular, a robust loss biases
+        `rescale`, or a posterior falls short of its accuracy. A Hessian with negative curvature raises
+        numpy's `LinAlgError`.
 
     Examples
     --------
@@ -47,12 +50,20 @@ def covariance(source: Any, x: Any = None, *, prior: Any = None, rescale: bool =
     >>> covariance(fit).variances.round(6)
     array([0.25,  inf])
     """
+    if not (np.isscalar(rescale) or rescale is None) or rescale not in (False, True, None):
+        raise TypeError(
+            f"rescale must be True or False, not {rescale!r}. If you know the noise, divide the residuals by "
+            "their standard deviations."
+        )
+    if isinstance(prior, bool | np.bool_):
+        raise TypeError(f"prior must be the prior's precision, not {prior}. For no prior, leave it out.")
     try:
         found = source_for(source, x)
         try:
             if rescale and not (isinstance(found, FitSource) and prior is None):
                 raise ValueError("rescale is for the result of least_squares, with no prior. Leave it out.")
             answer = _direct(found, rescale) if prior is None else _posterior(found, prior)
+            found.check_stationary(answer)
         finally:
             found.space.team.close()
     except Stop as stop:

@@ -75,7 +75,10 @@ class Covariance(LinearOperator):
             Of shape (k, b, b), or (b, b). An undetermined unknown has inf on the diagonal and NaN beside it.
         """
         with self._space.together():
-            array, size = np.asarray(indices), self._space.size
+            try:
+                array, size = np.asarray(indices), self._space.size
+            except ValueError:
+                raise ValueError("The rows of indices differ in length. Make a call for each size.") from None
             if not array.ndim or (array.size and array.dtype.kind not in "iu"):
                 raise TypeError(
                     "indices must be integers, in a row for each block. For a mask, use np.flatnonzero."

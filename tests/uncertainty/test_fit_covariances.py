@@ -331,6 +331,11 @@ def test_a_result_that_is_no_success_draws_a_warning():
             "loss",
         ),
         (lambda: its.covariance(len), TypeError, "source must be"),
+        (lambda: its.covariance(np.cos, [3.0]), TypeError, "only a gradient"),
+        (lambda: its.covariance(solved(np.eye(2)), rescale=0.05), TypeError, "True or False"),
+        (lambda: its.covariance(solved(np.eye(2)), rescale=np.ones(2)), TypeError, "True or False"),
+        (lambda: its.covariance(np.eye(2), prior=True), TypeError, "precision"),
+        (lambda: its.covariance(np.eye(2)).blocks([[0, 1], [1]]), ValueError, "differ in length"),
         (lambda: its.covariance(solved(np.eye(2))).blocks([[0, 2]]), IndexError, "2 entries"),
         (lambda: its.covariance(solved(np.eye(2))).blocks([True, False]), TypeError, "integers"),
         (lambda: its.covariance(solved(np.eye(2))).sample(-1), ValueError, "count"),
@@ -340,3 +345,15 @@ def test_a_result_that_is_no_success_draws_a_warning():
 def test_refusals(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+@pytest.mark.parametrize(
+    ("loss", "scale", "outlier"), [("cauchy", 1, 0), ("huber", 0.1, 0), ("huber", 3, 1e3)]
+)
+def test_rescale_says_when_a_loss_biases_it(loss, scale, outlier):
+    data = np.append(np.random.default_rng(0).standard_normal(400), outlier)
+    result = its.least_squares(lambda x: x - data, 0.0, loss=loss, f_scale=scale)
+    with pytest.warns(scipy.optimize.OptimizeWarning, match="rescale is biased"):
+        its.covariance(result, rescale=True)
+    remedy = its.least_squares(lambda x: x - data, result.x, loss="truncated", f_scale=4)
+    assert its.covariance(remedy, rescale=True).variances == pytest.approx(1 / 400, rel=0.1)

@@ -1,10 +1,13 @@
 """Covariances from a Hessian, given or of a problem."""
 
+import warnings
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from covariances import assert_matches, assert_sampled, by_singular_values, differences, network, quadratic
-from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
+from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning, minimize
 from scipy.sparse.linalg import aslinearoperator
 
 import itrace_sparse as its
@@ -134,3 +137,31 @@ def test_a_gauge_that_barely_moves_an_unknown_still_frees_it():
     jacobian = np.array([[1, 1, 0, 0], [1e-10, 0, 1, 0], [0, 0, 0, 1]])  # null along (1, −1, −1e-10, 0)
     with pytest.warns(OptimizeWarning, match="singular"):
         assert its.covariance(jacobian.T @ jacobian).undetermined.tolist() == [True, True, True, False]
+
+
+def _by_scipy(method, **options):
+    hessian = np.array([[2.0, 1.0], [1.0, 2.0]])
+    problem = SimpleNamespace(fun=lambda x: x @ hessian @ x / 2 - 3 * x.sum(), jac=lambda x: hessian @ x - 3)
+    return hessian, problem, minimize(problem.fun, np.zeros(2), method=method, **options)
+
+
+@pytest.mark.parametrize("method", ["L-BFGS-B", "TNC", "SLSQP"])
+@pytest.mark.parametrize("bound", [(-9, 0.5), (0.5, 0.5)], ids=["active", "fixed"])
+def test_bounds_that_a_result_of_scipy_does_not_name(method, bound):
+    hessian, problem, result = _by_scipy(method, bounds=[bound, (-9, 9)])
+    for source, prior in (hessian, None), (problem, None), (problem, 1.0):
+        with pytest.warns(OptimizeWarning, match="gradient does not vanish"):
+            its.covariance(source, result, prior=prior)
+
+
+@pytest.mark.parametrize("method", ["BFGS", "SLSQP", "Nelder-Mead", "trust-constr"])
+def test_a_free_result_of_scipy_draws_no_warning(method):
+    hessian, problem, result = _by_scipy(method)
+    with warnings.catch_warnings(action="error"):
+        for source in hessian, problem:
+            assert_matches(its.covariance(source, result), np.linalg.inv(hessian), tolerance=1e-6)
+
+
+def test_the_constraints_of_slsqp_are_refused():
+    with pytest.raises(ValueError, match="constraints"):
+        its.covariance(np.eye(2), OptimizeResult(x=np.zeros(2), multipliers=np.ones(1)))

@@ -11,6 +11,7 @@ from ...linalg.domain import Box
 from ...objectives.problem import SplitProblem
 from ...run.options import complete
 from ...uncertainty.border import MARGIN
+from ...uncertainty.public import Covariance
 from ...uncertainty.spread import Spread
 from ..assembly import space_and_start
 
@@ -18,6 +19,7 @@ TOO_DENSE = (
     "The {} is a large operator, and no sparse matrix was found in it. Give a matrix; or, for an inverse "
     "problem, pass the precision of its prior as prior."
 )
+_STATIONARY = 0.1  # the longest Newton step, in standard deviations, that leaves error bars as they are
 _CONSTRAINED = (
     "A covariance under constraints other than bounds is not offered. Eliminate the constraints, or fit "
     "with the active ones as residuals of a large weight."
@@ -33,17 +35,20 @@ def pressures_of(gradient: Vector, roots: Vector) -> Vector:
 class Source(ABC):
     """`held` marks the unknowns on a bound. `doubts` gathers what the user is to be warned of."""
 
+    _gradient: Vector | None = None
+
     def __init__(self, x: Any, result: Mapping[str, Any], problem: Any = None) -> None:
         self.doubts: list[str] = []
-        if any(np.size(part) for part in _listed(result.get("v"))) or _listed(
-            getattr(problem, "constraints", None)
-        ):
+        multipliers = _listed(result.get("v", result.get("multipliers")))  # the second name is SLSQP's
+        if any(np.size(part) for part in multipliers) or _listed(getattr(problem, "constraints", None)):
             raise ValueError(_CONSTRAINED)
         if not result.get("success", True):
             self.doubts.append(
                 "The result is not a success, so this is not the covariance at a minimiser. "
                 f"Its message: {result.get('message')}"
             )
+        # Other solvers do not say which bounds or constraints held x.
+        self._unvouched = bool(result) and not (self.doubts or "history" in result or "active_mask" in result)
         options = complete({"comm": _communicator(result, problem)})
         self.space, self._domain, self._x = space_and_start(x, options, "either", None if result else problem)
         if not self.space.everywhere(np.array_equal(self._x, np.ravel(x))):
@@ -84,6 +89,20 @@ class Source(ABC):
                     f"bounds: {error}"
                 )
         return self._spread(self.held)
+
+    @np.errstate(all="ignore")
+    def check_stationary(self, covariance: Covariance) -> None:
+        """A bound or a constraint that the result does not name shows in the gradient."""
+        if not self._unvouched or self._gradient is None:
+            return
+        known = ~covariance.undetermined.ravel()
+        gradient = np.where(known, self._gradient, 0.0)
+        if not self.space.dot(gradient, np.where(known, covariance @ gradient, 0.0)) <= _STATIONARY**2:
+            self.doubts.append(
+                "The gradient does not vanish at the result's x. Either that is no minimiser, or bounds or "
+                "constraints hold it, which this covariance ignores. Solve with itrace_sparse.minimize, "
+                "which may start from this x and tells its active bounds."
+            )
 
 
 def _listed(value: Any) -> list[Any]:

@@ -9,14 +9,16 @@ from .base import Source
 from .fit import FitSource
 from .hessian import GivenHessian, ProblemHessian
 
+_FOR_A_MINIMISATION = (
+    "For a minimisation, call covariance(hess(result.x), result) or covariance(problem, result). With only "
+    "a gradient, the problem is types.SimpleNamespace(fun=fun, jac=jac)."
+)
+
 
 def source_for(source: Any, x: Any) -> Source:
     if isinstance(source, Mapping):
         if "cost" not in source:
-            raise TypeError(
-                "Only the result of least_squares holds its curvature. For a minimisation, call "
-                "covariance(hess(result.x), result) or covariance(problem, result)."
-            )
+            raise TypeError(f"Only the result of least_squares holds its curvature. {_FOR_A_MINIMISATION}")
         if x is not None:
             raise ValueError("A fit's result has its own x. Leave x out.")
         return FitSource(source)
@@ -30,6 +32,6 @@ def source_for(source: Any, x: Any) -> Source:
     ):
         raise TypeError(
             "source must be the result of least_squares, a Hessian as a matrix or an operator, or a problem "
-            f"with fun, jac and hess, but is {type(source).__name__}."
+            f"with fun and jac, but is {type(source).__name__}. {_FOR_A_MINIMISATION}"
         )
     return GivenHessian(source, x, result)

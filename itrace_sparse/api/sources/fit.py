@@ -19,8 +19,12 @@ from ...uncertainty.fits import fit_spread
 from ...uncertainty.spread import Spread
 from .base import TOO_DENSE, Source, pressures_of
 
+_KEPT = 0.9  # the mean weight under which a rescaled variance is off by about a tenth or more
+
 
 class FitSource(Source):
+    _gradient: Vector
+
     def __init__(self, result: Mapping[str, Any]) -> None:
         if (jacobian := result.get("jac")) is None:
             raise ValueError(
@@ -106,4 +110,12 @@ class FitSource(Source):
                 f"rescale needs more residuals than unknowns, but {count} residuals determine {rank}. "
                 "Divide the residuals by their standard deviations, and leave it out."
             )
-        return self._misfit() / math.sqrt(count - rank)
+        # Weights that depend on the residuals bias their sum, by a factor that takes ρ″ to undo.
+        pull = scipy.linalg.norm(self._weights * self._residuals, check_finite=False)
+        if pull < _KEPT**0.5 * (misfit := self._misfit()):
+            self.doubts.append(
+                f"rescale is biased under this loss, whose weights average {(pull / misfit) ** 2:.2g} in the "
+                "sum of squares. Divide the residuals by their standard deviations and leave it out, or fit "
+                "again from this x with a 'truncated' loss."
+            )
+        return misfit / math.sqrt(count - rank)

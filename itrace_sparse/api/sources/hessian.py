@@ -23,7 +23,6 @@ from .base import TOO_DENSE, Source, pressures_of
 
 
 class _Hessian(Source):
-    _gradient: Vector | None = None
     _product: Product
     _precision: float
     _given: Any  # a matrix, an operator or None
