@@ -163,6 +163,8 @@ class Loop:
             occasion is Occasion.AIM and not self._certificate.is_settled(state, outlook.step)
         ):
             return None
+        if outlook.softest is not None and self._model.has_own_norm:  # which may be what hides the curvature
+            return self._refine(state, stuck=True)
         if outlook.softest is not None and self._solvers.refine(state.iteration, stuck=True):
             self._progress.forget()
             return AGAIN

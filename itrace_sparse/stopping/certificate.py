@@ -26,6 +26,7 @@ _SATURATED = "the loss counts every residual as an outlier. Raise its scale, or 
 _FAR = 0.1  # of all the way that x has come, and of x itself
 _NEAR_BOUND = (0.1, 100.0)  # times the bound, the fall along a drift that shows f to level off
 _GROWN, _TAINTED = 1e3, 1e-2  # times the first x, and the whole fall of f
+_TAINTED_IF_SINGULAR = 1e-6  # a factor's least shift stops a falling body long before rounding does
 _DEAD = EPS**4  # of |f|, an effect that no huge term can explain
 _STEPS_PER_LOOK = 4
 
@@ -73,7 +74,7 @@ class Certificate:
         unseen_way = drift and drift.travelled > self._move(state) and state.fall <= bound
         if unseen_way and not (sizeless or self.is_settled(state, outlook.step)):  # f cannot vouch for x
             return None
-        if not sizeless and self._is_beyond_precision(state, variables, drift):
+        if not sizeless and self._is_beyond_precision(state, variables, drift, outlook.singular):
             return Stop(Status.NO_PROGRESS, "f has fallen little further than rounding explains")
         if self._oracle.is_quadratic:  # which has no tails, plateaus or curved valleys
             return directions.along_softest(outlook.softest) or Stop(Status.SUCCESS, CONVERGED)
@@ -88,8 +89,9 @@ class Certificate:
         unseen, dead = (variables.unseen(gain, size) for gain in (bound, _DEAD * abs(state.value)))
         return (
             directions.along_softest(outlook.softest)
-            or directions.by_factors(unseen, dead, outlook.singular)
+            # This comes first, or a slope that the gradient lacks would pass for the edge of a plateau.
             or directions.at_random(variables.stiffness())
+            or directions.by_factors(unseen, dead, outlook.singular)
             or Stop(Status.SUCCESS, CONVERGED)
         )
 
@@ -129,7 +131,9 @@ class Certificate:
         levelled = _NEAR_BOUND[0] * bound < drift.fall <= _NEAR_BOUND[1] * bound
         return levelled and self._space.norm(drift.way) > _FAR * self._space.norm(state.x)
 
-    def _is_beyond_precision(self, state: State, variables: Variables, drift: Drift | None) -> bool:
+    def _is_beyond_precision(
+        self, state: State, variables: Variables, drift: Drift | None, singular: bool
+    ) -> bool:
         """Whether the fall of f may be rounding error.
 
         Differences see no more than f does. And a body that nothing holds falls until rounding stops it.
@@ -137,4 +141,5 @@ class Certificate:
         if not self._model.exact_gradient and drift and drift.travelled > self._move(state):
             return rounding_in_f(self._oracle, state) > _TAINTED * state.fall
         grown = self._space.max_norm(state.x) > _GROWN * state.start_extent
-        return grown and state.value < 0 < state.fall and EPS * variables.stiffness() > _TAINTED * state.fall
+        share = _TAINTED_IF_SINGULAR if singular else _TAINTED
+        return grown and state.value < 0 < state.fall and EPS * variables.stiffness() > share * state.fall

@@ -217,3 +217,40 @@ def test_a_rayleigh_quotient_has_a_minimum_however_long_x_grows():
     for start in np.random.default_rng(0).normal(size=(20, 20)):
         result = its.minimize(quotient, start, jac=lambda x: 2 * (weights - quotient(x)) * x / (x @ x))
         assert result.success and result.fun == pytest.approx(1, abs=1e-10)
+
+
+def _laplacian(kind, size):
+    ends = np.zeros(size - 1, int) if kind == "star" else np.arange(size - 1)
+    edges = scipy.sparse.eye_array(size, format="csr")
+    differences = edges[1:] - edges[ends]
+    return (differences.T @ differences).tocsr()
+
+
+@pytest.mark.parametrize("kind", ["star", "path"])
+@pytest.mark.parametrize("imbalance", [1, 1e-3])
+def test_a_load_that_nothing_balances_is_no_success_with_factors(kind, imbalance):
+    matrix = _laplacian(kind, 1500)
+    load = matrix @ np.random.default_rng(0).normal(size=1500) + imbalance
+    result = its.minimize(
+        lambda u: 0.5 * u @ (matrix @ u) - load @ u,
+        0 * load,
+        jac=lambda u: matrix @ u - load,
+        hess=lambda u: matrix,
+        preconditioner="direct",
+        maxiter=300,
+    )
+    assert not result.success and result.fun < -1e3
+
+
+def test_unknowns_that_only_the_gradient_holds_are_not_moved():
+    matrix, held = _laplacian("path", 60), np.arange(60) % 6 == 0
+    start, rows = np.where(held, np.cos(np.arange(60)), 0), scipy.sparse.diags_array(1.0 * ~held)
+    hessian = rows @ matrix @ rows + scipy.sparse.diags_array(1.0 * held)
+    result = its.minimize(
+        lambda u: 0.5 * u @ (matrix @ u) - u.sum(),
+        start,
+        jac=lambda u: rows @ (matrix @ u - 1),
+        hess=lambda u: hessian,
+    )
+    assert not result.success and "check_derivatives" in result.message
+    assert (result.x[held] == start[held]).all() and np.abs(result.jac).max() < 1e-9
