@@ -38,10 +38,10 @@ from ..objectives.scaling import FitScaling, Scaling
 from ..preconditioners.base import Preconditioner
 from ..preconditioners.chooser import Automatic, Chooser
 from ..preconditioners.descriptions import AMG, Cholesky
-from ..preconditioners.given import MetricInverse, first_matrix, preconditioner_for
+from ..preconditioners.given import MetricInverse, preconditioner_for
 from ..preconditioners.hessian_menu import HessianMenu
 from ..preconditioners.normal import KINDS, NormalFactor, NormalMenu
-from ..preconditioners.secant import SecantInverse
+from ..preconditioners.secant import SecantInverse, first_matrix
 from ..run.options import DEFAULTS, FROM_PROBLEM, Completed, Options
 from ..run.parts import Parts
 from ..stopping.certificate import Accuracy
@@ -54,6 +54,7 @@ from .bounds import Form, domain_for
 
 # Up to these numbers of columns and of entries, the Jacobian's singular values are the fastest way.
 _SMALL_DENSE, _SMALL_SPARSE, _SMALL_ENTRIES = 300, 60, 20_000_000
+_LONGEST_PAUSE = 30  # With a checkpoint, so low a limit is meant as a pause, which must not change the path.
 _FIRST_DAMPING = 1e-4
 _ACCURACY = Accuracy(1e-10)
 # Gauss-Newton converges only linearly where residuals stay large, and a bundle's distant points never stop.
@@ -135,9 +136,9 @@ def _iterations_to_share(options: Options, wish: Any) -> int:
     )
     if options["method"] != "itrace" or parameters != Parameters() or on_hessian:
         return 0
-    if options["checkpoint"] is not None:  # a limit is then a pause, which must not change the path
-        return DEFAULTS["maxiter"]
-    return min(limit for limit in (options["maxiter"], options["maxhev"]) if limit is not None)
+    least = min(limit for limit in (options["maxiter"], options["maxhev"]) if limit is not None)
+    is_pause = options["checkpoint"] is not None and least <= _LONGEST_PAUSE
+    return DEFAULTS["maxiter"] if is_pause else least
 
 
 def fitting_parts(
@@ -232,7 +233,7 @@ def _in_domain(
 ) -> Strategy:
     if not isinstance(box := model.oracle.domain, Box):
         return method
-    return BoxStep(method, model, box, solvers, metric, _memory_left(model, options))
+    return BoxStep(method, model, box, solvers, metric, _memory_left(model, options) // 2)
 
 
 def _memory_left(model: Model, options: Options) -> int:

@@ -231,7 +231,8 @@ class Secants(Saved):
     def snapshot(self, copy: bool = False) -> Section:
         """Without a copy, it is valid only until the second pair from now."""
         saved: Section = {"slots": self._slots, "order": self._order.tolist()}
-        saved |= {name: v for name, v in (("roots", self._roots), ("held", self._held)) if v is not None}
+        for name, vector in (("roots", self._roots), ("held", self._held)):
+            saved |= {} if vector is None else {name: np.asarray(vector, dtype=float)}
         for slot in self._order:
             saved[f"step_{slot}"], saved[f"change_{slot}"] = np.array(self._vectors[:, slot], copy=copy)
         return saved | {"matrix_products": self._gram(self._order)}

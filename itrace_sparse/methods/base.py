@@ -25,7 +25,8 @@ class Method(Strategy):
     solution: Solution | None = (
         None  # the proposal. There is none where the gradient has no part in the face.
     )
-    is_useless: Callable[[Solution], bool] | None = None  # if so, the subspace stops growing for it
+    _is_useless: Callable[[Solution], bool] | None = None  # while the proposal is made
+    _proposed: Vector | None = None
     _latest: Solution | None = None  # of a solve that is under way
 
     def __init__(self, rules: Rules, model: Model, solvers: Chooser) -> None:
@@ -41,7 +42,7 @@ class Method(Strategy):
 
     def propose(self, state: State, face: Face, goal: Goal) -> Proposal | None:
         self.events.clear()
-        self.solution = self._latest = None
+        self.solution = self._latest = self._proposed = None
         self._face, scales = face, self.scales
         if not self.space.norm(face.restrict(state.gradient)):
             return Proposal(self.space.zeros(), 0.0)
@@ -54,11 +55,14 @@ class Method(Strategy):
         if not (self._model.exact_gradient or self.subspace.steps):  # the subspace is the whole space
             scales.was_regular |= self.subspace.unresolved(self._model.precision) is None
         self.rules.aim(state, goal)
-        if (solution := self._first_solution()) is None:
+        self._is_useless = goal.is_useless
+        solution, self._is_useless = self._first_solution(), None
+        if solution is None:
             return None
         self._adopt(solution, resolved_part(solution, self.subspace, self._model, state, goal.negligible))
         assert self.solution is not None
-        return Proposal(self.subspace.lift(self.solution), self.solution.predicted_decrease)
+        self._latest, self._proposed = None, self.subspace.lift(self.solution)
+        return Proposal(self._proposed, self.solution.predicted_decrease)
 
     def _adopt(self, solution: Solution, shorter: Solution | None = None) -> None:
         """Make the solution the proposal, or a shorter one, which the radius then follows."""
@@ -130,14 +134,14 @@ class Method(Strategy):
         return self._grow(lambda *news: False)[0]
 
     def step_so_far(self) -> Vector | None:
-        return self.subspace.lift(self._latest) if self._latest else None
+        return self.subspace.lift(self._latest) if self._latest else self._proposed
 
     def _grow(self, gives_up: Callable[[int, float, bool], bool]) -> tuple[Solution, bool]:
         """Algorithm 1 (TLTR): grow the subspace until the solution on it is accurate enough."""
         subspace, solution, gain = self.subspace, self._solve(), 1.0
         while not self.is_accurate(solution, gain):
             self._latest = solution
-            if self.is_useless and self.is_useless(solution):
+            if self._is_useless and self._is_useless(solution):
                 break
             if gives_up(
                 subspace.steps, subspace.residual(solution).norm / subspace.gradient_norm, solution.damped

@@ -11,8 +11,7 @@ from ..linalg.metric import InnerProduct
 from ..models.limited_memory import LimitedMemory
 from ..preconditioners.base import Preconditioner
 from ..preconditioners.chooser import Chooser
-from ..preconditioners.given import first_matrix
-from ..preconditioners.secant import inverse_on
+from ..preconditioners.secant import first_matrix, inverse_on
 from ..state import State
 from ..subspaces.base import Solution
 from .bounded.compact import secant_step
@@ -22,14 +21,14 @@ from .trials import Judge, Stalled, Trial
 
 _LEAST_RATIO = 0.1  # Less would accept a step that flies over a steep slope and far onto a plateau.
 _SHORTEST_CUT, _LONGEST_CUT = 0.1, 0.5
-_SHARE_OF_X, _SHARE_OF_ROOM = 0.01, 0.3  # for the first step
+_SHARE_OF_X, _SHARE_OF_ROOM, _MOST_OF_X = 0.01, 0.3, 3.0  # for the first step
 _MOST_GROWTH = 10.0  # times a step, the radius after it
 _STEPS_BEFORE_A_LOOK = 20  # no search for a matrix costs fewer gradients
 
 
 class QuasiNewtonStep(Strategy):
     name = "L-BFGS"
-    SAVED: ClassVar = {"reach": "_radius"}
+    SAVED: ClassVar = {"longest": "_radius"}
 
     def __init__(
         self, model: LimitedMemory, solvers: Chooser, metric: InnerProduct, first_length: float | None
@@ -77,7 +76,8 @@ class QuasiNewtonStep(Strategy):
             room = space.norm(
                 np.where(direction > 0, box.upper - x, np.where(direction < 0, x - box.lower, 0))
             )
-            length = _SHARE_OF_ROOM * room if 0 < room < math.inf else length
+            if 0 < room < math.inf:  # wide bounds may stand for none
+                length = min(_SHARE_OF_ROOM * room, _MOST_OF_X * max(size, math.sqrt(space.dimension)))
         step = (self._first_length or length) / (space.norm(direction) or 1.0) * direction
         return step, -0.5 * space.dot(gradient, step)
 

@@ -1,12 +1,13 @@
 """What the loop knows of whatever takes the steps."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 from ..arrays import Vector
 from ..linalg.domain import Face
 from ..state import Saved, State
-from ..subspaces.base import Subspace
+from ..subspaces.base import Solution, Subspace
 from .trials import Judge, Stalled, Trial
 
 
@@ -17,6 +18,7 @@ class Goal(NamedTuple):
     entrywise: bool  # whether optimality is the gradient's largest entry, which no subspace measures
     negligible: float  # a decrease of f that the certificate would leave
     aim: float  # and one that is not worth a step
+    is_useless: Callable[[Solution], bool] | None = None  # if so, a proposal is not made more accurate
 
 
 class Proposal(NamedTuple):

@@ -50,6 +50,10 @@ class Model(Saved, ABC):
         """Whether it has learned one for steps, so that the linear solver need not look for a better."""
         return False
 
+    def doubts_own_norm(self, unresolved: bool) -> bool:
+        """Whether a verdict must be repeated without it. `unresolved` tells of a direction that it hid."""
+        return False
+
     @property
     def exact_gradient(self) -> bool:
         """If not, it is a difference of values, and sees no more than they do."""

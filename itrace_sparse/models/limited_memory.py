@@ -16,6 +16,7 @@ _DAMPING = 0.2  # of the slope, the curvature that stands in for none
 _TRUSTED = 2.0  # times the gradients' curvature, or its share, that values may correct it to
 _VISIBLE = 1e5  # roundoffs of f
 _STEPS_PER_UNKNOWN, _LEAST_STEPS = 10, 30  # that pay for some Newton steps, however hard their solves are
+_FEW_UNKNOWNS = 100  # for which a second verdict costs little
 _SLOW_NEWTON_STEPS = 8  # which show that the pairs no longer make a good norm
 
 
@@ -32,7 +33,7 @@ class LimitedMemory(Differences):
         super().__init__(oracle, "2-point")
         self.secants, self._most_steps = Secants(self.space, max_memory), most_steps
         self.takes_steps, self.is_automatic = True, most_steps is not None
-        self._arrived = False
+        self._arrived = self._may_be_noisy = False
 
     @property
     def edition(self) -> int:
@@ -41,6 +42,16 @@ class LimitedMemory(Differences):
     @property
     def has_own_norm(self) -> bool:
         return self.takes_steps or bool(len(self.secants))
+
+    def doubts_own_norm(self, unresolved: bool) -> bool:
+        return self.has_own_norm and (unresolved or self.space.dimension <= _FEW_UNKNOWNS)
+
+    def _product(self, u: Vector) -> Vector:
+        """The pairs bear noise that would swamp a difference, so that is measured once they give way."""
+        if self._may_be_noisy and not self.takes_steps:
+            self.oracle.gradient_precision = measure_gradient_precision(self.oracle, self.x, self._gradient)
+            self._may_be_noisy = False
+        return super()._product(u)
 
     def move_to(self, x: Vector, value: float, gradient: Vector) -> None:
         if self.takes_steps and self._arrived and x is not self.x:
@@ -52,7 +63,7 @@ class LimitedMemory(Differences):
     def _learn(self, step: Vector, value: float, gradient: Vector) -> None:
         change, domain = gradient - self._gradient, self.oracle.domain
         if domain.bounded:
-            change[domain.fixed | (np.abs(change) >= 0.5 * WALL)] = 0.0
+            change[domain.fixed | (np.abs(gradient) == WALL) | (np.abs(self._gradient) == WALL)] = 0.0
         _, slope, curvature = self.space.dots(step, self._gradient, change)
         if curvature > 0:
             # With f's values, the curvature is that nearer to the step's end (Wei, Li and Qi, 2006).
@@ -62,6 +73,7 @@ class LimitedMemory(Differences):
         elif slope < 0:  # as in Powell's damping, which lets the next step be longer
             change += np.where(step != 0, (-_DAMPING * slope - curvature) / slope * self._gradient, 0.0)
         self.secants.add(step, change)
+        self._may_be_noisy = True
 
     def give_way(self) -> None:
         """To Newton's steps, in their own norm."""
@@ -80,10 +92,7 @@ class LimitedMemory(Differences):
         return refined
 
     def refine_for_verdict(self) -> bool:
-        """The pairs bear noise that would swamp a difference, so that is measured first."""
-        if refined := self.takes_steps:
-            self.oracle.gradient_precision = measure_gradient_precision(self.oracle, self.x, self._gradient)
-        self.takes_steps = False
+        refined, self.takes_steps = self.takes_steps, False
         return refined
 
     def snapshot(self) -> Section:
@@ -95,3 +104,4 @@ class LimitedMemory(Differences):
         self.takes_steps = saved.get("takes_steps", not self.is_automatic)
         self.oracle.gradient_precision = max(self.oracle.gradient_precision, saved.get("precision", 0.0))
         self.secants.restore(saved)
+        self._may_be_noisy = self.takes_steps and bool(len(self.secants))

@@ -3,7 +3,6 @@
 import inspect
 import math
 import warnings
-from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any, ClassVar
 
@@ -11,8 +10,8 @@ import numpy as np
 import scipy.sparse.linalg
 from scipy.optimize import OptimizeWarning
 
-from ..arrays import Vector, positive
-from ..linalg.metric import InnerProduct, Weights
+from ..arrays import Vector
+from ..linalg.metric import InnerProduct
 from ..linalg.operators import Adapter, Product, is_matrix
 from ..linalg.space import VectorSpace
 from ..models.base import Model
@@ -157,18 +156,6 @@ def _warn_caller(message: str) -> None:
     while frame is not None and frame.f_globals.get("__name__", "").startswith("itrace_sparse."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, OptimizeWarning, stacklevel=level)
-
-
-def first_matrix(
-    current: Preconditioner | None, metric: InnerProduct
-) -> tuple[Callable[[], Vector | None], Preconditioner | None]:
-    """What a quasi-Newton matrix starts from: a way to its diagonal, and its inverse if that is not all."""
-    current = current if current and current.active else None
-    if current and not current.couples:
-        return current.diagonal, None
-    if not (current or metric.euclidean or isinstance(metric, Weights)):
-        current = MetricInverse(metric)
-    return lambda: None if metric.euclidean else positive(metric.diagonal()), current
 
 
 def preconditioner_for(choice: Any, model: Model, metric: InnerProduct) -> Preconditioner | None:

@@ -2,17 +2,31 @@
 
 from collections.abc import Callable
 
-from ..arrays import Vector
+from ..arrays import Vector, positive
 from ..linalg.domain import Face
+from ..linalg.metric import InnerProduct, Weights
 from ..linalg.secants import Secants
 from ..models.base import Model
 from .base import Preconditioner
+from .given import MetricInverse
+
+
+def first_matrix(
+    current: Preconditioner | None, metric: InnerProduct
+) -> tuple[Callable[[], Vector | None], Preconditioner | None]:
+    """What a quasi-Newton matrix starts from: a way to its diagonal, and its inverse if that is not all."""
+    current = current if current and current.active else None
+    if current and not current.couples:
+        return current.diagonal, None
+    if not (current or metric.euclidean or isinstance(metric, Weights)):
+        current = MetricInverse(metric)
+    return lambda: None if metric.euclidean else positive(metric.diagonal()), current
 
 
 def inverse_on(
     face: Face, x: Vector, secants: Secants, first: Preconditioner | None
 ) -> Callable[[Vector], Vector]:
-    """Before the first pair, it has no scale."""
+    """It rebuilds `first` if that is due. Before the first pair, it has no scale."""
     secants.hold(face.held)
     if first is None:
         return secants.solve if len(secants) else lambda residual: -secants.downhill(residual)

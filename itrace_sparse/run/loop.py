@@ -36,6 +36,7 @@ class Loop:
         self._tolerances, self._judge = parts.tolerances, parts.judge
 
     def run(self, state: State) -> Stop:
+        self._first_iteration = state.iteration
         while True:
             self._next_stage(state, None)
             if not isinstance(ending := self._iterate(state), Stop) or self._next_stage(state, ending):
@@ -66,23 +67,19 @@ class Loop:
         try:
             return self._step(state, strategy)
         except Stop as stop:
-            if (
-                stop.status in BUDGETS
-                and self._salvage(state, strategy)
-                and self._tolerances.gradient_is_met(state)
-            ):
+            if self._salvage(state, strategy, stop) and self._tolerances.gradient_is_met(state):
                 return Stop(Status.SUCCESS, _GRADIENT_MET)
             raise
 
-    def _salvage(self, state: State, strategy: Strategy) -> bool:
-        """Try the step so far. A checkpoint keeps the point before, which is on the unbroken path."""
-        if state.iteration >= self._most_iterations or (step := strategy.step_so_far()) is None:
+    def _salvage(self, state: State, strategy: Strategy, stop: Stop) -> bool:
+        """Try the step so far, after a budget has ended."""
+        if stop.status not in BUDGETS or state.iteration >= self._most_iterations:
             return False
-        if (found := self._judge.last_try(state, step)) is None:
+        if (step := strategy.step_so_far()) is None or (found := self._judge.last_try(state, step)) is None:
             return False
-        decrease = state.value - found[1]
-        self._move(state, *found)
-        self._record({"decrease": decrease}, resumable=False)
+        # A checkpoint keeps to the unbroken path, unless jobs of this length would never get along it.
+        resumable = stop.status is Status.MAX_TIME and state.iteration == self._first_iteration
+        self._jump(state, *found, {}, resumable)
         return True
 
     def _step(self, state: State, strategy: Strategy) -> Outcome:
@@ -163,7 +160,7 @@ class Loop:
             occasion is Occasion.AIM and not self._certificate.is_settled(state, outlook.step)
         ):
             return None
-        if outlook.softest is not None and self._model.has_own_norm:  # which may be what hides the curvature
+        if self._model.doubts_own_norm(outlook.softest is not None):
             return self._refine(state, stuck=True)
         if outlook.softest is not None and self._solvers.refine(state.iteration, stuck=True):
             self._progress.forget()
@@ -241,14 +238,22 @@ class Loop:
         self._tolerances.note(step)
         self._record(step.row)
 
-    def _jump(self, state: State, x: Vector, value: float, gradient: Vector, row: dict[str, float]) -> None:
+    def _jump(
+        self,
+        state: State,
+        x: Vector,
+        value: float,
+        gradient: Vector,
+        row: dict[str, float],
+        resumable: bool = True,
+    ) -> None:
         """To a lower point that no strategy has proposed."""
         decrease = state.value - value
         self._move(state, x, value, gradient)
         self._parts.drop_strategy()
         self._progress.forget()
         self._tolerances.forget_step()
-        self._record(row | {"decrease": decrease})
+        self._record(row | {"decrease": decrease}, resumable)
 
     def _move(self, state: State, x: Vector, value: float, gradient: Vector) -> None:
         state.advance(x, value, gradient, self._parts.arrive(x, value, gradient))

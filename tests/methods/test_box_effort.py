@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.optimize
-import scipy.sparse
+import scipy.sparse.linalg
 from numpy.testing import assert_array_equal
 from scipy.optimize import Bounds
 
@@ -120,3 +120,27 @@ def test_a_paused_run_goes_on_along_the_unbroken_path(pause, tmp_path):
     result = deconvolve(matrix, data, checkpoint=tmp_path / "run", **options)
     assert result.success
     assert_array_equal(result.x, deconvolve(matrix, data, **options).x)
+
+
+@pytest.mark.parametrize("products", [10, 30])
+def test_the_step_on_the_face_is_tried_if_a_budget_ends_before_it_is_bent(products):
+    matrix, data = blur(40, 2)
+    data = data + matrix[20]
+    result = deconvolve(matrix, data, bounds=Bounds(0, 0.1), maxhev=products)
+    assert result.status is its.Status.MAX_PRODUCTS and result.fun < 0.9 * 0.5 * data @ data
+
+
+def test_jobs_that_are_shorter_than_a_step_still_get_further(monkeypatch, tmp_path):
+    slopes, now = np.geomspace(1, 1e2, 500), [0.0]
+    monkeypatch.setattr("time.perf_counter", lambda: now[0])
+
+    def product(p):
+        now[0] += 1
+        return slopes * p
+
+    matrix = scipy.sparse.linalg.LinearOperator((500, 500), product, product, dtype=float)
+    options = {"preconditioner": None, "x_scale": 1.0, "checkpoint": tmp_path / "run", "max_time": 40}
+    costs = [
+        its.least_squares(lambda x: slopes * x - 1, np.zeros(500), matrix, **options).cost for _ in range(3)
+    ]
+    assert costs[0] > costs[1] > costs[2]

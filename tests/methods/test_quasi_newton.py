@@ -1,5 +1,6 @@
 """Runs that are given a gradient and no Hessian."""
 
+import math
 import tracemalloc
 
 import numpy as np
@@ -251,8 +252,33 @@ def test_resuming_gives_the_same_bits(options, memory, tmp_path):
         return its.minimize(Inversion(60), np.zeros(60), jac=True, max_memory=memory, **options, **more)
 
     expected = solve()
-    for pause in (1, 3, 10, 25, expected.nit - 2, expected.nit - 1):
+    for pause in (1, 3, 10, 25):
         assert solve(checkpoint=tmp_path / "run", maxiter=pause).nit == pause
+    for budget in (expected.nfev - 70, expected.nfev - 5):  # within the verdict
+        assert not solve(checkpoint=tmp_path / "run", maxfev=budget).success
     result = solve(checkpoint=tmp_path / "run")
     assert_array_equal(result.x, expected.x)
     assert result.success and (result.nit, result.njev) == (expected.nit, expected.njev)
+
+
+@pytest.mark.parametrize("width", [1e4, 1e20])
+def test_wide_bounds_do_not_fling_the_first_step(width):
+    result = its.minimize(
+        lambda x: math.exp(x[0]) - 2 * x[0], [0.0], jac=lambda x: np.exp(x) - 2, bounds=[(-width, width)]
+    )
+    assert result.success and result.x[0] == pytest.approx(math.log(2)) and result.method.startswith("L-BFGS")
+
+
+def test_a_checkpoint_leaves_an_ample_limit_its_newton_steps(tmp_path):
+    assert its.minimize(rosen, np.zeros(10), jac=rosen_der, maxiter=50, checkpoint=tmp_path / "run").success
+
+
+def test_noise_is_measured_when_the_iterations_call_for_newtons_steps():
+    case, rng = Inversion(80), np.random.default_rng(0)
+
+    def noisy(x):
+        value, gradient = case(x)
+        return value, gradient + 1e-7 * rng.normal(size=x.size)
+
+    result = its.minimize(noisy, case.x0, jac=True, maxiter=120)
+    assert result.success and result.fun == pytest.approx(case.least(), rel=1e-8)

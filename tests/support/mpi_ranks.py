@@ -214,7 +214,11 @@ def checkpoints(folder):
     assert_array_equal(solve(split(), checkpoint=f"{path}-box", **boxed).x, solve(split(), **boxed).x)
     bare = split()
     bare.hess = None
-    solve(bare, checkpoint=f"{path}-pairs", maxiter=6, bounds=(-0.4, 0.7))
+    for pause in (2, 4, 6):
+        solve(bare, checkpoint=f"{path}-pairs", maxiter=pause, bounds=(-0.4, 0.7))
+        if comm.rank == 0:
+            with np.load(f"{path}-pairs") as saved:
+                assert set(saved.get("model.held", [0])) <= {0, 1}
     resumed = solve(bare, checkpoint=f"{path}-pairs", bounds=(-0.4, 0.7))
     assert_array_equal(resumed.x, solve(bare, bounds=(-0.4, 0.7)).x)
     with pytest.raises((ValueError, RuntimeError), match="method"):

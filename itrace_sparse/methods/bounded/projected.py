@@ -15,7 +15,7 @@ from ...linalg.metric import InnerProduct
 from ...linalg.secants import Secants
 from ...models.base import Model
 from ...preconditioners.chooser import Chooser
-from ...preconditioners.given import first_matrix
+from ...preconditioners.secant import first_matrix
 from ...state import Saved, Section, State
 from ...subspaces.base import Solution
 from ..strategy import Goal, Proposal, Step
@@ -52,7 +52,7 @@ class Projection(Saved):
         self._secants.restore(saved)
 
     def step_so_far(self) -> Vector | None:
-        return self._point.step if self._point else None
+        return self._point.step if self._point and self._point.square else None
 
     def propose(
         self, state: State, model: Quadratic, goal: Goal, first: Vector | None = None

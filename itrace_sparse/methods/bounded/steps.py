@@ -49,15 +49,16 @@ class BoxStep(Strategy):
         self._projection.restore(saved)
 
     def step_so_far(self) -> Vector | None:
-        return self._so_far()
+        if (step := self._so_far()) is not None or self._projection.is_on:
+            return step
+        return self._method.step_so_far()
 
     def propose(self, state: State, face: Face, goal: Goal) -> Proposal | None:
         self._face, self._goal, self._bent, self._so_far = face, goal, False, self._method.step_so_far
         if self._projection.is_on:
             return self._project(state, self._quadratic(state), None)
-        self._method.is_useless = partial(self._has_left, state.x)
+        goal = goal._replace(is_useless=partial(self._has_left, state.x))
         self._proposal = self._method.propose(state, face, goal)
-        self._method.is_useless = None
         return self._proposal
 
     def _has_left(self, x: Vector, solution: Solution) -> bool:
