@@ -33,6 +33,28 @@ class GradientsOnly(Slow):
         return int(self.solve().njev)
 
 
+class AgainstLBFGSB:
+    """The share of L-BFGS-B's gradients that reaches the value which it has after so many."""
+
+    params = (all_or_first("waveform", "inversion"), all_or_first(30, 150))
+    param_names = ("problem", "gradients")
+    timeout = 600
+
+    def track_share(self, name: str, gradients: int) -> float:
+        problem, values = from_gallery(name, 48), []
+        bounds = problem.bounds or scipy.optimize.Bounds(-0.85, 1.3)
+
+        def both(x: Any) -> tuple[float, Any]:
+            values.append(problem.fun(x))
+            return values[-1], problem.jac(x)
+
+        options = {"maxfun": gradients, "gtol": 0, "ftol": 0}
+        scipy.optimize.minimize(both, problem.x0, jac=True, bounds=bounds, method="L-BFGS-B", options=options)
+        target, values = min(values[:gradients]), []
+        its.minimize(both, problem.x0, jac=True, bounds=bounds, maxfev=gradients)
+        return float(np.argmax(np.array([*values, target]) <= target) + 1) / gradients
+
+
 class QuasiNewtonSteps(Slow):
     """Twenty steps with ten pairs, on a function that costs next to nothing."""
 

@@ -40,7 +40,7 @@ class Secants(Saved):
         self._order = np.zeros(0, dtype=int)  # the slots of the pairs, oldest first
         self._vectors: Any = None  # s and y, by slot
         self._held: Mask | None = None
-        self._grams = np.zeros((2, 2, self._slots, 2, self._slots))  # over the free entries, and the held
+        self._grams = np.zeros((2, 2, 0, 2, 0))  # by free or held entries, kind, pair, kind and pair
 
     def __len__(self) -> int:
         return self._order.size
@@ -70,10 +70,6 @@ class Secants(Saved):
     def _accumulate(self, out: Vector, kind: int, weights: Vector) -> None:
         self.space.accumulate(out, weights, self._newest(kind, weights.size))
 
-    def _gram(self, slots: Any) -> Vector:
-        """Indexed by free or held, kind, pair, kind and pair."""
-        return self._grams.take(slots, axis=2).take(slots, axis=4)
-
     def add(self, step: Vector, change: Vector) -> None:
         """A pair without positive, finite curvature is left out."""
         space, step, change = self.space, self._times_roots(step), self._over_roots(change)
@@ -94,7 +90,7 @@ class Secants(Saved):
         for kind in range(2):
             space.scale(self._vectors[kind, slot], 1 / math.sqrt(left), pair[kind])
         self._order = np.append(self._order, slot)[1 - self._slots :]
-        self._measure(slot, 1 / math.sqrt(left))
+        self._measure(1 / math.sqrt(left))
 
     def _allocate(self) -> None:
         self._vectors = np.empty((2, self._slots, self.space.size))
@@ -115,8 +111,7 @@ class Secants(Saved):
     def _overlaps(self, step: Vector, change: Vector, depth: int) -> tuple[Vector, Vector]:
         """The multiples to subtract of the newest steps and changes, as far back as they agree."""
         across, back = self._project(1, step, depth), self._project(0, change, depth)
-        slots, left, first = self._order[-depth:], 1.0, depth
-        products = self._grams[:, 0, :, 1].take(slots, axis=1).take(slots, axis=2).sum(axis=0)
+        left, first, products = 1.0, depth, self._grams[:, 0, -depth:, 1, -depth:].sum(axis=0)
         while first:
             a, b = across.item(first - 1), back.item(first - 1)
             if not ((rest := left - a * b) > _LEAST_LEFT and (a - b) * (a - b) < _ASYMMETRY * rest):
@@ -126,18 +121,20 @@ class Secants(Saved):
             back[:first] -= b * products[:first, first]
         return across[first:], back[first:]
 
-    def _measure(self, slot: int, factor: float) -> None:
+    def _measure(self, factor: float) -> None:
         """The inner products of the new pair, which is this multiple of the first two rows of work."""
         parts = self._work[:2]
         if self._held is not None:
             np.multiply(parts, self._held, self._work[2:])
             parts -= self._work[2:]
             parts = self._work
-        self._grams[:, :, slot] = self._grams[:, :, :, :, slot] = 0.0
-        rows = self._newest(0, len(self)) + self._newest(1, len(self))
-        found = factor * self.space.cross(rows, parts).T.reshape(-1, 2, 2, len(self))
-        self._grams[: len(found), :, slot][..., self._order] = found
-        self._grams[: len(found), :, :, :, slot][:, :, self._order] = found.transpose(0, 2, 3, 1)
+        count, old = len(self), self._grams
+        rows = self._newest(0, count) + self._newest(1, count)
+        found = factor * self.space.cross(rows, parts).T.reshape(-1, 2, 2, count)
+        self._grams, kept = np.zeros((2, 2, count, 2, count)), slice(old.shape[2] + 1 - count, None)
+        self._grams[:, :, :-1, :, :-1] = old[:, :, kept, :, kept]
+        self._grams[: len(found), :, -1] = found
+        self._grams[: len(found), :, :, :, -1] = found.transpose(0, 2, 3, 1)
 
     def hold(self, held: Mask | None) -> None:
         """Turn to the face on which these entries stay put."""
@@ -151,7 +148,7 @@ class Secants(Saved):
         changed = np.flatnonzero(held if before is None else held != before)
         if self.space.everywhere(not changed.size):
             return
-        count, order = len(self), self._order
+        count = len(self)
         moved: Any = np.zeros((2 * count, 2 * count))
         for first in range(0, changed.size, _GATHERED):
             entries = changed[first : first + _GATHERED]
@@ -159,11 +156,12 @@ class Secants(Saved):
             rows = np.concatenate([block.take(entries, axis=1) for block in blocks])
             moved += np.einsum("ik,jk->ij", rows, np.where(held[entries], rows, -rows))
         moved = self.space.total(moved.ravel()).reshape(2, count, 2, count)
-        self._grams[_of(order)] += np.stack([-moved, moved])
+        self._grams[0] -= moved
+        self._grams[1] += moved
 
     def _stiffness(self) -> float:
         """Of the first matrix: ‖y‖/‖s‖. The usual yᵀy/sᵀy makes a long memory slow to leave its span."""
-        free, held = self._grams[:, :, self._order[-1], :, self._order[-1]]
+        free, held = self._grams[:, :, -1, :, -1]
         squares = free[1, 1] if free[1, 1] > _LEAST_LEFT * held[1, 1] else free[1, 1] + held[1, 1]
         return max(math.sqrt(squares) / math.sqrt(free[0, 0] + held[0, 0]), squares / _SOFTEST)
 
@@ -174,7 +172,7 @@ class Secants(Saved):
 
     def product(self, u: Vector) -> Vector:
         """B u."""
-        gram, stiffness = self._gram(self._order).sum(axis=0), self._stiffness()
+        gram, stiffness = self._grams.sum(axis=0), self._stiffness()
         middle = _middle(np.tril(gram[0, :, 1], -1), stiffness * gram[0, :, 0], np.eye(len(self)))
         image = self._times_roots(u).copy()
         self._correct(image, middle, stiffness, -1.0)
@@ -185,7 +183,7 @@ class Secants(Saved):
         if self._held is None:
             stiffness = self._stiffness()
             return self._over_roots(self._invert(self._over_roots(residual), lambda u: u / stiffness))
-        (free, held), stiffness = self._gram(self._order), self._stiffness()
+        (free, held), stiffness = self._grams, self._stiffness()
         coupling = np.tril(held[0, :, 1], -1) - np.triu(free[0, :, 1])
         changes = np.eye(len(self)) + free[1, :, 1] / stiffness
         image = self._over_roots(self._on_face(residual))
@@ -217,7 +215,7 @@ class Secants(Saved):
 
     def _invert(self, residual: Vector, first: Callable[[Vector], Vector]) -> Vector:
         """The two-loop recursion, as two triangular solves."""
-        products = self._grams[0, 0, :, 1].take(self._order, axis=0).take(self._order, axis=1)
+        products = self._grams[0, 0, :, 1]
         useful = products.diagonal() > _ON_FACE
         products = np.where(useful & useful[:, np.newaxis], products, np.eye(len(self)))
         along = dtrsv(products, useful * self._project(0, residual))
@@ -235,7 +233,7 @@ class Secants(Saved):
             saved |= {} if vector is None else {name: np.asarray(vector, dtype=float)}
         for slot in self._order:
             saved[f"step_{slot}"], saved[f"change_{slot}"] = np.array(self._vectors[:, slot], copy=copy)
-        return saved | {"matrix_products": self._gram(self._order)}
+        return saved | {"matrix_products": self._grams.copy()}
 
     def restore(self, saved: Section) -> None:
         self.reset()
@@ -249,13 +247,7 @@ class Secants(Saved):
             self._allocate()
             for slot in order:
                 self._vectors[:, slot] = saved[f"step_{slot}"], saved[f"change_{slot}"]
-            self._grams[_of(order)] = saved["matrix_products"]
-
-
-def _of(slots: Any) -> Any:
-    """The index of these slots' inner products."""
-    both = np.arange(2)
-    return np.ix_(both, both, slots, both, slots)
+            self._grams = saved["matrix_products"].copy()
 
 
 def _middle(coupling: Vector, steps: Vector, changes: Vector) -> Vector:

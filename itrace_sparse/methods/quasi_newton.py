@@ -23,12 +23,13 @@ _LEAST_RATIO = 0.1  # Less would accept a step that flies over a steep slope and
 _SHORTEST_CUT, _LONGEST_CUT = 0.1, 0.5
 _SHARE_OF_X, _SHARE_OF_ROOM, _MOST_OF_X = 0.01, 0.3, 3.0  # for the first step
 _MOST_GROWTH = 10.0  # times a step, the radius after it
+_MOST_MISSES = 12  # The gradient then no longer describes f, or the pairs are of no use.
 _STEPS_BEFORE_A_LOOK = 20  # no search for a matrix costs fewer gradients
 
 
 class QuasiNewtonStep(Strategy):
     name = "L-BFGS"
-    SAVED: ClassVar = {"longest": "_radius"}
+    SAVED: ClassVar = {"longest": "_radius", "misses": "_misses"}
 
     def __init__(
         self, model: LimitedMemory, solvers: Chooser, metric: InnerProduct, first_length: float | None
@@ -36,6 +37,7 @@ class QuasiNewtonStep(Strategy):
         self._model, self._space, self._domain = model, model.space, model.oracle.domain
         self._solvers, self._metric, self._first_length = solvers, metric, first_length
         self._radius = 0.0  # Euclidean. The first step has none.
+        self._misses = 0  # finite values that were rejected since the last whole step
 
     def propose(self, state: State, face: Face, goal: Goal) -> Proposal | None:
         model, secants = self._model, self._model.secants
@@ -110,9 +112,12 @@ class QuasiNewtonStep(Strategy):
                     "decrease": trial.decrease,
                     "ratio": trial.ratio,
                 }
-                trial.partial = True
+                trial.partial, self._misses = True, self._misses if share < 1 else 0
                 self._radius = min(max(self._radius, _MOST_GROWTH * length), rejected)
                 return Step(trial, row | {"searches": 1, "contractions": contractions}, share < 1)
+            self._misses += trial.decrease > -math.inf and len(self._model.secants) > 1
+            if self._misses >= _MOST_MISSES:
+                break
             share, rejected = share * min(max(self._best_cut(trial), _SHORTEST_CUT), _LONGEST_CUT), length
         raise Stalled("no step lowers f as the gradient predicts")
 

@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Vector
 from ..linalg.domain import WALL
 from ..linalg.secants import Secants
-from ..objectives.noise import measure_gradient_precision, rounding_of_value
+from ..objectives.noise import measure_gradient_precision, notice_single_precision, rounding_of_value
 from ..objectives.oracle import Oracle
 from ..state import Saved, Section
 from .differences import Differences
@@ -16,6 +16,7 @@ _DAMPING = 0.2  # of the slope, the curvature that stands in for none
 _TRUSTED = 2.0  # times the gradients' curvature, or its share, that values may correct it to
 _VISIBLE = 1e5  # roundoffs of f
 _STEPS_PER_UNKNOWN, _LEAST_STEPS = 10, 30  # that pay for some Newton steps, however hard their solves are
+_TELLING_ENTRIES = 3  # of a gradient, that are not all round by chance
 _FEW_UNKNOWNS = 100  # for which a second verdict costs little
 _SLOW_NEWTON_STEPS = 8  # which show that the pairs no longer make a good norm
 
@@ -65,6 +66,8 @@ class LimitedMemory(Differences):
         if domain.bounded:
             change[domain.fixed | (np.abs(gradient) == WALL) | (np.abs(self._gradient) == WALL)] = 0.0
         _, slope, curvature = self.space.dots(step, self._gradient, change)
+        if len(self.secants) == 1 and self.space.count(change) >= _TELLING_ENTRIES:
+            notice_single_precision(self.oracle, value, gradient)
         if curvature > 0:
             # With f's values, the curvature is that nearer to the step's end (Wei, Li and Qi, 2006).
             defect = 2 * (self._value - value + slope) + curvature
@@ -96,12 +99,16 @@ class LimitedMemory(Differences):
         return refined
 
     def snapshot(self) -> Section:
-        precision = {"precision": self.oracle.gradient_precision}
+        precision = {
+            "precision": self.oracle.gradient_precision,
+            "value_precision": self.oracle.value_precision,
+        }
         return super().snapshot() | Saved.snapshot(self) | self.secants.snapshot() | precision
 
     def restore(self, saved: Section) -> None:
         # Unless told otherwise, a run that began with Newton's steps goes on so.
         self.takes_steps = saved.get("takes_steps", not self.is_automatic)
         self.oracle.gradient_precision = max(self.oracle.gradient_precision, saved.get("precision", 0.0))
+        self.oracle.value_precision = max(self.oracle.value_precision, saved.get("value_precision", 0.0))
         self.secants.restore(saved)
         self._may_be_noisy = self.takes_steps and bool(len(self.secants))

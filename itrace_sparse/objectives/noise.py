@@ -14,6 +14,7 @@ _ROUNDOFFS_OF_X = 4
 ROUNDING_SLACK = 100.0  # times the change that a few roundoffs of x make, a slope that may still be noise
 _DEVIATIONS = 8  # between a lucky value and an unlucky one
 _PROBE_GROWTH, _LONGEST_PROBE, _CLEARLY = 1e3, 1e-3, 10.0
+_SAMPLED_ENTRIES = 100
 _SHARE_OF_STEP = 0.01
 _LOUDEST_RIPPLES = 1e-6  # of |f|. Larger ones are features.
 
@@ -52,6 +53,18 @@ def measure_noise(oracle: Oracle, state: State, enough: float, step: Vector | No
             else noise
         )
     return noise
+
+
+@np.errstate(all="ignore")
+def notice_single_precision(oracle: Oracle, value: float, gradient: Vector) -> None:
+    """A code may compute in it and return doubles. Their last bits are then zero, but no more than those."""
+    space, single = oracle.space, np.finfo(np.float32)
+    sample = gradient[:: gradient.size // _SAMPLED_ENTRIES + 1]
+    is_single = space.everywhere(np.array_equal(sample, sample.astype(np.float32)))
+    if is_single and space.count(np.ldexp(np.frexp(sample)[0], single.nmant - 4) % 1):
+        oracle.gradient_precision = max(oracle.gradient_precision, float(single.eps))
+        if value == float(np.float32(value)):
+            oracle.value_precision = max(oracle.value_precision, float(single.eps))
 
 
 def measure_gradient_precision(oracle: Oracle, x: Vector, gradient: Vector) -> float:

@@ -144,3 +144,15 @@ def test_jobs_that_are_shorter_than_a_step_still_get_further(monkeypatch, tmp_pa
         its.least_squares(lambda x: slopes * x - 1, np.zeros(500), matrix, **options).cost for _ in range(3)
     ]
     assert costs[0] > costs[1] > costs[2]
+
+
+@pytest.mark.parametrize("given", [True, False])
+def test_products_alone_use_a_scaling_of_the_columns(given):
+    rng = np.random.default_rng(0)
+    matrix = rng.normal(size=(400, 300)) * np.geomspace(1, 1e-4, 300)
+    data = matrix @ np.clip(rng.normal(size=300), 0, 1) + 1e-3 * rng.normal(size=400)
+    result = deconvolve(
+        matrix, data, bounds=Bounds(0, np.inf), metric=(matrix**2).sum(axis=0) if given else None
+    )
+    assert result.success and result.nhev < (300 if given else 700)
+    assert result.fun == pytest.approx(least_cost(matrix, data), rel=1e-8)

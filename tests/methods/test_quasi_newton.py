@@ -210,7 +210,7 @@ def test_a_wrong_gradient_fails_quickly(hess):
 
 
 @pytest.mark.parametrize("bounds", [None, Bounds(-0.7, 0.8)])
-@pytest.mark.parametrize("fault", ["single", "noise"])
+@pytest.mark.parametrize("fault", ["single", "single as double", "noise"])
 def test_inexact_gradients(fault, bounds):
     case, rng = Inversion(80), np.random.default_rng(0)
 
@@ -218,6 +218,8 @@ def test_inexact_gradients(fault, bounds):
         value, gradient = case(x)
         if fault == "single":
             return np.float32(value), gradient.astype(np.float32)
+        if fault == "single as double":
+            return float(np.float32(value)), gradient.astype(np.float32).astype(float)
         return value * (1 + 1e-9 * rng.normal()), gradient + 1e-6 * rng.normal(size=x.size)
 
     result = its.minimize(inexact, case.x0, jac=True, bounds=bounds)

@@ -23,6 +23,7 @@ from ..trials import Judge
 from .compact import secant_step
 from .quadratic import Point, Quadratic
 from .search import backtrack
+from .systems import MOST_DENSE
 
 _FIRST_EFFORT, _LEAST_EFFORT, _MOST_EFFORT = 8, 4, 1024  # products
 _ACCURACY, _SHARE_OF_TOLERANCE = 0.01, 0.1  # of the gradient, that may stay
@@ -51,6 +52,11 @@ class Projection(Saved):
         super().restore(saved)
         self._secants.restore(saved)
 
+    @property
+    def costs_a_matrix(self) -> bool:
+        """Whether a step may take as many products as the whole Hessian, with which it would be exact."""
+        return self._space.size <= min(self.effort, MOST_DENSE) and not self._space.distributed
+
     def step_so_far(self) -> Vector | None:
         return self._point.step if self._point and self._point.square else None
 
@@ -61,6 +67,8 @@ class Projection(Saved):
         self._model, self._solved, self._at_edge = model, False, False
         self._stiffest = 0.0  # the largest curvature met
         self._point = point = model.at(self._space.zeros())
+        if not len(self._secants):
+            self._secants.reset(first_matrix(self._solvers.current, self._metric)[0]())
         first_error = model.error(point.step, point.gradient, by_weights=True)
         accuracy = min(_ACCURACY, math.sqrt(state.optimality / (state.start_optimality or 1.0)))
         accuracy = max(accuracy, _SHARE_OF_TOLERANCE * goal.tolerance / (state.optimality or 1.0))
@@ -137,4 +145,5 @@ class Projection(Saved):
             self.reach = max(self.reach, _GROWTH * length)
         changes = self._space.count(self._box.touching(trial.x) != self._box.touching(state.x))
         self.is_on = bool(changes) or not self._solved or self.effort > _FIRST_EFFORT
+        self.is_on &= not self.costs_a_matrix
         return Step(trial, row)

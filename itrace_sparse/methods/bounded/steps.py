@@ -38,8 +38,12 @@ class BoxStep(Strategy):
         self.name, self.subspace, self._space = f"{method.name} with box steps", method.subspace, model.space
         self._metric, self._dense, self._bent = metric, isinstance(method.subspace, WholeSpace), False
         self._projection = Projection(model, box, solvers, metric or InnerProduct(model.space), max_memory)
-        self._projects = not self._dense and has_only_products(model, solvers)
         self._so_far = method.step_so_far
+
+    @property
+    def _projects(self) -> bool:
+        dense = self._dense or self._projection.costs_a_matrix
+        return not dense and has_only_products(self._model, self._solvers)
 
     def snapshot(self) -> Section:
         return self._method.snapshot() | self._projection.snapshot()
@@ -91,8 +95,8 @@ class BoxStep(Strategy):
             return Stalled(*stall.args)
 
     def _quadratic(self, state: State) -> Quadratic:
-        pinned = self._face.pinned
-        systems = Systems(self._model, pinned, state.x, self._metric, self._solvers, self._dense)
+        pinned, dense = self._face.pinned, self._dense or self._projection.costs_a_matrix
+        systems = Systems(self._model, pinned, state.x, self._metric, self._solvers, dense)
         return Quadratic(systems, self._box, pinned, state.x, state.gradient)
 
     def _project(self, state: State, quadratic: Quadratic, first: Vector | None) -> Proposal | None:

@@ -18,7 +18,7 @@ from ...status import Status, Stop
 from ...subspaces.base import most_steps
 
 # Unknowns for which the Hessian is formed at once, and once the products have cost as much.
-_FEW_UNKNOWNS, _MOST_DENSE = 50, 1000
+_FEW_UNKNOWNS, MOST_DENSE = 50, 1000
 _STEPS_WITH_FACTORS = 30  # More would only follow rounding error along the null vectors.
 _RIDGE = 1e-15  # of the diagonal, for each unknown, which lets a singular matrix be factored
 
@@ -103,7 +103,7 @@ class Systems:
     def solve(self, added: Vector, rhs: Vector, accuracy: float) -> Vector:
         """To this relative residual. Raises `Indefinite`."""
         spent = self._model.oracle.nhev - self._first_product
-        if self._matrix is None and self._is_at_most(min(spent, _MOST_DENSE)):
+        if self._matrix is None and self._is_at_most(min(spent, MOST_DENSE)):
             self._matrix = self._form()
         while self._matrix is None:  # the linear solver changes a bounded number of times
             if (step := self._iterate(added, rhs, accuracy)) is not None:
