@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..arrays import Vector
+from ..arrays import EPS, Vector
 from ..linalg.solvers import conjugate_gradients
 from ..methods.trials import Judge, Trial
 from ..preconditioners.chooser import Chooser
@@ -30,7 +30,10 @@ class Correcting(Judge):
         self._augmented.was_newton = not (trial.solution.damped or trial.partial)
 
     def noise(self, state: State) -> float:
-        return max(super().noise(state), self._lagrangian.rounding)
+        """A dense model resolves no change of f below the one that rounding x makes."""
+        model = self._augmented
+        unresolved = np.abs(model.dense().diagonal()) @ np.square(EPS * state.x) if model.has_dense else 0.0
+        return max(super().noise(state), self._lagrangian.rounding, float(unresolved))
 
     def evaluate(self, solution: Solution, step: Vector, lands: bool = False) -> Trial:
         model, oracle = self._augmented, self._lagrangian

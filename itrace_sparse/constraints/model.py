@@ -108,6 +108,10 @@ class Augmented(Model):
     def is_explicit(self) -> bool:
         return self.oracle.point.jacobian.is_explicit and self.objective.matrix() is not None
 
+    @property
+    def has_dense(self) -> bool:
+        return self._dense is not None
+
     def dense(self) -> Vector:
         """From matrices where there are any, and otherwise column by column."""
         if self._dense is None:

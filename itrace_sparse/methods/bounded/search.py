@@ -49,7 +49,7 @@ def _off_barriers(state: State, box: Box, point: Point, quadratic: Quadratic, tr
     """The step stopped short of bounds at which f has turned steeply up, as x log x does near zero."""
     assert trial.gradient is not None
     space, rises = quadratic.space, np.sign(point.step) * trial.gradient
-    turned = box.touching(trial.x) & (rises > np.abs(state.gradient))
+    turned = box.touching(trial.x) & (trial.x != state.x) & (rises > np.abs(state.gradient))
     if not space.count(turned):
         return None
     turned &= rises > _BARRIER * quadratic.systems.diagonal * np.abs(point.step)
