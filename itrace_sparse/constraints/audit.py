@@ -1,4 +1,7 @@
-"""A look at the user's Jacobians, once a round has stalled."""
+"""A look at the user's first derivatives, once a round has stalled."""
+
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +19,10 @@ def audit(oracle: Lagrangian) -> bool:
     is given that, and the message says so. Returns whether any was.
     """
     rows, space, point, mended = oracle.rows, oracle.space, oracle.point, False
+    if oracle.objective.exact_gradient and all(
+        abs(_ratio_for_f(oracle, seed) - 1) > _WRONG for seed in (1, 2)
+    ):
+        raise Stop(Status.NO_PROGRESS, "the gradient disagrees with the values of f")
     for index, (block, part) in enumerate(zip(rows.blocks, rows.parts, strict=True)):
         if block.is_linear or not callable(block.constraint.jac):
             continue
@@ -43,9 +50,33 @@ def remarks(oracle: Lagrangian) -> str:
     return names and f" The Jacobian of {names} was off by a factor: test it with check_derivatives."
 
 
-@np.errstate(all="ignore")
+def _ratio_for_f(oracle: Lagrangian, seed: int) -> float:
+    point = oracle.point
+    move = oracle.rows.blocks[0].probe(point.x, seed)
+
+    def values(x: Vector) -> Vector:
+        return np.array([oracle.objective.value(x)])
+
+    return float(
+        _ratio(values, point.x, np.array([point.objective]), move, oracle.space.dot(point.gradient, move))[0]
+    )
+
+
 def _ratios(block: Block, x: Vector, values: Vector, slopes: Slopes, seed: int) -> Vector:
-    """Of the true slope to the claimed one, along a random move. NaN where differences do not settle."""
-    claimed = slopes.product(move := block.probe(x, seed))
-    long, short = (block.slope_along(x, values, share * move) / share for share in (0.1, 0.01))
+    def nearby(point: Vector) -> Vector:
+        return np.full(values.size, np.nan) if (found := block.nearby(point)) is None else found
+
+    move = block.probe(x, seed)
+    return _ratio(nearby, x, values, move, slopes.product(move))
+
+
+@np.errstate(all="ignore")
+def _ratio(
+    function: Callable[[Vector], Vector], x: Vector, here: Vector, move: Vector, claimed: Any
+) -> Vector:
+    """Of the true slope to the claimed one. NaN where one-sided differences of second order do not settle."""
+    long, short = (
+        (2 * (function(x + share * move) - here) - 0.5 * (function(x + 2 * share * move) - here)) / share
+        for share in (0.1, 0.01)
+    )
     return np.where(np.abs(long - short) < _AGREE * np.abs(short), short / claimed, np.nan)

@@ -95,7 +95,7 @@ class Block:
             )
         return output.astype(np.float64, order="C").ravel()
 
-    def _nearby(self, x: Any) -> Any:
+    def nearby(self, x: Any) -> Any:
         with self._space.together():
             self._space.team.check_clock()
         try:
@@ -125,7 +125,7 @@ class Block:
         if self._differences is None:
             return space.jointly(given)
         move = self.probe(x)
-        change = 0.0 if (moved := self._nearby(x + move)) is None else moved - values
+        change = 0.0 if (moved := self.nearby(x + move)) is None else moved - values
         if (kept := self._kept) is not None and moved is not None:  # as it does for a linear function
             allowed = _STILL_HOLDS * np.abs(change) + 10 * self.precision * (
                 np.abs(values) + kept.terms(np.abs(x))
@@ -136,7 +136,7 @@ class Block:
         units = np.exp2(np.frexp(np.abs(values) + np.abs(change) / _PROBE)[1])
 
         def scaled(x: Any) -> Any:
-            return None if (found := self._nearby(x)) is None else found / units
+            return None if (found := self.nearby(x)) is None else found / units
 
         matrix = np.zeros((0, x.size))
         if values.size:
@@ -156,16 +156,10 @@ class Block:
             move = self._domain.clip(x + self._domain.inward(x, move)) - x
         return 0.5 * move
 
-    def slope_along(self, x: Vector, values: Vector, move: Vector) -> Vector:
-        """By a one-sided difference of second order."""
-        if (near := self._nearby(x + move)) is None or (far := self._nearby(x + 2 * move)) is None:
-            return np.full(values.size, math.nan)
-        return 2 * (near - values) - 0.5 * (far - values)
-
     def is_flat(self, x: Vector, values: Vector, sums: Vector) -> bool:
         """Whether a second difference shows no curvature here. `sums` is the size of each row's terms."""
         move = self.probe(x)
-        if (near := self._nearby(x + move)) is None or (far := self._nearby(x + 2 * move)) is None:
+        if (near := self.nearby(x + move)) is None or (far := self.nearby(x + 2 * move)) is None:
             return False
         rounding = _ROUNDOFFS * self.precision * (sums + np.abs(values) + np.abs(far - values))
         return self._space.everywhere(bool((np.abs(far - 2 * near + values) <= rounding).all()))

@@ -26,7 +26,9 @@ class Curvature:
                 continue
             if block.constraint.hess is not None:
                 self._ask(index)
-            elif not block.is_flat(point.x, point.values[part], oracle.sums[part]):
+                continue
+            oracle.objective.forget_hessian()
+            if not block.is_flat(point.x, point.values[part], oracle.sums[part]):
                 slopes = oracle.jacobian().slopes[index]
                 self._by_differences.append(block.differenced_curvature(point.x, multipliers[part], slopes))
                 self.precision = max(self.precision, block.curvature_precision)

@@ -99,8 +99,8 @@ class Augmented(Model):
         with np.errstate(all="ignore"):  # the caller reports what is not finite
             oracle.jacobian().add_normal(image, np.where(self._riders.rows, 0.0, stiffness), u)
             curvature.add_product(image, u)
-        if curvature.moves and self.objective.as_given() is not None and self.objective.matrix() is None:
-            oracle.objective.forget_hessian()  # an operator may share its state with the constraints
+        if curvature.moves:
+            oracle.objective.forget_hessian()
         if oracle.domain.bounded and not math.isfinite(self.space.norm(image)):
             return np.where(oracle.domain.touching(self.x) & ~np.isfinite(image), 0.0, image)
         return image

@@ -58,7 +58,7 @@ class ConstrainedParts(Parts):
         self._lagrangian = model.oracle
         self.judge, self.tolerances = Correcting(model, solvers), _WhenFeasible(model, options)
         self.saddles = self.saddles and SaddleSearch(model, self.judge)
-        self._rounds = Rounds(model, solvers, self._off_saddle)
+        self._rounds = Rounds(model, solvers)
 
     def _off_saddle(self, state: State) -> Any:
         try:
@@ -78,7 +78,7 @@ class ConstrainedParts(Parts):
             usual = max(state.start_extent, self.progress.early_extent, 1.0)
             if ending := unbounded(oracle, state, _FURTHER * usual, stuck=True):
                 raise ending
-        if (stage := self._rounds.next(state, ending)) is None and ending is not None:
+        if (stage := self._rounds.next(state, ending, self._off_saddle)) is None and ending is not None:
             ending.args = (f"{ending}{remarks(oracle)}",)
         return stage
 

@@ -21,6 +21,7 @@ _FIRST, _FIRST_WHEN_FACTORED = 10.0, 1000.0
 _WHEN_FREE, _WHEN_DEAR = (0.01, 1e-4), (0.3, 0.1)  # by what stiffness costs the linear solver
 _EASY_STEPS, _EASY_GROWTH = 2, 1000.0
 _ON_LIMIT, _EXPLAINED = 1e-6, 0.1  # shares of a row's terms, and of the gradient
+_STEEP = 1e3
 _FAINT = 1e-9  # the least response of the model that can be told from none
 _OUTDATED, _MOST_FALL = 3.0, 100.0  # factors by which a row's scale may be off, and may fall at once
 
@@ -31,17 +32,32 @@ def length_of(space: VectorSpace, x: Vector) -> float:
 
 
 class Penalty(Saved):
-    SAVED: ClassVar = {"ample": "_ample"}
+    SAVED: ClassVar = {"ample": "_ample", "usual": "_usual", "slope": "_slope"}
 
     def __init__(self, model: Augmented, solvers: AroundChooser) -> None:
         self._model, self._oracle, self._rows, self._solvers = model, model.oracle, model.oracle.rows, solvers
         self._ample = math.inf  # a stiffness that the model has shown to be plenty
+        self._usual = self._slope = (
+            0.0  # the usual stiffness that was last taken, and f's gradient when last asked
+        )
 
     def first_terms(self, state: State) -> Terms:
         scales = self._oracle.feasibility.first_scales = self.scales(state)
         terms = Terms(self._first_multipliers(state, scales), scales, self.usual_stiffness(state, scales))
+        self._usual, self._slope = terms.stiffness, self._model.space.norm(state.gradient)
         factor = _FIRST_WHEN_FACTORED / _FIRST if self._solvers.will_factor(terms) else 1.0
         return Terms(terms.multipliers, scales, factor * terms.stiffness)
+
+    def softening(self, state: State) -> float:
+        """Below one if f has lost most of its curvature, as it does after a steep start."""
+        assert self._oracle.terms is not None
+        if not _STEEP * (slope := self._model.space.norm(self._oracle.point.gradient)) < self._slope:
+            return 1.0
+        self._slope, usual = slope, self.usual_stiffness(state, self._oracle.terms.scales)
+        if _STEEP * usual > self._usual:
+            return 1.0
+        factor, self._usual, self._ample = usual / self._usual, usual, math.inf
+        return factor
 
     def _first_multipliers(self, state: State, scales: Vector) -> Vector:
         """Zero, unless x is near a solution, which the first round would then leave."""

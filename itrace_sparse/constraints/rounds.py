@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from .model import Augmented
 from .penalty import GROWTH, Penalty, length_of
 from .solvers import AroundChooser
 from .terms import Terms
+
+Escape: TypeAlias = Callable[[State], Any]  # gives a trial off a saddle, or None
 
 _ANSWERS = (*SUCCESSES, Status.NO_PROGRESS, Status.UNBOUNDED, Status.NO_MINIMUM)  # unlike a spent budget
 _FRUITLESS, _STALLED = 0.9, 0.5  # shares of the gap that a round leaves
@@ -36,10 +38,9 @@ class Rounds(Saved):
         )
     }  # fmt: skip
 
-    def __init__(self, model: Augmented, solvers: AroundChooser, escape: Callable[[State], Any]) -> None:
-        """`escape` gives a trial off a saddle, or None."""
+    def __init__(self, model: Augmented, solvers: AroundChooser) -> None:
         self._oracle, self._rows, self._space = model.oracle, model.oracle.rows, model.space
-        self._solvers, self._escape = solvers, escape
+        self._solvers = solvers
         self.penalty, self.completion = Penalty(model, solvers), Completion(model)
         self._count = self._began = self._fruitless = self._retreats = self._restorations = self._doubts = 0
         self._gap = math.inf  # ‖r‖ at the end of the last round
@@ -55,21 +56,27 @@ class Rounds(Saved):
         assert self._oracle.terms is not None
         return self._oracle.terms
 
-    def next(self, state: State, ending: Stop | None) -> Stage | None:
+    def next(self, state: State, ending: Stop | None, escape: Escape) -> Stage | None:
         """None leaves the round, or its ending, as it is. No success gets past an infeasible point."""
         oracle, runs_off = self._oracle, ending is not None and ending.status is Status.UNBOUNDED
         if oracle.terms is None:
             return self._begin(state, self.penalty.first_terms(state), afresh=True)
         if ending is not None and ending.status not in _ANSWERS:
             return None
-        is_long = state.iteration - self._began >= self._patience and not self._rows.is_linear
+        is_long = state.iteration - self._began >= self._patience
         stalled = is_long and not (oracle.is_feasible or oracle.is_restoring)
         if (stalled if ending is None else ending.status is Status.NO_PROGRESS) and audit(oracle):
             return self._begin(state, self._terms, True, state.x)
         if oracle.is_restoring:
-            return self._restore(state, ending)
+            return self._restore(state, ending, escape)
         if runs_off and oracle.feasibility.is_roughly_met:
             return None
+        if ending is None and (factor := self.penalty.softening(state)) < 1:
+            terms, self._gap = self._terms, math.inf
+            softer = Terms(
+                oracle.polish(state)[0], terms.scales, max(factor * terms.stiffness, GROWTH * self._too_weak)
+            )
+            return self._begin(state, softer, True)
         if oracle.is_feasible:
             return None if ending is None else self._doubt(state, ending)
         if runs_off or self._is_running_away():
@@ -131,7 +138,7 @@ class Rounds(Saved):
     def _reconsider(self, state: State) -> Stage:
         """A long round may have outdated its scales, or be creeping along too narrow a valley."""
         terms, anchor, distance = self._terms, self._anchor, self._distance
-        narrow = self._violation() < _SMALL * length_of(self._space, anchor)
+        narrow = not self._rows.is_linear and self._violation() < _SMALL * length_of(self._space, anchor)
         stiffness = terms.stiffness / (
             GROWTH if narrow and terms.stiffness > GROWTH * self._too_weak else 1.0
         )
@@ -183,7 +190,7 @@ class Rounds(Saved):
             state, replace(terms, multipliers=np.zeros(terms.scales.size), weight=0.0), True, x
         )
 
-    def _restore(self, state: State, ending: Stop | None) -> Stage | None:
+    def _restore(self, state: State, ending: Stop | None, escape: Escape) -> Stage | None:
         """While only the violation is minimised. The certificate of a least one shows infeasibility."""
         terms, distance = self._terms, self._distance
         if self._oracle.feasibility.is_near or self._violation() <= _SMALL * distance:
@@ -191,7 +198,7 @@ class Rounds(Saved):
             return self._begin(state, replace(terms, weight=1.0, scales=self.penalty.scales(state)), True)
         if ending is None or ending.status is Status.NO_PROGRESS:
             return None
-        if (trial := self._escape(state)) is None:
+        if (trial := escape(state)) is None:
             raise Stop(Status.INFEASIBLE, blame(self._oracle))
         stage, self._distance = self._begin(state, terms, True, trial.x), distance
         return stage

@@ -81,8 +81,9 @@ class Oracle(Saved):
         return {"fun": state.value}
 
     def forget_hessian(self) -> None:
-        """Other user code has been called elsewhere."""
-        self._hessian = None
+        """Other user code has been called elsewhere, and an operator may share its state."""
+        if self._hessian is not None and not is_matrix(self._hessian.operator):
+            self._hessian = None
 
     def accept(self) -> None:
         """The point of the last gradient has become the iterate."""

@@ -101,6 +101,23 @@ def test_a_wrong_jacobian_is_no_success():
     assert "constraints[1]" in result.message
 
 
+def test_a_wrong_gradient_ends_quickly():
+    result = its.minimize(
+        lambda x: x @ x, [3.0, 1], jac=lambda x: -2 * x, constraints=LinearConstraint([1, 1], 1, 1)
+    )
+    assert result.status is its.Status.NO_PROGRESS and "the gradient disagrees" in result.message
+    assert result.nfev < 1000
+
+
+def test_a_steep_start():
+    def gradient(x):
+        return np.array([12 * x[0] ** 11, 2 * x[1] - 2])
+
+    rows = LinearConstraint([1, -1], 0, 0)
+    result = its.minimize(lambda x: x[0] ** 12 + (x[1] - 1) ** 2, [50.0, 50], jac=gradient, constraints=rows)
+    assert result.success and result.nit < 100 and abs(gradient(result.x).sum()) < 1e-6
+
+
 def test_a_row_that_only_lacks_a_factor_is_named():
     problem = hs71()
     problem.constraints[1].jac = lambda x: 4 * x
