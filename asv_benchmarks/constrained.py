@@ -21,7 +21,7 @@ class SparseRows(_Constrained):
 
 
 class Topology(_Constrained):
-    params = (["topology"], all_or_first(16, 60))
+    params = (["topology"], all_or_first(16, 40))
     small = 8
 
 

@@ -35,7 +35,9 @@ class Stacked:
     def jacobian(self, x: Vector) -> Any:
         blocks = [c.A if isinstance(c, LinearConstraint) else c.jac(x) for c in self._constraints]
         blocks = [block @ np.eye(x.size) if hasattr(block, "matvec") else block for block in blocks]
-        return scipy.sparse.vstack([scipy.sparse.csr_array(block) for block in blocks], format="csr")
+        return scipy.sparse.vstack(
+            [scipy.sparse.csr_array(block.reshape(-1, x.size)) for block in blocks], format="csr"
+        )
 
     def curvatures(self, x: Vector, multipliers: Vector) -> list[Any]:
         pairs = zip(self._constraints, np.split(multipliers, self._cuts), strict=True)

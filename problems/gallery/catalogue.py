@@ -86,7 +86,7 @@ ASSEMBLED = {
 }
 CONSTRAINED = {
     "topology": Entry(
-        "constraints: the stiffest beam of a given volume", lambda m: Topology(m).reduced(), 2, 10_000, 60, 2
+        "constraints: the stiffest beam of a given volume", lambda m: Topology(m).reduced(), 2, 10_000, 40, 2
     ),
     "state-limit": Entry("constraints: control with the state <= 3", limited_state, 2, 2000, 32),
     **ASSEMBLED,

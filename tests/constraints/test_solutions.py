@@ -133,7 +133,7 @@ def test_a_fit_on_a_circle():
     assert_allclose(result.x, [0.6, 0.8, 1.4], atol=1e-7)
     assert_allclose(result.fun, [-2.4, -3.2], atol=1e-7)
     assert_allclose(np.ravel(result.v), [2, 0], atol=1e-6)
-    with pytest.raises(ValueError, match="takes no constraints"):
+    with pytest.raises(ValueError, match="under constraints"):
         its.covariance(result)
 
 

@@ -77,7 +77,7 @@ def fit(repeats=1, spoil=lambda name, output: output, linear=False, **options):
         jacobian(np.zeros(size)[columns]) if linear else jacobian, comm=comm, **options,
     )  # fmt: skip
     assert len(set(comm.allgather((result.status, result.nit, result.nfev, repr(result.cost))))) == 1
-    if result.success and not options.keys() & {"loss", "bounds"}:
+    if result.success and not options.keys() & {"loss", "bounds", "constraints"}:
         assert_allclose(bend(whole(result.x)), np.linalg.lstsq(matrix, data)[0], atol=1e-7)
     return result
 
@@ -327,6 +327,10 @@ def constraints(folder):
     assert_allclose(solve(split(), **options).x, result.x, atol=1e-6)
     far = scipy.optimize.LinearConstraint(np.ones((1, mine.size)), 30, 30)
     assert solve(split(), constraints=[far, rows(MINE, whole)[2]]).status is its.Status.INFEASIBLE
+    total = scipy.optimize.LinearConstraint(np.ones((1, mine.size)), 3, 3)
+    fitted = fit(constraints=total)
+    assert fitted.success and whole(fitted.x).sum() == pytest.approx(3)
+    assert_allclose(whole(fitted.grad), -fitted.v[0][0], rtol=1e-5)
     if comm.size > 1:
         with pytest.raises(ValueError, match="split = True"):
             solve(split(), constraints={"type": "eq", "fun": np.sum, "jac": np.ones_like})

@@ -16,12 +16,6 @@ _FOR_A_MINIMISATION = (
 
 
 def source_for(source: Any, x: Any) -> Source:
-    results = (item for item in (source, x) if isinstance(item, Mapping))
-    if any("constr" in result for result in results) or getattr(source, "constraints", None):
-        raise ValueError(
-            "A covariance takes no constraints other than bounds, and would be wrong without them. "
-            "Eliminate them, or in a fit add them as residuals with a large weight."
-        )
     if isinstance(source, Mapping):
         if "cost" not in source:
             raise TypeError(f"Only the result of least_squares holds its curvature. {_FOR_A_MINIMISATION}")
