@@ -21,6 +21,7 @@ _NEAR_FACTORS, _ALL_FACTORS = 6, 9  # which reach to 14 and to 7,000
 _FADING_SLOPE = 1e3  # that of x log x falls so much over the range of a double
 _PLAINLY = 10.0  # times the bound
 _SHRINKING = 0.01  # of itself, the step of a variable that may be heading for zero
+_CLOSER = 1 / 64  # of a move, where a slope would still show
 _NEARBY = 0.1  # of x
 
 
@@ -131,18 +132,17 @@ class Directions:
             self._oracle.value(state.x)
         return not self._space.everywhere("underflow" not in signals)
 
-    def at_random(self, stiffness: float) -> Stop | None:
+    def at_random(self, stiffness: float) -> Stop | Lower | None:
         """f falls on one side of the root of a wrong gradient. At a saddle, it falls on both."""
         state, bound = self._state, _PLAINLY * self._bound
         share = min(2 * math.sqrt(bound / (stiffness or bound or 1.0)), _NEARBY)  # to raise f so much
         move = self._oracle.domain.both_ways(state.x, share * np.abs(state.x) * self._space.jitter(2))
         if not (state.value and self._space.norm(move)):
             return None
-        ahead, behind = (
-            rays.value_at(self._oracle, state.x + sign * move) < state.value - bound for sign in (1, -1)
-        )
-        return (
-            Stop(Status.NO_PROGRESS, "f falls where its derivatives say that it cannot")
-            if ahead != behind
-            else None
-        )
+        ahead, behind = (state.value - rays.value_at(self._oracle, state.x + sign * move) for sign in (1, -1))
+        if (ahead > bound) == (behind > bound):
+            return None
+        move, fall = (move, ahead) if ahead > bound else (-move, behind)
+        if state.value - rays.value_at(self._oracle, state.x + _CLOSER * move) < 0.5 * _CLOSER * fall:
+            return Lower(state.x + move)  # beyond a kink, such as a truncated loss has
+        return Stop(Status.NO_PROGRESS, "f falls where its derivatives say that it cannot")

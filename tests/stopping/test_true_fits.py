@@ -117,3 +117,14 @@ def test_fill_values_do_not_hide_the_other_samples(fill, loss, exact):
     assert result.success or fill != 1e3
     if result.success:
         assert_allclose(result.x, polished(residuals(np.sign(fill) * 100), [5, 0.7], **options).x, rtol=5e-3)
+
+
+@pytest.mark.parametrize("seed", [92, 176, 227, 270])
+def test_a_kink_of_the_loss_beside_the_minimiser_is_no_wrong_gradient(seed):
+    design = np.column_stack([np.ones(200), np.linspace(-1, 1, 200)])
+    data = np.random.default_rng(seed).standard_normal(200)
+    result = its.least_squares(
+        lambda x: design @ x - data, [0, 0], lambda x: design, loss="truncated", f_scale=2.58
+    )
+    kept = np.abs(result.fun) < 2.58
+    assert result.success and np.allclose(result.x, np.linalg.lstsq(design[kept], data[kept])[0], atol=1e-5)
