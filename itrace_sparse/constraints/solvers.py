@@ -13,6 +13,7 @@ from ..linalg.sparse import as_csr
 from ..preconditioners.amg import find_block_size
 from ..preconditioners.base import Preconditioner
 from ..preconditioners.chooser import Chooser
+from ..preconditioners.equilibration import Equilibration
 from ..preconditioners.hessian_menu import HessianMenu
 from ..preconditioners.multigrid import Multigrid
 from ..state import Section
@@ -38,6 +39,11 @@ class CoupledMenu(HessianMenu):
     ) -> None:
         super().__init__(part, metric, has_metric, max_memory, search_memory)
         self._part = part
+
+    def make(self, kind: str) -> Preconditioner | None:
+        """An unknown that only a dense row holds must not be scaled as if nothing did."""
+        made = super().make(kind)
+        return Equilibration(self._part.whole) if isinstance(made, Equilibration) else made
 
     def _can_factor(self) -> bool:
         if self._hessian() is None or not self._part.couples or (matrix := self._source.symmetric()) is None:
