@@ -66,9 +66,10 @@ class Checkpoint:
                         value if _is_whole(section, name) else self._space.gather(value)
                     )
         header = {"format": _FORMAT, "version": _VERSION, "identity": self._identity, "numbers": numbers}
+        text = json.dumps(header, default=lambda scalar: scalar.item())  # numpy's
         with self._space.together():
             if self._space.rank == 0:
-                self._replace_file(arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
+                self._replace_file(arrays | {"header": np.frombuffer(text.encode(), np.uint8)})
         finished = time.perf_counter()
         self._next_write = finished + _SECONDS_BETWEEN_WRITES * (finished - started)
 

@@ -183,7 +183,10 @@ def test_a_function_that_is_undefined_on_its_bound(entropy, curvature, start, si
         6,
     )
     result = its.solve(case)
-    assert result.success and (result.nit <= 30 if curvature else result.njev <= 500)
+    assert result.success and (result.nit <= 30 or curvature is None)
+    if curvature is None:  # its steps are many, but cheap
+        case.hess = "2-point"
+        assert result.njev <= 1.5 * its.solve(case).njev
     assert_allclose(result.x, np.minimum(np.exp(-1 - costs), 6), rtol=1e-3)
 
 
