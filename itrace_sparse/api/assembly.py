@@ -111,6 +111,8 @@ def minimisation_parts(problem: Any, space: VectorSpace, domain: Domain, options
         )
 
     def strategy(first_radius: float) -> Strategy:
+        if isinstance(model, LimitedMemory):
+            model.follow(solvers.has_matrix)
         if isinstance(model, LimitedMemory) and model.takes_steps:
             return QuasiNewtonStep(model, solvers, metric, options["parameters"].initial_radius)
         subspace = (
@@ -233,7 +235,15 @@ def _in_domain(
 ) -> Strategy:
     if not isinstance(box := model.oracle.domain, Box):
         return method
-    return BoxStep(method, model, box, solvers, metric, _memory_left(model, options) // 2)
+    memory = _memory_left(model, options) // 2
+
+    def in_norm_of(inverse: Preconditioner) -> Method:
+        subspace = Lanczos(
+            model, inverse, tested_in_step_norm=False, reorthogonalize="auto", max_memory=memory
+        )
+        return _method(subspace, model, solvers, options, math.nan)
+
+    return BoxStep(method, model, box, solvers, metric, memory, in_norm_of)
 
 
 def _memory_left(model: Model, options: Options) -> int:

@@ -15,6 +15,7 @@ from ..preconditioners.secant import first_matrix, inverse_on
 from ..state import State
 from ..subspaces.base import Solution
 from .bounded.compact import secant_step
+from .bounded.search import SHORT_OF_BOUND
 from .fds import MOST_TRIALS
 from .strategy import Goal, Outlook, Proposal, Step, Strategy
 from .trials import Judge, Stalled, Trial
@@ -61,7 +62,7 @@ class QuasiNewtonStep(Strategy):
         reduction = state.optimality / (state.start_optimality or 1.0)
         changed = steps >= _STEPS_BEFORE_A_LOOK and solvers.review_run(steps, reduction)
         if outgrown := solvers.has_matrix or model.is_outgrown(steps):
-            model.give_way()
+            model.give_way(solvers.has_matrix)
         elif changed:
             model.secants.reset()
         return changed or outgrown
@@ -94,12 +95,12 @@ class QuasiNewtonStep(Strategy):
             return Stalled(*stall.args)
 
     def _search(self, state: State, judge: Judge) -> Step:
-        space, whole = self._space, self._proposal.step
+        space, whole, limits = self._space, self._proposal.step, self._limits
         share = self._radius / max(space.norm(whole), self._radius) if self._radius else 1.0
         rejected = math.inf  # the length of the shortest step that was
         for contractions in range(MOST_TRIALS):
             step = whole if share == 1 else share * whole
-            step = np.clip(step, *self._limits) if self._limits else step
+            step = np.clip(step, *limits) if limits else step
             length, slope, _ = space.dots(step, state.gradient, state.gradient)
             if slope >= 0 and length > 0 and self._proposal.decrease > 0:  # bounds have turned it uphill
                 share *= _LONGEST_CUT
@@ -115,6 +116,16 @@ class QuasiNewtonStep(Strategy):
                 trial.partial, self._misses = True, self._misses if share < 1 else 0
                 self._radius = min(max(self._radius, _MOST_GROWTH * length), rejected)
                 return Step(trial, row | {"searches": 1, "contractions": contractions}, share < 1)
+            if (
+                trial.decrease == -math.inf
+                and limits
+                and space.count(self._domain.touching(trial.x) & (step != 0))
+            ):
+                limits = (
+                    SHORT_OF_BOUND * limits[0],
+                    SHORT_OF_BOUND * limits[1],
+                )  # f may be undefined on the bound
+                continue
             self._misses += trial.decrease > -math.inf and len(self._model.secants) > 1
             if self._misses >= _MOST_MISSES:
                 break

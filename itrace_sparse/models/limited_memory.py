@@ -22,19 +22,19 @@ _SLOW_NEWTON_STEPS = 8  # which show that the pairs no longer make a good norm
 
 
 class LimitedMemory(Differences):
-    """L-BFGS takes the steps until it gives way, once and for all, to differences.
+    """L-BFGS takes the steps until it gives way to differences.
 
     Products are always differences, so no verdict rests on the pairs. They may precondition one.
     """
 
-    SAVED: ClassVar = {"takes_steps": "takes_steps"}
+    SAVED: ClassVar = {"takes_steps": "takes_steps", "for_matrix": "_for_matrix"}
 
     def __init__(self, oracle: Oracle, max_memory: int, most_steps: float | None) -> None:
         """With `most_steps`, it gives way after so many, or to a matrix. Without, only when it has to."""
         super().__init__(oracle, "2-point")
         self.secants, self._most_steps = Secants(self.space, max_memory), most_steps
         self.takes_steps, self.is_automatic = True, most_steps is not None
-        self._arrived = self._may_be_noisy = False
+        self._arrived = self._may_be_noisy = self._for_matrix = False
 
     @property
     def edition(self) -> int:
@@ -78,10 +78,15 @@ class LimitedMemory(Differences):
         self.secants.add(step, change)
         self._may_be_noisy = True
 
-    def give_way(self) -> None:
+    def give_way(self, for_matrix: bool = False) -> None:
         """To Newton's steps, in their own norm."""
-        self.takes_steps = False
+        self.takes_steps, self._for_matrix = False, for_matrix
         self.secants.reset()
+
+    def follow(self, has_matrix: bool) -> None:
+        """If the matrix that it gave way for has been given up, it takes the steps again."""
+        if self._for_matrix and not has_matrix:
+            self.takes_steps, self._for_matrix = True, False
 
     def is_outgrown(self, iteration: int) -> bool:
         paid = _LEAST_STEPS + _STEPS_PER_UNKNOWN * self.space.dimension
@@ -110,5 +115,6 @@ class LimitedMemory(Differences):
         self.takes_steps = saved.get("takes_steps", not self.is_automatic)
         self.oracle.gradient_precision = max(self.oracle.gradient_precision, saved.get("precision", 0.0))
         self.oracle.value_precision = max(self.oracle.value_precision, saved.get("value_precision", 0.0))
+        self._for_matrix = saved.get("for_matrix", False)
         self.secants.restore(saved)
         self._may_be_noisy = self.takes_steps and bool(len(self.secants))

@@ -12,6 +12,8 @@ from .base import Preconditioner
 
 _ROUNDS, _PROBES = 8, 3
 _WORTHWHILE = 100.0  # the ratio of the largest change of scale to the smallest
+# Quasi-Newton pairs, which box steps have too, cope with more. A scaling would scatter clustered eigenvalues.
+_WORTHWHILE_WITH_PAIRS = 1e3
 _LONG_SUBPROBLEM = 250
 _FIRST_REVIEW, _MOST_REVIEWS = 32, 24
 
@@ -39,18 +41,20 @@ class Equilibration(Preconditioner):
         if not due or iteration == self._reviewed or self._reviews >= _MOST_REVIEWS:
             return False
         self._reviews, self._reviewed = self._reviews + 1, iteration
-        return self._rescale()
+        return self._rescale(stuck)
 
     def review(self, steps: int, reduction: float) -> bool:
         if steps >= self._patience and self._reviews < _MOST_REVIEWS:
             self._reviews, self._patience = self._reviews + 1, 8 * self._patience
-            return self._rescale()
+            return self._rescale(stuck=False)
         return False
 
-    def _rescale(self) -> bool:
+    def _rescale(self, stuck: bool) -> bool:
+        has_pairs = self._model.has_own_norm or self._model.oracle.domain.bounded
+        worthwhile = _WORTHWHILE_WITH_PAIRS if has_pairs and not stuck else _WORTHWHILE
         old = np.sqrt(self._squares) * np.ones(self.space.size)
         scales = self._equilibrate(old)
-        if not self.space.max_norm(scales / old) * self.space.max_norm(old / scales) > _WORTHWHILE:
+        if not self.space.max_norm(scales / old) * self.space.max_norm(old / scales) > worthwhile:
             return False
         self._squares, self.active = (
             np.square(scales / np.sqrt(self.space.max_norm(scales) / self.space.max_norm(1 / scales))),

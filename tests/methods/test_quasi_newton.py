@@ -284,3 +284,10 @@ def test_noise_is_measured_when_the_iterations_call_for_newtons_steps():
 
     result = its.minimize(noisy, case.x0, jac=True, maxiter=120)
     assert result.success and result.fun == pytest.approx(case.least(), rel=1e-8)
+
+
+def test_lbfgs_takes_the_steps_again_when_a_matrix_is_given_up(monkeypatch):
+    monkeypatch.setattr("itrace_sparse.preconditioners.hessian_source._MOST_OVERRUNS", -1)
+    problem = itrace_problems.load("poisson", 50)
+    result = its.minimize(problem.fun, problem.x0, jac=problem.jac, rtol=1e-6)
+    assert result.success and result.method == "L-BFGS" and 20 < result.nhev < 60

@@ -15,7 +15,7 @@ from ...linalg.metric import InnerProduct
 from ...linalg.secants import Secants
 from ...models.base import Model
 from ...preconditioners.chooser import Chooser
-from ...preconditioners.secant import first_matrix
+from ...preconditioners.secant import SecantInverse, first_matrix
 from ...state import Saved, Section, State
 from ...subspaces.base import Solution
 from ..strategy import Goal, Proposal, Step
@@ -56,6 +56,11 @@ class Projection(Saved):
     def costs_a_matrix(self) -> bool:
         """Whether a step may take as many products as the whole Hessian, with which it would be exact."""
         return self._space.size <= min(self.effort, MOST_DENSE) and not self._space.distributed
+
+    def inverse(self, model: Model) -> SecantInverse | None:
+        """Of what the pairs have learned."""
+        first = first_matrix(self._solvers.current, self._metric)[1]
+        return SecantInverse(model, self._secants, first) if len(self._secants) else None
 
     def step_so_far(self) -> Vector | None:
         return self._point.step if self._point and self._point.square else None

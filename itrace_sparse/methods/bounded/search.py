@@ -13,7 +13,7 @@ from ..trials import Judge, Stalled, Trial
 from .quadratic import Point, Quadratic
 
 _LEAST_RATIO = 1e-4
-_SHORT_OF_BOUND = 0.99
+SHORT_OF_BOUND = 0.99
 _BARRIER = 2.0  # times the change of slope that an entry's own curvature explains
 
 
@@ -33,7 +33,7 @@ def backtrack(
                 return trial, point, contractions
             point = shy
         elif lands and trial.decrease == -math.inf:  # f may be undefined on the bound itself
-            point = quadratic.scaled(point, _SHORT_OF_BOUND)
+            point = quadratic.scaled(point, SHORT_OF_BOUND)
         else:
             contractions += 1
             point = quadratic.scaled(
@@ -53,4 +53,4 @@ def _off_barriers(state: State, box: Box, point: Point, quadratic: Quadratic, tr
     if not space.count(turned):
         return None
     turned &= rises > _BARRIER * quadratic.systems.diagonal * np.abs(point.step)
-    return quadratic.at(np.where(turned, _SHORT_OF_BOUND, 1.0) * point.step) if space.count(turned) else None
+    return quadratic.at(np.where(turned, SHORT_OF_BOUND, 1.0) * point.step) if space.count(turned) else None

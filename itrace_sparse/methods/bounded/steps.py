@@ -1,6 +1,7 @@
 """The step where bounds interfere with I-TRACE's step on the face, and the search along it."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -9,6 +10,7 @@ from ...arrays import Vector
 from ...linalg.domain import Box, Face
 from ...linalg.metric import InnerProduct
 from ...models.base import Model
+from ...preconditioners.base import Preconditioner
 from ...preconditioners.chooser import Chooser
 from ...state import Section, State
 from ...subspaces.base import Solution
@@ -32,8 +34,10 @@ class BoxStep(Strategy):
 
     def __init__(
         self, method: Method, model: Model, box: Box, solvers: Chooser, metric: InnerProduct | None,
-        max_memory: int,
+        max_memory: int, in_norm_of: Callable[[Preconditioner], Method],
     ) -> None:  # fmt: skip
+        """`in_norm_of` makes a method like this one, with another preconditioner."""
+        self._in_norm_of = in_norm_of
         self._method, self._model, self._box, self._solvers = method, model, box, solvers
         self.name, self.subspace, self._space = f"{method.name} with box steps", method.subspace, model.space
         self._metric, self._dense, self._bent = metric, isinstance(method.subspace, WholeSpace), False
@@ -72,6 +76,10 @@ class BoxStep(Strategy):
         return due and not self._box.contains(x + self.subspace.lift(solution))
 
     def outlook(self, state: State, bound: float, near: bool) -> Outlook | None:
+        if self._projection.is_on and (inverse := self._projection.inverse(self._model)):
+            outlook = self._outlook_by(self._in_norm_of(inverse), state, bound, near)
+            if outlook is None or outlook.softest is None:  # or else the pairs may be what hides curvature
+                return outlook
         if self._projection.is_on:
             self._projection.is_on = False
             if self.propose(state, self._face, self._goal) is None:
@@ -79,6 +87,14 @@ class BoxStep(Strategy):
         elif self._bent:  # which has changed the preconditioner that the subspace was built with
             self._method.start_again(state, 0.0)
         return self._method.outlook(state, bound, near)
+
+    def _outlook_by(self, method: Method, state: State, bound: float, near: bool) -> Outlook | None:
+        """Its solve is the best start for the next step."""
+        if (proposal := method.propose(state, self._face, self._goal)) is None:
+            return None
+        outlook, quadratic = method.outlook(state, bound, near), self._quadratic(state)
+        self._project(state, quadratic, quadratic.clip((outlook or proposal).step))
+        return outlook
 
     def search(self, state: State, judge: Judge) -> Step | Stalled | None:
         try:
