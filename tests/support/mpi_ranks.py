@@ -351,7 +351,7 @@ def reductions_per_step(**options):
         result = its.solve(
             case, comm=counting, reorthogonalize=False, maxhev=products, parameters=tight, **options
         )
-        assert result.nit == 0
+        assert (result.status, result.nit) == (its.Status.MAX_PRODUCTS, 1)  # the step so far
         counts.append(counting.count)
     return (counts[1] - counts[0]) / 3
 
