@@ -97,7 +97,7 @@ class QuasiNewtonStep(Strategy):
     def _search(self, state: State, judge: Judge) -> Step:
         space, whole, limits = self._space, self._proposal.step, self._limits
         share = self._radius / max(space.norm(whole), self._radius) if self._radius else 1.0
-        rejected = math.inf  # the length of the shortest step that was
+        rejected = math.inf  # the length of the shortest step that failed
         for contractions in range(MOST_TRIALS):
             step = whole if share == 1 else share * whole
             step = np.clip(step, *limits) if limits else step
@@ -107,30 +107,26 @@ class QuasiNewtonStep(Strategy):
                 continue
             trial = judge.evaluate(Solution(np.zeros(0), 0.0, length, slope), step)
             if trial.decrease > -math.inf and judge.differentiate(trial) and trial.ratio >= _LEAST_RATIO:
-                row = {
-                    "step_norm": length,
-                    "multiplier": 0.0,
-                    "decrease": trial.decrease,
-                    "ratio": trial.ratio,
-                }
-                trial.partial, self._misses = True, self._misses if share < 1 else 0
                 self._radius = min(max(self._radius, _MOST_GROWTH * length), rejected)
-                return Step(trial, row | {"searches": 1, "contractions": contractions}, share < 1)
-            if (
-                trial.decrease == -math.inf
-                and limits
-                and space.count(self._domain.touching(trial.x) & (step != 0))
-            ):
-                limits = (
-                    SHORT_OF_BOUND * limits[0],
-                    SHORT_OF_BOUND * limits[1],
-                )  # f may be undefined on the bound
+                return self._conclude(trial, contractions, is_whole=share == 1)
+            if limits and limits is self._limits and self._fails_on_a_bound(trial):
+                limits = SHORT_OF_BOUND * limits[0], SHORT_OF_BOUND * limits[1]
                 continue
             self._misses += trial.decrease > -math.inf and len(self._model.secants) > 1
             if self._misses >= _MOST_MISSES:
                 break
             share, rejected = share * min(max(self._best_cut(trial), _SHORTEST_CUT), _LONGEST_CUT), length
         raise Stalled("no step lowers f as the gradient predicts")
+
+    def _fails_on_a_bound(self, trial: Trial) -> bool:
+        """f may be undefined there."""
+        failed = trial.decrease == -math.inf
+        return failed and self._space.count(self._domain.touching(trial.x) & (trial.step != 0)) > 0
+
+    def _conclude(self, trial: Trial, contractions: int, is_whole: bool) -> Step:
+        trial.partial, self._misses = True, 0 if is_whole else self._misses
+        row = {"step_norm": trial.length, "multiplier": 0.0, "decrease": trial.decrease, "ratio": trial.ratio}
+        return Step(trial, row | {"searches": 1, "contractions": contractions}, is_exploring=not is_whole)
 
     def _best_cut(self, trial: Trial) -> float:
         """Between the parabola's and the cubic's, as in Moré and Thuente's search."""
