@@ -74,7 +74,7 @@ def space_and_start(
             x = as_start(x0, may_be_empty=space.dimension > 0)
     space.shape = x.shape
     with space.together():
-        bounds = _or_attribute(options["bounds"], problem, "bounds")
+        bounds = or_attribute(options["bounds"], problem, "bounds")
     domain = domain_for(bounds, form, x.shape, space)
     return space, domain, domain.clip(x.ravel())
 
@@ -86,20 +86,23 @@ def _size(x0: Any) -> int:
         return 1
 
 
+def preconditioner_wish(option: Any, problem: Any) -> Any:
+    wish = or_attribute(option, problem, "preconditioner")
+    return "auto" if wish is None and is_word(option, FROM_PROBLEM) else wish
+
+
 def minimisation_parts(problem: Any, space: VectorSpace, domain: Domain, options: Completed) -> Parts:
-    given_metric = _or_attribute(options["metric"], problem, "metric")
-    wish, has_metric = options["preconditioner"], given_metric is not None
-    if _is(wish, FROM_PROBLEM) and (wish := getattr(problem, "preconditioner", None)) is None:
-        wish = "auto"
+    given_metric = or_attribute(options["metric"], problem, "metric")
+    wish, has_metric = preconditioner_wish(options["preconditioner"], problem), given_metric is not None
     if not (chooses := options["method"] != "trace" and options["parameters"].scale_free):
-        wish = None if _is(wish, "auto") else wish
+        wish = None if is_word(wish, "auto") else wish
     with space.together():
         oracle, iterations = oracle_for(problem, space, domain), _iterations_to_share(options, wish)
         model = model_for(problem, oracle, options["max_memory"], iterations, chooses)
         metric = inner_product(given_metric, space)
         solvers = (
             Automatic(HessianMenu(model, metric, has_metric, options["max_memory"], options["search_memory"]))
-            if _is(wish, "auto")
+            if is_word(wish, "auto")
             else Chooser(preconditioner_for(wish, model, metric))
         )
     if options["second_order"] and isinstance(model, QuasiNewton):
@@ -118,14 +121,14 @@ def minimisation_parts(problem: Any, space: VectorSpace, domain: Domain, options
         subspace = (
             ExactSubspace(model, metric)
             if options["method"] == "trace"
-            else _iterative_subspace(model, metric, has_metric, solvers, options)
+            else iterative_subspace(model, metric, has_metric, solvers, options)
         )
-        method = _method(subspace, model, solvers, options, first_radius)
+        method = method_on(subspace, model, solvers, options, first_radius)
         if isinstance(model, LimitedMemory):
             method.name = f"{QuasiNewtonStep.name}, then {method.name}"
-        return _in_domain(method, model, solvers, metric if has_metric else None, options)
+        return in_domain(method, model, solvers, metric if has_metric else None, options)
 
-    given = not (wish is None or _is(wish, "auto"))
+    given = not (wish is None or is_word(wish, "auto"))
     identity = {"kind": "minimisation", "has_metric": has_metric, "has_preconditioner": given}
     return Parts(model, Scaling(metric, domain), solvers, strategy, _ACCURACY, options, identity)
 
@@ -150,8 +153,8 @@ def fitting_parts(
     model = GaussNewton(
         ResidualOracle(problem, limits["max_nfev"]), problem, curvature, x0, options["search_memory"]
     )
-    given, wish = _or_attribute(options["metric"], None, "metric"), options["preconditioner"]
-    automatic, exact = _is(wish, FROM_PROBLEM) or _is(wish, "auto"), options["method"] == "trace"
+    given, wish = or_attribute(options["metric"], None, "metric"), options["preconditioner"]
+    automatic, exact = is_word(wish, FROM_PROBLEM) or is_word(wish, "auto"), options["method"] == "trace"
     # The tight defaults are for I-TRACE on a true Hessian.
     parameters = with_wide_defaults(options["parameters"])
     options = options | {"parameters": parameters}
@@ -181,7 +184,7 @@ def fitting_parts(
                 f"diagonal scaling and no residual_hessian. {USE_ITRACE}"
             )
         else:
-            subspace = _iterative_subspace(model, metric, True, solvers, options)
+            subspace = iterative_subspace(model, metric, True, solvers, options)
             first_radius = first_radius or math.inf  # to feel the way out from zero would cost too much
         rules, factors = DefaultRules(parameters, subspace, model.space, Scales()), solvers.current
         if usual and isinstance(factors, NormalFactor) and scaling.by_columns:
@@ -190,10 +193,10 @@ def fitting_parts(
             return LevenbergMarquardt(rules, model, solvers, _FIRST_DAMPING * damped)
         if usual and quadratic:
             return LinearSolve(rules, model, solvers)
-        return _method(subspace, model, solvers, options, first_radius)
+        return method_on(subspace, model, solvers, options, first_radius)
 
     def strategy(first_radius: float) -> Strategy:
-        return _in_domain(method(first_radius), model, solvers, metric, options)
+        return in_domain(method(first_radius), model, solvers, metric, options)
 
     identity = {
         "kind": "least squares",
@@ -220,7 +223,7 @@ def _is_small(jacobian: Jacobian, exact: bool) -> bool:
     return jacobian.explicit and few and rows * columns <= (1 + 4 * exact) * _SMALL_ENTRIES
 
 
-def _method(
+def method_on(
     subspace: Subspace, model: Model, solvers: Chooser, options: Options, first_radius: float
 ) -> Method:
     name, parameters = options["method"], options["parameters"]
@@ -230,7 +233,7 @@ def _method(
     return method(rules(parameters, subspace, model.space, Scales(radius=first_radius)), model, solvers)
 
 
-def _in_domain(
+def in_domain(
     method: Method, model: Model, solvers: Chooser, metric: InnerProduct | None, options: Options
 ) -> Strategy:
     if not isinstance(box := model.oracle.domain, Box):
@@ -241,7 +244,7 @@ def _in_domain(
         subspace = Lanczos(
             model, inverse, tested_in_step_norm=False, reorthogonalize="auto", max_memory=memory
         )
-        return _method(subspace, model, solvers, options, math.nan)
+        return method_on(subspace, model, solvers, options, math.nan)
 
     return BoxStep(method, model, box, solvers, metric, memory, in_norm_of)
 
@@ -250,7 +253,7 @@ def _memory_left(model: Model, options: Options) -> int:
     return max(options["max_memory"] - (model.secants.nbytes if isinstance(model, LimitedMemory) else 0), 0)
 
 
-def _iterative_subspace(
+def iterative_subspace(
     model: Model, metric: InnerProduct, has_metric: bool, solvers: Chooser, options: Options
 ) -> Subspace:
     preconditioner = solvers.current if solvers.current and solvers.current.active else None
@@ -268,9 +271,9 @@ def _iterative_subspace(
     )
 
 
-def _or_attribute(option: Any, problem: Any, name: str) -> Any:
-    return getattr(problem, name, None) if _is(option, FROM_PROBLEM) else option
+def or_attribute(option: Any, problem: Any, name: str) -> Any:
+    return getattr(problem, name, None) if is_word(option, FROM_PROBLEM) else option
 
 
-def _is(option: Any, word: str) -> bool:
+def is_word(option: Any, word: str) -> bool:
     return isinstance(option, str) and option == word

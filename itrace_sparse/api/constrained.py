@@ -6,7 +6,7 @@ from typing import Any
 
 from ..arrays import Vector
 from ..constraints.block import Block
-from ..constraints.forms import listed, understood
+from ..constraints.forms import listed, stated_by, understood
 from ..constraints.lagrangian import Lagrangian
 from ..constraints.model import Augmented
 from ..constraints.parts import ConstrainedParts
@@ -23,7 +23,7 @@ from ..preconditioners.given import preconditioner_for
 from ..run.options import FROM_PROBLEM, Completed
 from ..run.parts import Parts
 from ..subspaces.exact import ExactSubspace
-from .assembly import _in_domain, _is, _iterative_subspace, _method, _or_attribute
+from .assembly import in_domain, is_word, iterative_subspace, method_on, or_attribute, preconditioner_wish
 
 # Up to these unknowns, steps are taken on the whole matrix: if it is given, and if products must form it.
 _SMALL_MATRIX, _SMALL_OPERATOR = 200, 30
@@ -31,7 +31,9 @@ _SMALL_MATRIX, _SMALL_OPERATOR = 200, 30
 
 def constraints_of(problem: Any, options: Completed, space: VectorSpace) -> list[Any]:
     with space.together():
-        given = listed(_or_attribute(options["constraints"], problem, "constraints"))
+        given = (
+            stated_by(problem) if is_word(option := options["constraints"], FROM_PROBLEM) else listed(option)
+        )
     if space.maximum(len(given)) != -space.maximum(-len(given)):
         raise ValueError(
             "Every rank needs the same list of constraints. A split one may have no rows on some."
@@ -46,19 +48,18 @@ def with_constraints(
     """`make` gives the parts without constraints. `limits` are a fit's own tolerances."""
     if not given:
         return make(options)
-    wish = options["preconditioner"]
-    if _is(wish, FROM_PROBLEM) and (wish := getattr(problem, "preconditioner", None)) is None:
-        wish = "auto"
+    wish = preconditioner_wish(options["preconditioner"], problem)
     plain = make(options | {"preconditioner": None})
     if isinstance(plain.model, LimitedMemory):  # the rounds need products of the objective alone
         plain.model.give_way()
     space, domain, metric = plain.oracle.space, plain.oracle.domain, plain.scaling.metric
     with space.together():
-        rows = Rows([Block(constraint, space, domain, x0) for constraint in understood(given)], space)
-    has_bounds = _or_attribute(options["bounds"], problem, "bounds") is not None
+        blocks = [Block(constraint, space, domain, x0) for constraint in understood(given)]
+    rows = Rows(blocks, space)
+    has_bounds = or_attribute(options["bounds"], problem, "bounds") is not None
     model = Augmented(Lagrangian(plain.oracle, rows, has_bounds), plain.model, problem)
     part, has_metric = SparsePart(model), not metric.euclidean
-    exact, chooses = options["method"] == "trace", _is(wish, "auto") and options["parameters"].scale_free
+    exact, chooses = options["method"] == "trace", is_word(wish, "auto") and options["parameters"].scale_free
     chosen: Chooser
     with space.together():
         if chooses and not exact:
@@ -67,7 +68,7 @@ def with_constraints(
             )
         else:
             chosen = Chooser(
-                None if _is(wish, "auto") else preconditioner_for(_with_rows(wish, part), part, metric)
+                None if is_word(wish, "auto") else preconditioner_for(_with_rows(wish, part), part, metric)
             )
     solvers = AroundChooser(chosen, part)
 
@@ -83,13 +84,13 @@ def with_constraints(
         subspace = (
             ExactSubspace(model, metric)
             if model.is_dense
-            else _iterative_subspace(model, metric, in_metric, solvers, options)
+            else iterative_subspace(model, metric, in_metric, solvers, options)
         )
-        method = _method(subspace, model, solvers, options, first_radius)
-        return _in_domain(method, model, solvers, metric if in_metric else None, options)
+        method = method_on(subspace, model, solvers, options, first_radius)
+        return in_domain(method, model, solvers, metric if in_metric else None, options)
 
     solvers.is_idle = is_dense
-    plain.identity["has_preconditioner"] = not (wish is None or _is(wish, "auto"))
+    plain.identity["has_preconditioner"] = not (wish is None or is_word(wish, "auto"))
     return ConstrainedParts(plain, model, solvers, strategy, {**options, **limits})
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Vector, as_start
+from ..constraints.forms import stated_by
 from ..linalg.domain import Box, Domain
 from ..linalg.space import VectorSpace
 from ..linalg.threads import Team
@@ -147,9 +148,7 @@ def check_derivatives(
         report = _check_objective(
             problem, point, box := domain_for(bounds, "either", space.shape, space), space
         )
-    for constraint in checkable(
-        getattr(problem, "constraints", None) if constraints is None else constraints
-    ):
+    for constraint in checkable(stated_by(problem) if constraints is None else constraints):
         ok, words = _check_constraint(constraint, point, box, space)
         report = replace(
             report, ok=report.ok and ok, message=f"{report.message}\n{constraint.name}:\n{words}"

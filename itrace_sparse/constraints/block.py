@@ -46,7 +46,13 @@ class Block:
             # Forward differences would leave too few digits for the curvature and for the verdict.
             scheme = "cs" if constraint.jac == "cs" else "3-point"
             pattern, step = constraint.sparsity, constraint.relative_step
-            self._differences = DifferenceJacobian(scheme, pattern, step, x0, domain)
+            self._differences = DifferenceJacobian(scheme, pattern, step, x0, domain, is_fit=False)
+
+    def require_same_rows(self) -> None:
+        """Before the first product with a shared matrix, which the ranks add up row by row."""
+        rows = self.rows or 0
+        if not self.split and self._space.maximum(rows) != -self._space.maximum(-rows):
+            raise ValueError(f"The rows of {self.name} differ in number from rank to rank. {_SPLIT}")
 
     def limits(self) -> tuple[Vector, Vector]:
         """For each row, once the rows are known."""
@@ -72,8 +78,8 @@ class Block:
         if not space.everywhere(not (bad := np.flatnonzero(~np.isfinite(values))).size):
             raise EvaluationError(f"not finite at row {bad[0]}" if bad.size else "not finite on another rank")
         if space.distributed and not (self.split or self.is_linear):
-            values, own = space.share(values), values
-            alike = own.shape == values.shape and np.allclose(own, values, 1e-6, 1e-9 * space.max_norm(x))
+            values, own, extent = space.share(values), values, space.max_norm(x)
+            alike = own.shape == values.shape and np.allclose(own, values, 1e-6, 1e-9 * extent)
             if not space.everywhere(alike):
                 raise ValueError(f"The fun of {self.name} must return the same on every rank. {_SPLIT}")
         return values

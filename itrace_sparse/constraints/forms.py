@@ -1,12 +1,13 @@
 """From the option `constraints`, in scipy's forms, to one form."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+import warnings
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.optimize import HessianUpdateStrategy
+from scipy.optimize import HessianUpdateStrategy, OptimizeWarning
 
 from ..arrays import Vector, real_array
 from ..objectives.differences import SCHEMES
@@ -37,6 +38,28 @@ def listed(option: Any) -> list[Any]:
     return [option] if single else list(option)
 
 
+def stated_by(problem: Any, warn: bool = True) -> list[Any]:
+    """A problem may use the name `constraints` for something of its own, such as its fixed unknowns."""
+    value = getattr(problem, "constraints", None)
+    is_plain = isinstance(value, Collection | None) and not hasattr(value, "shape")
+    items = listed(value) if is_plain else [value]
+    if not items or any(map(_has_a_form, items)):
+        return items
+    if warn:
+        message = (
+            f"The attribute constraints of {type(problem).__name__} is ignored: it does not hold {_FORMS}. "
+            "If it means something else, pass constraints=[]."
+        )
+        warnings.warn(message, OptimizeWarning, stacklevel=4)
+    return []
+
+
+def _has_a_form(item: Any) -> bool:
+    if isinstance(item, Mapping):
+        return "fun" in item or str(item.get("type")).lower() in _LIMITS
+    return hasattr(item, "lb") and hasattr(item, "ub") and (hasattr(item, "A") or hasattr(item, "fun"))
+
+
 def understood(given: list[Any]) -> list[Constraint]:
     return [_understood(item, f"constraints[{index}]") for index, item in enumerate(given)]
 
@@ -44,7 +67,7 @@ def understood(given: list[Any]) -> list[Constraint]:
 def _understood(item: Any, name: str) -> Constraint:
     if isinstance(item, Mapping):
         return _from_dict(item, name)
-    if not (hasattr(item, "lb") and hasattr(item, "ub") and (hasattr(item, "A") or hasattr(item, "fun"))):
+    if not _has_a_form(item):
         hint = " Pass it as `bounds`." if hasattr(item, "lb") else ""
         raise TypeError(f"{name} must be {_FORMS}, but is {type(item).__name__}.{hint}")
     lower, upper = _limits(item.lb, item.ub, name)

@@ -17,6 +17,8 @@ from .multipliers import fitted
 from .rows import Jacobian, Rows
 from .terms import Pull, Terms
 
+_OUTWARDS = 0.5  # the share of a probe's length that leads out of the feasible set
+
 
 @dataclass(eq=False)
 class Point:
@@ -75,6 +77,9 @@ class Lagrangian(Oracle):
     def is_saturated(self) -> bool:
         return not self.is_restoring and self.objective.is_saturated()
 
+    def has_lost_a_variable(self) -> bool:
+        return not self.is_restoring and self.objective.has_lost_a_variable()
+
     def value(self, x: Vector, remote: bool = False) -> float:
         self.latest = None
         if (objective := self.objective.value(x, remote)) == math.inf:
@@ -88,7 +93,18 @@ class Lagrangian(Oracle):
         except EvaluationError as error:
             self.objective.failure = f"is finite, but {error}"
             return math.inf
-        return value if math.isfinite(value := self._value_at(self.latest)) else math.inf
+        value = self._value_at(self.latest)
+        if not math.isfinite(value) or (remote and self._has_broken_out(value)):
+            return math.inf
+        return value
+
+    def _has_broken_out(self, value: float) -> bool:
+        """Far outside the rows, a steep f beats any penalty. That is no doubt on a feasible iterate."""
+        rows, terms, there = self.rows, self.terms, self.latest
+        if terms is None or not self.is_feasible or value >= self._value_at(self.point):
+            return False
+        outside = rows.norm(rows.violations(there.values) / terms.scales)
+        return outside > _OUTWARDS * self.space.norm(there.x - self.point.x)
 
     @timed(Task.CONSTRAINTS)
     def _values(self, x: Vector) -> Vector:
@@ -161,7 +177,7 @@ class Lagrangian(Oracle):
             self.pull: Pull = self.terms.pull(self.rows, self.point.values)
             self.sums = sums = self.point.jacobian.terms(self.point.x, self.terms.scales)
             self.is_feasible, self.rounding = self.feasibility.judge(
-                self.point.x, sums, self.terms, self.pull
+                self.point.x, sums, self.point.jacobian.widths(self.terms.scales), self.terms, self.pull
             )
 
     def restate(
@@ -191,6 +207,9 @@ class Lagrangian(Oracle):
                 "v": [],
                 "constr": [],
                 "constr_violation": math.nan,
+                "violated": [],
+                "grad": self.space.for_user(np.full(self.space.size, math.nan)),
+                "lagrangian_grad": self.space.for_user(np.full(self.space.size, math.nan)),
             }
         space, rows = self.space, self.rows
         entries = self.objective.describe(
@@ -201,6 +220,8 @@ class Lagrangian(Oracle):
         free = self.domain.unblocked(state.x, gradient)
         if self._polished and (length := space.norm(self.domain.unblocked(state.x, state.gradient))):
             entries["optimality"] = state.optimality * (space.norm(free) / length)
+        if self.is_restoring:  # with f set aside, there is no Lagrangian
+            multipliers, free = np.full(multipliers.size, math.nan), np.full(free.size, math.nan)
         return entries | {
             "grad": space.for_user(point.gradient),
             "constr": [point.values[part].copy() for part in rows.parts],

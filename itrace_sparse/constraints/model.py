@@ -70,6 +70,12 @@ class Augmented(Model):
         self.multipliers, self._curvature, self._dense = multipliers, None, None
         self.version += 1
 
+    def hold(self, rows: Any) -> None:
+        """Only these rows are stiff."""
+        assert self.oracle.terms is not None
+        self.stiffness, self._dense = np.where(rows, self.oracle.terms.penalties, 0.0), None
+        self.version += 1
+
     def change_objective(self) -> None:
         self._point = None
         self.objective.forget()

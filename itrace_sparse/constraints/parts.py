@@ -1,11 +1,11 @@
 """The parts of a run under constraints."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from ..methods.curvature import SaddleSearch
 from ..methods.strategy import Strategy
 from ..run.parts import Parts
 from ..state import Saved, Section, Snapshot, Stage, State
@@ -17,9 +17,11 @@ from .judge import Correcting
 from .memory import Setting
 from .model import Augmented
 from .rounds import Rounds
+from .saddles import InwardSearch
 from .solvers import AroundChooser
 
 _FURTHER = 1e5  # times as far as a stuck run must have come
+_BEYOND = 1e7  # times as far again is the usual horizon
 
 
 class _WhenFeasible(Tolerances):
@@ -57,12 +59,12 @@ class ConstrainedParts(Parts):
         super().__init__(model, plain.scaling, solvers, make_strategy, plain.accuracy, options, identity)
         self._lagrangian = model.oracle
         self.judge, self.tolerances = Correcting(model, solvers), _WhenFeasible(model, options)
-        self.saddles = self.saddles and SaddleSearch(model, self.judge)
+        self.saddles = self.saddles and InwardSearch(model, self.judge)
         self._rounds = Rounds(model, solvers)
 
     def _off_saddle(self, state: State) -> Any:
         try:
-            return SaddleSearch(self.model, self.judge).way_out(state, self.strategy(state).subspace)
+            return InwardSearch(self.model, self.judge).way_out(state, self.strategy(state).subspace)
         except Stop as stop:
             if stop.status is not Status.NO_PROGRESS:
                 raise
@@ -76,15 +78,48 @@ class ConstrainedParts(Parts):
         if ending is None and oracle.feasibility.is_roughly_met and state.fall:
             # So far out, the rounding of the penalty keeps steps too short to reach the usual horizon.
             usual = max(state.start_extent, self.progress.early_extent, 1.0)
-            if ending := unbounded(oracle, state, _FURTHER * usual, stuck=True):
-                raise ending
+            far = unbounded(oracle, state, _FURTHER * usual, stuck=True)
+            if far and self._may_be_unbounded() and self._falls_to_horizon(state):
+                raise far
+        if ending is not None and ending.status is Status.UNBOUNDED and not self._may_be_unbounded():
+            stuck = Stop(Status.NO_PROGRESS, "the constraints lead so far out that rounding stops the steps")
+            if (stage := self._rounds.next(state, stuck, self._off_saddle)) is None:
+                raise stuck
+            return stage
         if (stage := self._rounds.next(state, ending, self._off_saddle)) is None and ending is not None:
             ending.args = (f"{ending}{remarks(oracle)}",)
         return stage
 
+    def _may_be_unbounded(self) -> bool:
+        """The terms fall too, on the way to rows that are far off. That says nothing of f."""
+        oracle = self._lagrangian
+        return (
+            oracle.objective.least_value == -math.inf
+            and not oracle.is_restoring
+            and self._rounds.has_lowered_f
+        )
+
+    def _falls_to_horizon(self, state: State) -> bool:
+        """Whether f is lower still, and the rows roughly met, at the end of the ray through x."""
+        oracle, space, point = self._lagrangian, self.model.space, self._lagrangian.point
+        far = oracle.domain.clip(_BEYOND * state.x)
+        if space.norm(far) < 0.5 * _BEYOND * space.norm(state.x):
+            return False
+        oracle.value(far, remote=True)
+        there, oracle.latest = oracle.latest, point
+        oracle.objective.forget_hessian()
+        if there is None or not there.objective < point.objective:
+            return False
+        return oracle.feasibility.roughly_meets(there.values, _BEYOND * oracle.sums)
+
     def _sections(self, state: State) -> dict[str, Saved]:
         rounds = self._rounds
-        own = {"rounds": rounds, "penalty": rounds.penalty, "completion": rounds.completion}
+        own = {
+            "rounds": rounds,
+            "penalty": rounds.penalty,
+            "completion": rounds.completion,
+            "refuge": rounds.refuge,
+        }
         return super()._sections(state) | own | {"feasibility": self._lagrangian.feasibility}
 
     def snapshot(self, state: State) -> Snapshot:

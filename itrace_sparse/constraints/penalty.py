@@ -42,7 +42,7 @@ class Penalty(Saved):
         )
 
     def first_terms(self, state: State) -> Terms:
-        scales = self._oracle.feasibility.first_scales = self.scales(state)
+        scales = self.scales(state)
         terms = Terms(self._first_multipliers(state, scales), scales, self.usual_stiffness(state, scales))
         self._usual, self._slope = terms.stiffness, self._model.space.norm(state.gradient)
         factor = _FIRST_WHEN_FACTORED / _FIRST if self._solvers.will_factor(terms) else 1.0
@@ -68,7 +68,7 @@ class Penalty(Saved):
             return none
         signs = (values >= rows.upper - near) * 1.0 - (values <= rows.lower + near)
         free = ~oracle.domain.touching(state.x)
-        multipliers, left = fitted(rows, jacobian, scales, signs, none, state.gradient, free)
+        multipliers, left = fitted(rows, jacobian, scales, signs, none, state.gradient, free, patient=True)
         return (
             multipliers if space.norm(left * free) < _EXPLAINED * space.norm(state.gradient * free) else none
         )
@@ -83,12 +83,16 @@ class Penalty(Saved):
         secants = np.where(curved, distances, 0.0) / length_of(rows.space, state.x)
         scales = np.maximum(self._oracle.jacobian().norms(), secants)
         known = (scales > 1e-140) & (scales < 1e140)
+        feasibility = self._oracle.feasibility
         if terms is None:
+            feasibility.first_scales = np.where(known, scales, 0.0)
             return np.where(known, scales, 1.0)
+        new = known & (feasibility.first_scales == 0)  # whose scale has been a guess
+        feasibility.first_scales = np.where(new, scales, feasibility.first_scales)
         if not rows.sum(known & ((scales > _OUTDATED * terms.scales) | (_OUTDATED * scales < terms.scales))):
             return terms.scales
         self._ample = math.inf
-        return np.where(known, np.maximum(scales, terms.scales / _MOST_FALL), terms.scales)
+        return np.where(known, np.maximum(scales, ~new * terms.scales / _MOST_FALL), terms.scales)
 
     def usual_stiffness(self, state: State, scales: Vector) -> float:
         """Enough to hold the curvature of f, and its slope within a share of the length of x."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arrays import Vector
 from ..objectives.reduced import ReducedProblem
+from ..objectives.state_limits import StateLimits
 from .lagrangian import Lagrangian
 
 
@@ -15,11 +16,11 @@ class Riders:
     def __init__(self, oracle: Lagrangian, problem: Any) -> None:
         """`problem` is the one whose products are the objective's, if any."""
         self._oracle, self._problem = oracle, problem
-        self._limits: dict[int, Any] = {
+        self._limits: dict[int, StateLimits] = {
             index: limits
             for index, block in enumerate(oracle.rows.blocks if isinstance(problem, ReducedProblem) else ())
-            if getattr(limits := getattr(block.constraint.fun, "__self__", None), "problem", None) is problem
-            and hasattr(limits, "load")
+            if isinstance(limits := getattr(block.constraint.fun, "__self__", None), StateLimits)
+            and limits.problem is problem
         }
         self._adjoint: tuple[Vector, Any] | None = None  # multipliers, and the adjoint that they give
 

@@ -15,6 +15,7 @@ from .blame import blame
 from .completion import Completion
 from .model import Augmented
 from .penalty import GROWTH, Penalty, length_of
+from .refuge import Refuge
 from .solvers import AroundChooser
 from .terms import Terms
 
@@ -42,6 +43,7 @@ class Rounds(Saved):
         self._oracle, self._rows, self._space = model.oracle, model.oracle.rows, model.space
         self._solvers = solvers
         self.penalty, self.completion = Penalty(model, solvers), Completion(model)
+        self.refuge = Refuge(model.oracle)
         self._count = self._began = self._fruitless = self._retreats = self._restorations = self._doubts = 0
         self._gap = math.inf  # ‖r‖ at the end of the last round
         self._anchor: Any = None  # where this round began
@@ -59,6 +61,7 @@ class Rounds(Saved):
     def next(self, state: State, ending: Stop | None, escape: Escape) -> Stage | None:
         """None leaves the round, or its ending, as it is. No success gets past an infeasible point."""
         oracle, runs_off = self._oracle, ending is not None and ending.status is Status.UNBOUNDED
+        self.refuge.note(oracle.terms)
         if oracle.terms is None:
             return self._begin(state, self.penalty.first_terms(state), afresh=True)
         if ending is not None and ending.status not in _ANSWERS:
@@ -85,6 +88,10 @@ class Rounds(Saved):
             return self._update(state, ended=ending is not None)
         return self._reconsider(state) if is_long else None
 
+    @property
+    def has_lowered_f(self) -> bool:
+        return self._oracle.point.objective < self._first_values[0]
+
     def _violation(self) -> float:
         """As a length."""
         return self._rows.norm(self._rows.violations(self._oracle.point.values) / self._terms.scales)
@@ -104,6 +111,7 @@ class Rounds(Saved):
         value, gradient = oracle.restate(terms)
         if x is not None and (found := oracle.value_and_gradient(x)) is not None:
             value, gradient = found
+            oracle.feasibility.forget_sizes()
         else:
             x, oracle.latest = state.x, oracle.point
         if not math.isfinite(value + self._space.norm(gradient)):
@@ -131,6 +139,8 @@ class Rounds(Saved):
             return self._give_up_objective(state)
         known = None if self._gap == math.inf else rate
         growth = self.penalty.growth(state, known, state.iteration - self._began, self._fruitless)
+        if known is not None and known > _FAR:  # multipliers that overshoot may otherwise cycle for ever
+            growth = max(growth, GROWTH)
         scales = self.penalty.scales(state)
         self._gap = self._rows.norm(gaps / scales)
         return self._begin(state, Terms(pull.multipliers, scales, growth * terms.stiffness), ended)
@@ -196,7 +206,12 @@ class Rounds(Saved):
         if self._oracle.feasibility.is_near or self._violation() <= _SMALL * distance:
             self._gap, self._fruitless = math.inf, 0
             return self._begin(state, replace(terms, weight=1.0, scales=self.penalty.scales(state)), True)
-        if ending is None or ending.status is Status.NO_PROGRESS:
+        if ending is None:
+            return None
+        if (stiffer := self.refuge.terms_for_return(terms)) is not None:
+            self._too_weak, self._gap, self._fruitless = stiffer.stiffness / GROWTH, math.inf, 0
+            return self._begin(state, stiffer, True, self.refuge.x)
+        if ending.status is Status.NO_PROGRESS:
             return None
         if (trial := escape(state)) is None:
             raise Stop(Status.INFEASIBLE, blame(self._oracle))

@@ -22,6 +22,8 @@ class Rows:
 
     def __init__(self, blocks: list[Block], space: VectorSpace) -> None:
         self.blocks, self.space = blocks, space
+        for block in blocks:
+            block.require_same_rows()
         self.is_linear = all(block.is_linear for block in blocks)
         self.parts: list[slice] = []  # known from the first values
 
@@ -44,7 +46,7 @@ class Rows:
             try:
                 outputs.append(call(index, block))
             except EvaluationError as error:
-                raise EvaluationError(f"{block.name} fails: {error}") from None
+                raise EvaluationError(f"{block.name} fails: {str(error) or 'EvaluationError'}") from None
         return outputs
 
     def values(self, x: Vector) -> Vector:
@@ -119,6 +121,13 @@ class Jacobian:
 
     def norms(self) -> Vector:
         return np.concatenate([slopes.norms for slopes in self.slopes])
+
+    def widths(self, norms: Vector) -> Vector:
+        """What `terms` gives for an x of ones."""
+        return np.concatenate([
+            slopes.widths if self._space.everywhere(slopes.matrix is not None) else norms[part]
+            for slopes, part in self._pairs
+        ])  # fmt: skip
 
     def terms(self, x: Vector, norms: Vector) -> Vector:
         """|J| |x|, the size of what each row adds up. For an operator, rough `norms` must do."""

@@ -114,13 +114,17 @@ class Slopes:
         return self._summed(self._absolute @ sizes)
 
     @cached_property
+    def widths(self) -> Vector:
+        return self.terms(np.ones(self._space.size))
+
+    @cached_property
     def norms(self) -> Vector:
         """Of the rows. An operator's are estimated from seeded random products."""
         space = self._space
         if self.matrix is None:
             images = [self.product(np.sign(space.random(seed))) for seed in range(_PROBES)]
             return np.hypot.reduce(images, axis=0) / _PROBES**0.5
-        sums = self.terms(np.ones(space.size))
+        sums = self.widths
         with np.errstate(all="ignore"):  # squares of the entries themselves might overflow
             shrink = np.where(sums > 1e-290, 1 / sums, 0.0)
             if isinstance(self.matrix, np.ndarray):

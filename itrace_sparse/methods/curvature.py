@@ -39,13 +39,13 @@ class SaddleSearch:
             if not space.norm(start := face.restrict(space.random(state.iteration))):
                 self.min_curvature = math.inf
                 break
-            mode = _lowest_curvature(state, subspace, model, start, face)
+            mode = lowest_curvature(state, subspace, model, start, face)
             self.min_curvature = -mode.multiplier
             if not (isinstance(box, Box) and space.count(start[box.touching(state.x)])):
-                return _descend(state, subspace, model, self._judge, mode)
+                return descend(state, subspace, model, self._judge, mode)
             # Bounds with no multiplier may bar either way. If they bar both, some are held as well.
             for sign in (1.0, -1.0):
-                if trial := _descend(state, subspace, model, self._judge, mode, sign):
+                if trial := descend(state, subspace, model, self._judge, mode, sign):
                     return trial
             if mode.multiplier <= 0:
                 break
@@ -57,7 +57,7 @@ class SaddleSearch:
         return None
 
 
-def _lowest_curvature(state: State, subspace: Subspace, model: Model, start: Vector, face: Face) -> Solution:
+def lowest_curvature(state: State, subspace: Subspace, model: Model, start: Vector, face: Face) -> Solution:
     """The lowest Ritz vector, from a seeded start: clearly downhill, or converged."""
     space = model.space
     subspace.start_without_gradient(state.x, start, face)
@@ -71,7 +71,7 @@ def _lowest_curvature(state: State, subspace: Subspace, model: Model, start: Vec
         subspace.grow(mode)
 
 
-def _descend(
+def descend(
     state: State, subspace: Subspace, model: Model, judge: Judge, mode: Solution, sign: float = 0.0
 ) -> Trial | None:
     """A step along `mode` that lowers f, or None where its curvature is not truly negative."""

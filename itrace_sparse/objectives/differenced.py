@@ -40,7 +40,9 @@ class Differenced(Oracle):
     def gradient(self, x: Vector) -> Vector:
         if self._differences is None:  # steps that do not depend on the start suit a resumed run too
             pattern = np.ones((1, x.size)) if x.size > FEWEST_UNKNOWNS else None
-            self._differences = DifferenceJacobian("3-point", pattern, None, np.ones(x.size), self.domain)
+            self._differences = DifferenceJacobian(
+                "3-point", pattern, None, np.ones(x.size), self.domain, is_fit=False
+            )
 
         def nearby(point: Vector) -> Vector | None:
             return np.array([value]) if (value := Oracle.value(self, point)) < math.inf else None

@@ -57,7 +57,11 @@ class _Attempt(NamedTuple):
 class DifferenceJacobian(Saved):
     SAVED: ClassVar = {"loudness": "_loudness", "measured_at": "_measured_at", "x0": "_x0"}
 
-    def __init__(self, scheme: str, sparsity: Any, relative_step: Any, x0: Vector, box: Domain) -> None:
+    def __init__(
+        self, scheme: str, sparsity: Any, relative_step: Any, x0: Vector, box: Domain, is_fit: bool = True
+    ) -> None:
+        """Outside a fit, a value of zero is no solution, and its slopes count like any others."""
+        self._is_fit = is_fit
         self._scheme, self._stencil, self._box = scheme, Stencil(sparsity), box
         given = real_array(0.0 if relative_step is None else relative_step, "diff_step").ravel()
         if not (given.size in (1, x0.size) and (given >= 0).all()):
@@ -139,9 +143,7 @@ class DifferenceJacobian(Saved):
         relative: Any = precision ** {"2-point": 1 / 2, "3-point": 1 / 3, "cs": 1}[scheme]
         if self._relative_step is not None:
             relative = np.where(self._relative_step > 0, self._relative_step, relative)
-        # A variable that passes near zero keeps a step of the size that its start suggests.
-        least = np.minimum(0.01 * np.abs(self._x0), 1.0)
-        steps = relative * np.where(x == 0, 1.0, np.maximum(np.abs(x), least))
+        steps = relative * self._sizes(x)
         adapts = self._relative_step is None and not self.exact
         if adapts and self._measured and earlier is not None:
             steps = np.where(earlier > 0, earlier, steps)
@@ -182,6 +184,10 @@ class DifferenceJacobian(Saved):
                 jacobian[:, lost] = 0.0
         return Estimate(jacobian, np.where(lost | (slopes == 0), 0.0, steps), errors, turning, bent)
 
+    def _sizes(self, x: Vector) -> Vector:
+        """A variable that passes near zero keeps the size that its start suggests."""
+        return np.where(x == 0, 1.0, np.maximum(np.abs(x), np.minimum(0.01 * np.abs(self._x0), 1.0)))
+
     def _plan(self, scheme: str, x: Vector, moves: Vector, wanted: Any) -> list[tuple[str, Vector, Any]]:
         """The scheme and the moves for each set of columns, which all stay inside the box."""
         if not isinstance(box := self._box, Box) or self.exact:
@@ -210,6 +216,9 @@ class DifferenceJacobian(Saved):
     ) -> tuple[Vector, Vector, Vector, Vector]:  # fmt: skip
         """The steps that balance noise against truncation, the errors, the columns' norms, and curvatures."""
         magnitudes = self._magnitudes(jacobian, x, residuals)
+        if not self._is_fit:  # terms that all vanish at x say nothing of the rounding or the length nearby
+            around = self._magnitudes(jacobian, self._sizes(x), residuals)
+            magnitudes = np.where(magnitudes < precision ** (1 / 3) * around, around, magnitudes)
         sizes, noise = self._stencil.spread(residuals), precision * magnitudes
         if self._measured:  # which may show that some of those terms are exact
             noise = np.maximum(self._loudness * sizes, np.maximum(1e-3 * noise, 0.1 * precision * sizes))

@@ -332,8 +332,14 @@ def constraints(folder):
     assert fitted.success and whole(fitted.x).sum() == pytest.approx(3)
     assert_allclose(whole(fitted.grad), -fitted.v[0][0], rtol=1e-5)
     if comm.size > 1:
-        with pytest.raises(ValueError, match="split = True"):
-            solve(split(), constraints={"type": "eq", "fun": np.sum, "jac": np.ones_like})
+        uneven = np.eye(1 + comm.rank, mine.size)
+        for unmarked in (
+            {"type": "eq", "fun": np.sum, "jac": np.ones_like},
+            {"type": "eq", "fun": lambda x: uneven @ x, "jac": lambda x: uneven},
+            scipy.optimize.LinearConstraint(uneven, 0, 1),
+        ):
+            with pytest.raises(ValueError, match="split = True"):
+                solve(split(), constraints=unmarked)
 
 
 def reductions_per_step(**options):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Vector
+from ...constraints.forms import stated_by
 from ...linalg.domain import Box
 from ...objectives.problem import SplitProblem
 from ...run.options import complete
@@ -40,7 +41,7 @@ class Source(ABC):
     def __init__(self, x: Any, result: Mapping[str, Any], problem: Any = None) -> None:
         self.doubts: list[str] = []
         multipliers = _listed(result.get("v", result.get("multipliers")))  # the second name is SLSQP's
-        if any(np.size(part) for part in multipliers) or _listed(getattr(problem, "constraints", None)):
+        if any(np.size(part) for part in multipliers) or stated_by(problem, warn=False):
             raise ValueError(_CONSTRAINED)
         if not result.get("success", True):
             self.doubts.append(

@@ -18,7 +18,7 @@ from itrace_sparse.linalg.jit import compiling_at_once
 from ...readers.cutest import Cutest
 from ..ipopt import MISSING, Ipopt
 from ..stacked import Stacked, check
-from .solvers import OURS, Counted, Limits, _OverBudget, our_options
+from .solvers import OURS, Counted, Limits, OverBudget, our_options
 
 PEERS = ("SLSQP", "ipopt", "trust-constr")
 _MOST_ITERATIONS = 10_000
@@ -88,7 +88,7 @@ def run(name: str, problem: Any, limits: Limits) -> dict[str, Any]:
         try:
             result = _solve(name, counted, problem)
             record.update(outcome=str(result.message)[:80], claimed=bool(result.success))
-        except _OverBudget as limit:
+        except OverBudget as limit:
             record["outcome"] = str(limit)
         except Exception as error:
             record["outcome"] = f"error: {error!r}"[:200]

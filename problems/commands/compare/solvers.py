@@ -41,7 +41,7 @@ class Limits:
     floor: float = 1.0
 
 
-class _OverBudget(Exception):
+class OverBudget(Exception):
     pass
 
 
@@ -57,9 +57,9 @@ class Counted:
 
     def _check(self) -> None:
         if self.nfev > self._limits.values or self.nhev > self._limits.products:
-            raise _OverBudget("evaluation limit")
+            raise OverBudget("evaluation limit")
         if time.perf_counter() > self._deadline:
-            raise _OverBudget("time limit")
+            raise OverBudget("time limit")
 
     def fun(self, x: Vector) -> float:
         self.nfev += 1
@@ -184,7 +184,7 @@ def run(name: str, problem: Any, limits: Limits) -> dict[str, Any]:
             else:
                 result = _run_ours(name, counted, problem, gtol, limits)
             record["outcome"] = str(result.message)[:80]
-        except _OverBudget as limit:
+        except OverBudget as limit:
             record["outcome"] = str(limit)
         except Exception as error:
             record["outcome"] = f"error: {error!r}"[:200]
