@@ -7,6 +7,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.optimize
 import scipy.sparse
 import scipy.spatial
@@ -161,7 +162,11 @@ def test_a_singular_matrix_serves_a_hessian_that_holds_its_null_vectors(springs,
     )
     assert result.success
     assert result.nit <= 10
-    assert_allclose(result.x, np.linalg.lstsq(matrix.toarray(), load, rcond=1e-10)[0], atol=1e-4)
+    error = result.x - np.linalg.lstsq(matrix.toarray(), load, rcond=1e-10)[0]
+    unheld = scipy.linalg.null_space(matrix.toarray(), rcond=1e-10)
+    assert np.abs(error - unheld @ (error @ unheld)).max() < 1e-4
+    # Any place along those is a minimiser, and differences know them to half the digits.
+    assert np.abs(error).max() < (1e-3 if curvature == "differences" else 1e-4)
 
 
 def test_a_vector_is_refused_by_its_shape():
