@@ -54,6 +54,7 @@ def test_scipys_trf_tests_pass_through_compat():
 EXCUSED_WITH_CONSTRAINTS = {
     "test_raise_exception", "test_gh20665_too_many_constraints", "test_issue_18882", "test_issue_9044",
     "test_warn_mixed_constraints", "test_warn_ignored_options", "TestNewToOldSLSQP::test_list_of_problems",
+    "test_gh24424",
 }  # fmt: skip
 if NumpyVersion(scipy.__version__) < "1.17.0":  # one must fail, and one wants a warning of SLSQP's own fault
     EXCUSED_WITH_CONSTRAINTS |= {"test_gh11649", "test_parameters_stay_within_bounds"}
