@@ -8,7 +8,7 @@ from scipy.optimize import OptimizeResult
 
 from ..arrays import nonnegative
 from ..objectives.differences import SCHEMES, DifferenceJacobian
-from ..objectives.linear import is_constant
+from ..objectives.jacobian_sources import is_constant
 from ..objectives.losses import Loss, as_losses
 from ..objectives.misfit import Cost
 from ..objectives.residuals import ResidualProblem
@@ -108,10 +108,8 @@ def least_squares(
     if isinstance(jacobian, str):
         jacobian = DifferenceJacobian(jacobian, jac_sparsity, diff_step, start, domain)
     curvature = bind(residual_hessian, "residual_hessian", (None, "2-point"))
-    if completed["second_order"] and not is_constant(
-        jac
-    ):  # the Gauss-Newton Hessian has no negative curvature to find
-        curvature = curvature or "2-point"
+    if completed["second_order"] and not is_constant(jac):
+        curvature = curvature or "2-point"  # the Gauss-Newton Hessian has no negative curvature to find
     problem = ResidualProblem(bind(fun, "fun"), jacobian, Cost(as_losses(loss, f_scale)), space, domain)
     parts = with_constraints(
         constraints_of(None, completed, space),

@@ -9,10 +9,11 @@ from ..arrays import EPS, Vector
 from ..linalg.operators import Adapter, Product
 from ..linalg.recovery import Look
 from ..linalg.stopwatch import Task
+from ..objectives.fit_point import Point
 from ..objectives.jacobians import OperatorJacobian, SparseJacobian
-from ..objectives.misfit import Misfit, RobustMisfit, RowWeights
+from ..objectives.misfit import RowWeights
 from ..objectives.oracle import Oracle
-from ..objectives.residuals import Point, ResidualProblem
+from ..objectives.residuals import ResidualProblem
 from ..state import Section
 from .base import Derivatives
 from .exact import Exact
@@ -50,7 +51,6 @@ class GaussNewton(Exact):
         self._spell_value = math.inf  # the cost when the last of them began
         self._plain_gain = math.inf  # of the last step without it
         self.is_judged = False  # whether a verdict has been asked for
-        self._exact: tuple[Misfit, RowWeights] | None = None
 
     @property
     def curvature(self) -> Any:
@@ -60,14 +60,10 @@ class GaussNewton(Exact):
     @property
     def weights(self) -> RowWeights | None:
         """W. Steps are better with the positive weights, but those overstate the curvature."""
-        if not (isinstance(misfit := self.point.misfit, RobustMisfit) and self.has_true_loss):
-            return self.point.weights
-        if self._exact is None or self._exact[0] is not misfit:
-            self._exact = misfit, misfit.exact_weights()
-        return self._exact[1]
+        return self.point.exact_weights if self._has_true_loss else self.point.weights
 
     @property
-    def has_true_loss(self) -> bool:
+    def _has_true_loss(self) -> bool:
         return self.is_judged or self.curvature is not None
 
     @property
@@ -115,31 +111,26 @@ class GaussNewton(Exact):
 
     def refine(self, slow_steps: int, stuck: bool) -> bool:
         """First the differences, then the curvature that Gauss-Newton leaves out."""
-        if (stuck or slow_steps >= _LEAST_PATIENCE or self._is_coarse()) and self._problem.measure_noise():
+        source, point = self._problem.source, self._problem.current
+        if (stuck or slow_steps >= _LEAST_PATIENCE or self._is_coarse()) and source.measure_noise(point):
             return True
-        if stuck and self._problem.doubt_pattern():
+        if stuck and source.doubt_pattern(point):
             return True
+        if self._problem.is_linear or self.curvature is not None:
+            return False
         # The curvature costs a Jacobian for each variable, or for each product.
-        price = min(max(self.space.dimension, _LEAST_PATIENCE), _MOST_PATIENCE) * _DEARER ** min(
-            self._spells, 20
-        )
-        helped = self._value < _HELPED * self._spell_value
-        if (
-            self._problem.is_linear
-            or self.curvature is not None
-            or (slow_steps < price and not stuck)
-            or not helped
-        ):
+        price = min(max(self.space.dimension, _LEAST_PATIENCE), _MOST_PATIENCE)
+        earned = stuck or slow_steps >= price * _DEARER ** min(self._spells, 20)
+        if not (earned and self._value < _HELPED * self._spell_value):
             return False
         self._spell, self._spells, self._spell_value = _SPELL, self._spells + 1, self._value
         return True
 
     def refine_for_verdict(self) -> bool:
-        overstated = self._problem.is_robust and not self.has_true_loss
+        overstated = self._problem.is_robust and not self._has_true_loss
         self.is_judged = True
-        return self._value > 0 and (
-            self._problem.measure_noise() | self._problem.doubt_pattern() | overstated
-        )
+        source, point = self._problem.source, self._problem.current
+        return self._value > 0 and (source.measure_noise(point) | source.doubt_pattern(point) | overstated)
 
     def _is_coarse(self) -> bool:
         """Whether a difference spans a turn, or a first one was large enough to span a feature."""
@@ -206,7 +197,7 @@ class GaussNewton(Exact):
             sizes[sizes == 0] = 1.0
             with np.errstate(all="ignore"):  # a move that changes the residuals by their own size is long
                 lengths = np.fmin(sizes, np.sqrt(2 * self._value / point.column_squares) + 1e3 * EPS * sizes)
-            scales = np.sqrt(self._problem.jacobian_precision * lengths) * np.sqrt(sizes)
+            scales = np.sqrt(self._problem.source.precision * lengths) * np.sqrt(sizes)
         length = 1 / (self.space.max_norm(v / scales) or 1.0)
 
         def gradient_at(x: Vector) -> Vector:

@@ -39,7 +39,7 @@ class Differenced(Oracle):
     @timed(Task.JAC)
     def gradient(self, x: Vector) -> Vector:
         if self._differences is None:  # steps that do not depend on the start suit a resumed run too
-            pattern = np.ones((1, x.size)) if x.size > FEWEST_UNKNOWNS else None
+            pattern = np.ones((1, x.size)) if x.size > FEWEST_UNKNOWNS else None  # which spares a search
             self._differences = DifferenceJacobian(
                 "3-point", pattern, None, np.ones(x.size), self.domain, is_fit=False
             )

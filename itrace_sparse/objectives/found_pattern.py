@@ -14,10 +14,8 @@ from .stencil import Residuals
 
 FEWEST_UNKNOWNS = 300  # up to these, the whole Jacobian's singular values are worth its calls
 _SCALE = 0.01  # of a variable. The search moves it by a hundredth of that, which shows entries that are zero.
-_UNEXPLAINED, _ROUNDOFFS = (
-    1e-4,
-    30.0,
-)  # of a row's terms, and of its rounding: a misfit that is no error of differences
+# Of a row's terms, and of its rounding: a misfit that is no error of differences.
+_UNEXPLAINED, _ROUNDOFFS = 1e-4, 30.0
 
 
 class FoundPattern:
@@ -65,10 +63,9 @@ class FoundPattern:
         if self.pattern is None:
             return True
         move = steps * np.random.default_rng(0).uniform(0.5, 1.0, x.size)
-        move = (
-            self._domain.clip(x + (self._domain.inward(x, move) if isinstance(self._domain, Box) else move))
-            - x
-        )
+        if isinstance(self._domain, Box):
+            move = self._domain.inward(x, move)
+        move = self._domain.clip(x + move) - x
         if (moved := residuals_at(x + move)) is None:
             return True
         sizes = abs(jacobian)

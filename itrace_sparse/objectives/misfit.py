@@ -112,9 +112,8 @@ class Cost:
         squares, influence, radial = np.zeros(size), np.ones(size), np.ones(size)
         for loss, rows in zip(self.losses, self.rows(size), strict=True):
             scaled = (residuals[rows] / loss.scale).reshape(-1, loss.block)
-            if not np.isfinite(
-                z := np.einsum("kb,kb->k", scaled, scaled)
-            ).all():  # a bounded loss would hide it
+            z = np.einsum("kb,kb->k", scaled, scaled)
+            if not np.isfinite(z).all():  # a bounded loss would hide it
                 return Misfit(np.inf, residuals)
             rho, slope, bend = stand_in(z) if stand_in and loss.graduated else _evaluate(loss.kind, z)
             cost, plain[rows] = cost + loss.scale * loss.scale * float(rho.sum()), False

@@ -47,11 +47,8 @@ def measure_noise(oracle: Oracle, state: State, enough: float, step: Vector | No
         )
     if noise < enough and step is not None:
         ripples = _DEVIATIONS * float(roughness(value, x, state.value, _SHARE_OF_STEP * step, space, domain))
-        noise = (
-            max(noise, ripples)
-            if ripples <= _LOUDEST_RIPPLES * abs(state.value) or state.value == 0
-            else noise
-        )
+        if ripples <= _LOUDEST_RIPPLES * abs(state.value) or state.value == 0:
+            noise = max(noise, ripples)
     return noise
 
 

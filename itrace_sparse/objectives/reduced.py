@@ -138,7 +138,7 @@ class ReducedProblem:
         self._differentiated: _Point | None = None  # the source of warm starts
         self._accepted: _Point | None = None  # where products were last asked for
         self._linearized: tuple[_Point, Linearization] | None = None
-        # What `ReducedOracle` goes by, and what it asks of the product under way.
+        # What the model `Economical` goes by, and what it asks of the product under way.
         self._squared_misfit, self._economy = 0.0, Economy()
         self._added: Callable[[_Point, Any, Vector], tuple[Any, Any]] | None = None
         self._tightest: dict[str, float] = {}  # the rtol of each solve that takes one

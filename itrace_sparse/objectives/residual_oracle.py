@@ -19,6 +19,7 @@ class ResidualOracle(Oracle):
     """`maxfev` and the counts include the calls for differences, which `max_nfev` leaves out."""
 
     least_value = 0.0
+    _problem: ResidualProblem
 
     def __init__(self, problem: ResidualProblem, max_nfev: float | None) -> None:
         super().__init__(problem, problem.space, problem.domain)
@@ -26,16 +27,12 @@ class ResidualOracle(Oracle):
         self.is_quadratic = problem.is_linear and not problem.is_robust
 
     def limit(self, budget: Budget) -> None:
-        self._problem.limit(budget.values)
+        self._problem.function.most_calls = budget.values
         super().limit(budget._replace(values=self._max_nfev, values_option="max_nfev"))
 
     def value(self, x: Vector, remote: bool = False) -> float:
         value, point = super().value(x, remote), self._problem.latest
-        if (
-            value == math.inf
-            and point is not None
-            and (bad := np.flatnonzero(~np.isfinite(point.residuals))).size
-        ):
+        if value == math.inf and point and (bad := np.flatnonzero(~np.isfinite(point.residuals))).size:
             self.failure = (
                 f"gives residuals that are not finite: {bad.size} of them, the first at index {bad[0]}"
             )
@@ -76,6 +73,7 @@ class ResidualOracle(Oracle):
     @np.errstate(all="ignore")
     def has_lost_a_variable(self) -> bool:
         old, new = self._problem.current, self._problem.latest
+        assert new is not None
         if not new.jacobian.has_cheap_columns:
             return False
         lost = new.column_squares / new.misfit.cost < _LOST * old.column_squares / old.misfit.cost
@@ -84,33 +82,35 @@ class ResidualOracle(Oracle):
         return not self.space.everywhere(not lost.any())
 
     def counts(self) -> dict[str, int]:
-        return {"nfev": self._problem.nfev, "njev": self._problem.njev, "nhev": self.nhev}
+        return {"nfev": self._problem.function.calls, "njev": self._problem.njev, "nhev": self.nhev}
 
     def snapshot(self) -> Section:
         return self.counts() | {"values": self.nfev}
 
     def restore(self, saved: Section) -> None:
         super().restore(saved)
-        self._problem.restore_counts(saved["nfev"], saved["njev"])
+        self._problem.function.calls, self._problem.njev = saved["nfev"], saved["njev"]
         self.nfev = saved["values"]
 
     def describe(self, state: State, final: bool) -> dict[str, Any]:
-        point = getattr(self._problem, "current", None)
-        known, cost, weights = point or self._problem.latest, state.value, None
+        problem = self._problem
+        point = getattr(problem, "current", None)  # None if the start has failed
+        known, cost, weights = point or problem.latest, state.value, None
         if known is not None:
             misfit = known.misfit
-            if final and self._problem.graduation.is_under_way and not self.space.distributed:
-                cost = (misfit := self._problem.cost(known.residuals)).cost
-            robust = isinstance(misfit, RobustMisfit)
-            weights = misfit.influence.copy() if robust else np.ones(known.residuals.size)
-        return {
+            if final and problem.graduation.is_under_way and not self.space.distributed:
+                cost = (misfit := problem.cost(known.residuals)).cost  # the user's, and not the stage's
+            weights = (
+                misfit.influence.copy() if isinstance(misfit, RobustMisfit) else np.ones(known.residuals.size)
+            )
+        entries = {
             "cost": cost,
             "weights": weights,
             "grad": self.space.for_user(state.gradient),
             "fun": known and known.residuals.copy(),
-            "jac": self._problem.reported_jacobian() if point and final else None,
-        } | (self._final_entries(point is not None) if final else {})
-
-    def _final_entries(self, has_jacobian: bool) -> dict[str, Any]:
-        error = self._problem.jacobian_error() if has_jacobian else math.nan
-        return {"active_mask": np.zeros(self.space.shape, dtype=int), "_jac_error": error}
+            "jac": problem.source.reported(point) if point and final else None,
+        }
+        if final:
+            entries["active_mask"] = np.zeros(self.space.shape, dtype=int)
+            entries["_jac_error"] = problem.source.error(point) if point else math.nan
+        return entries

@@ -16,8 +16,8 @@ from ...linalg.cholesky.memory import available_memory
 from ...linalg.metric import InnerProduct
 from ...linalg.sparse import Rows
 from ...models.gauss_newton import GaussNewton
+from ...objectives.fit_point import Point
 from ...objectives.jacobians import NONE, SparseJacobian
-from ...objectives.residuals import Point
 from ...state import Section
 from ..base import Preconditioner
 from ..descriptions import AMG, Cholesky
