@@ -25,6 +25,11 @@ BASE ?= HEAD~1
 	$(BIN)/python -m pip install --quiet --editable ".[dev,docs]"
 	touch $@
 
+.venv-demo/.installed: pyproject.toml
+	$(PYTHON) -m venv .venv-demo
+	.venv-demo/bin/python -m pip install --quiet --editable ".[plot]"
+	touch $@
+
 .venv-peers/.installed: pyproject.toml
 	@test -n "$(NEWER_PYTHON)" || { echo "Set NEWER_PYTHON to a Python 3.12 or later."; exit 1; }
 	$(NEWER_PYTHON) -m venv .venv-peers
@@ -44,8 +49,8 @@ BASE ?= HEAD~1
 	.venv-newest/bin/python -m pip install --quiet --upgrade --upgrade-strategy eager --editable $(TESTED)
 	touch $@
 
-demo: .venv/.installed
-	$(BIN)/itrace-sparse solve combustion --grid 1000 --rtol 1e-6 --plot demo.png
+demo: .venv-demo/.installed
+	.venv-demo/bin/itrace-sparse solve combustion --grid 1000 --rtol 1e-6 --plot demo.png
 
 # Every warning is an error, and so is every link or anchor that leads nowhere.
 docs: .venv/.installed

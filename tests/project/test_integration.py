@@ -94,7 +94,7 @@ def test_install_outside_the_checkout(source, tmp_path):
         url = next(tmp_path.glob("*.whl")).as_uri()
         with tarfile.open(next(tmp_path.glob("*.tar.gz"))) as sdist:
             assert not [name for name in sdist.getnames() if "tests" in Path(name).parts]
-    run(scripts / "pip", "install", f"itrace_sparse[amg] @ {url}")
+    run(scripts / "pip", "install", f"itrace_sparse @ {url}")
     (tmp_path / "problems.py").write_text("raise ImportError('the user has a problems.py too')")
     script = "\n".join([*blocks(ROOT / "README.md", "python"), "print(its.__file__)"])
     package = Path(run(scripts / "python", "-c", script, cwd=tmp_path).splitlines()[-1]).parent
