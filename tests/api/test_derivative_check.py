@@ -60,3 +60,9 @@ def test_cost_does_not_grow_with_size(size):
 def test_a_point_that_cannot_be_evaluated():
     with pytest.raises(ValueError, match="fun is not finite"):
         its.check_derivatives(lambda x: np.nan, X, rosen_der)
+
+
+@pytest.mark.parametrize("jac", [None, "2-point", "3-point", "cs"])
+def test_differences_are_no_gradient_to_check(jac):
+    with pytest.raises(ValueError, match="gradient is required as jac"):
+        its.check_derivatives(rosen, [1.0, 2.0], jac, rosen_hess)

@@ -1,0 +1,1 @@
+"""The tests that `check_derivatives` makes."""
