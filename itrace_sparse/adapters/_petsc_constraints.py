@@ -13,7 +13,7 @@ from ._shared import operator
 
 
 def as_linear_map(matrix: Any, rows: Any = True, columns: Any = True) -> Any:
-    """A copy on one rank, and otherwise an operator. It is zero outside the masks of rows and columns."""
+    """A copy on one rank, and otherwise an operator. `rows` and `columns` scale it, or mask it."""
     source, target = matrix.createVecs()
     rows, columns = np.ones(target.getLocalSize()) * rows, np.ones(source.getLocalSize()) * columns
     if several_ranks(matrix) is None and has_entries(matrix):

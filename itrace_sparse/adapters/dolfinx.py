@@ -11,6 +11,14 @@ from scipy.optimize import Bounds, NonlinearConstraint
 from ..arrays import Vector, as_vector
 from ..objectives.problem import SplitProblem
 from ._dolfinx_constraints import FormRows
+from ._dolfinx_forms import (
+    as_conditions,
+    assemble_matrix,
+    assemble_scalar,
+    assemble_vector,
+    check_dependence,
+    held_entries,
+)
 from ._petsc_matrices import Matrices
 from ._petsc_objects import decouple, several_ranks
 from ._quadrature import with_fixed_quadrature
@@ -55,10 +63,11 @@ class EnergyProblem(SplitProblem):
         self, energy: Any, u: Any, bcs: Iterable[Any] = (), *, lower: Any = None, upper: Any = None,
         pc: Any = None, metric: Any = None, **form_options: Any,
     ) -> None:  # fmt: skip
-        self._fem, self._assembly = fem, assembly = load("dolfinx.fem"), load("dolfinx.fem.petsc")
+        self._fem = fem = load("dolfinx.fem")
+        assembly = load("dolfinx.fem.petsc")
         self._u, self._lower, self._upper, self._options = u, lower, upper, form_options
-        self._bcs = [bcs] if isinstance(bcs, fem.DirichletBC) else list(bcs)
         self._check(energy, metric)
+        self._bcs = as_conditions(bcs, u.function_space, "u")
         ufl, parts = load("ufl"), with_fixed_quadrature(energy)
         slopes = [ufl.derivative(part, u) for part in parts if u in part.coefficients()]
         curvatures = [ufl.derivative(slope, u) for slope in slopes]
@@ -69,9 +78,7 @@ class EnergyProblem(SplitProblem):
         self._hessian = hessian = assembly.create_matrix(pattern)
         template = hessian.createVecRight()
         self.comm, self._owned = several_ranks(template), template.getLocalSize()
-        self._fixed = np.zeros(self._owned, dtype=bool)
-        for indices, owned in (condition.dof_indices() for condition in self._bcs):
-            self._fixed[indices[:owned]] = True
+        self._fixed = held_entries(self._bcs, u.function_space)
         self._refuse_ties()
         if (modes := _rigid_motions(u.function_space, template)) is not None:
             hessian.setNearNullSpace(modes)
@@ -96,17 +103,8 @@ class EnergyProblem(SplitProblem):
             )
         if energy.arguments():
             raise ValueError("energy has a test or trial function. Pass the functional, not its derivative.")
-        views = (c is not u and np.may_share_memory(c.x.array, u.x.array) for c in energy.coefficients())
-        if anywhere(u.function_space.mesh.comm, any(views)):
-            raise ValueError(
-                "energy has a Function that shares the entries of u, as those from u.sub() and u.split() do. "
-                "UFL takes it for a constant. Write the parts of u as ufl.split(u) or u[i]."
-            )
-        if not any(coefficient is u for coefficient in energy.coefficients()):
-            raise ValueError("energy does not depend on u. Pass the Function that it was written with.")
+        check_dependence("energy", energy, u)
         space = u.function_space
-        if not all(isinstance(bc, fem.DirichletBC) and _constrains(bc, space) for bc in self._bcs):
-            raise ValueError("bcs must be made by dolfinx.fem.dirichletbc, on the space of u or a subspace.")
         for name, limit in (("lower", self._lower), ("upper", self._upper)):
             is_field = isinstance(limit, fem.Function) and limit.function_space == space
             if not (is_field or limit is None or isinstance(limit, Real)):
@@ -161,10 +159,8 @@ class EnergyProblem(SplitProblem):
         -------
         scipy.optimize.NonlinearConstraint
         """
-        bcs = [bcs] if isinstance(bcs, self._fem.DirichletBC) else list(bcs)
-        return FormRows(form, self._u, bcs, ~self._fixed, self.store, self.comm, self._options).between(
-            lb, ub
-        )
+        rows = FormRows(form, self._u, bcs, ~self._fixed, self.store, self.comm, self._options)
+        return rows.between(lb, ub)
 
     def _with_conditions(self, field: Any) -> Vector:
         entries = np.empty(self._u.x.array.size)
@@ -192,35 +188,16 @@ class EnergyProblem(SplitProblem):
 
     def fun(self, x: Vector) -> float:
         self.store(x)
-        with together(self.comm):
-            share = sum(map(self._fem.assemble_scalar, self._energies))
-        return share if self.comm is None else sum(self.comm.allgather(share))
+        return assemble_scalar(self._energies, self.comm)
 
     def jac(self, x: Vector) -> Vector:
         self.store(x)
-        gradient = self._gradient.x
-        with together(self.comm):
-            gradient.array[:] = 0
-            for slope in self._slopes:
-                self._fem.assemble_vector(gradient.array, slope)
-        gradient.scatter_reverse(load("dolfinx.la").InsertMode.add)
-        return np.where(self._fixed, 0.0, gradient.array[: self._owned])
+        return assemble_vector(self._slopes, self._gradient.x, ~self._fixed, self.comm)
 
     def _assemble(self, x: Vector) -> None:
         self.store(x)
-        self._hessian.zeroEntries()
-        try:
-            with together(self.comm):
-                for curvature in self._curvatures:
-                    self._assembly.assemble_matrix(self._hessian, curvature)
-        finally:  # a half-assembled matrix could not be zeroed for another solve
-            self._hessian.assemble()
+        assemble_matrix(self._curvatures, self._hessian, self.comm)
         decouple(self._hessian, self._fixed)
-
-
-def _constrains(condition: Any, space: Any) -> bool:
-    part = condition.function_space  # the C++ object, or in other releases its wrapper
-    return space._cpp_object.contains(getattr(part, "_cpp_object", part))
 
 
 def _rigid_motions(space: Any, template: Any) -> Any:

@@ -274,6 +274,19 @@ def test_mistakes_are_refused():
             EnergyProblem(**{"energy": beam.energy, "u": beam.u} | changes)
 
 
+def test_a_constraint_that_would_be_misread_is_refused():
+    beam = Beam()
+    problem, u = EnergyProblem(beam.energy, beam.u), beam.u
+    with pytest.raises(ValueError, match=r"The constraint has .* ufl\.split"):
+        problem.constraint((u.sub(0) + u[1]) * ufl.dx, 1, 1)
+    with pytest.raises(ValueError, match="does not depend on u"):
+        problem.constraint(u.copy()[0] * ufl.dx, 1, 1)
+    scalars = fem.functionspace(beam.space.mesh, ("Lagrange", 1))
+    clamp = fem.dirichletbc(u.copy(), np.flatnonzero(beam.points[:, 0] < 1e-9).astype("i"))
+    with pytest.raises(ValueError, match="space of the test function"):
+        problem.constraint(ufl.div(u) * ufl.TestFunction(scalars) * ufl.dx, 0, 0, clamp)
+
+
 def test_a_functional_and_a_residual_as_constraints():
     square = mesh.create_unit_square(comm, 12, 12)
     space = fem.functionspace(square, ("Lagrange", 1))
