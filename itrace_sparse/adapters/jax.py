@@ -2,128 +2,34 @@
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
-import scipy.sparse
 from scipy.optimize import NonlinearConstraint
 
 from ..arrays import Vector, as_vector
-from ._shared import load, operator
+from ._jax_products import (
+    COLUMNS_AT_ONCE,
+    FEW_ENTRIES,
+    Function,
+    Linearisation,
+    Product,
+    as_operator,
+    first_possible,
+    narrowed,
+    why_not_lowered,
+)
+from ._shared import load
 
 __all__ = ["PytreeProblem", "PytreeResiduals"]
 
-# Up to these, a fit takes the singular values of the whole Jacobian, which saves many steps.
-_FEW_COLUMNS, _FEW_ENTRIES = 300, 20_000_000
-# Each needs the memory of one product. On large problems, wider batches of probes are no faster.
-_COLUMNS_AT_ONCE, _PROBES_AT_ONCE = 32, 4
+_FEW_COLUMNS = 300  # up to here a fit takes the singular values of the whole Jacobian, which saves many steps
+_PROBES_AT_ONCE = 4  # on large problems, wider batches are no faster
 _NO_MODE = (
     "JAX can differentiate fun neither forwards nor in reverse, as when it has both a while_loop and a "
     "custom_vjp, or a callback without a rule. Replace the loop by lax.scan, or write a custom rule. A fit "
     "can also do without: least_squares(fit.residuals, fit.x0) takes differences."
 )
-
-_Function: TypeAlias = Callable[[Any, Any], Any]
-
-
-def _failure(compiled: Any, *arguments: Any) -> Exception | None:
-    """Why JAX cannot lower this call. A missing rule may show only then, and as an error of any class."""
-    try:
-        compiled.lower(*arguments)
-    except Exception as error:
-        return error
-    return None
-
-
-def _narrowed(array: Any, dtype: Any) -> Any:
-    with np.errstate(over="ignore"):  # the solver rejects what overflows
-        return np.array(array, dtype=dtype)
-
-
-class _Linearisation:
-    """What products at one point share. It is kept, since the solver asks again after each rejected step."""
-
-    def __init__(self, prepare: _Function, unknowns: Any, args: Any) -> None:
-        self._prepare, self._unknowns, self._args = load("jax").jit(prepare), unknowns, args
-        self._point, self._linear = np.empty(0), None
-
-    def outline(self) -> Any:
-        return self._prepare.eval_shape(self._unknowns, self._args)
-
-    def at(self, x: Vector) -> Any:
-        if self._linear is None or not np.array_equal(self._point, x):
-            self._linear = None  # frees the old one first
-            self._linear = self._prepare(_narrowed(x, self._unknowns.dtype), self._args)
-            self._point = x.copy()
-        return self._linear
-
-
-class _Product:
-    """``apply(linear, v)``, compiled once for a single vector and once for a batch."""
-
-    def __init__(self, linearisation: _Linearisation, apply: _Function, vector: Any, image: Any) -> None:
-        """`vector` and `image` give shapes and precisions."""
-        jax = load("jax")
-        self.linearisation, self._vector, self._image = linearisation, vector, image
-        self._single = jax.jit(apply)
-        self._batch = jax.jit(lambda linear, block: jax.vmap(apply, (None, 1), 1)(linear, block.T).T)
-        self._batches: dict[int, bool] = {}  # by width. A callback may have no rule for them.
-
-    def failure(self) -> Exception | None:
-        try:
-            outline = self.linearisation.outline()
-        except Exception as error:
-            return error
-        return _failure(self._single, outline, self._vector)
-
-    def of_vector(self, linear: Any, v: Vector) -> Any:
-        return np.asarray(self._single(linear, _narrowed(v, self._vector.dtype)))
-
-    def of_block(self, linear: Any, block: Any, width: int) -> Any:
-        """The image of each row."""
-        images = np.empty((len(block), self._image.size), self._image.dtype)
-        for start in range(0, len(block), width):
-            rows = block[start : start + width]
-            if len(rows) > 1 and self._can_batch(width):  # a short one is filled up, so that shapes stay
-                batch = _narrowed(np.resize(rows, (width, rows.shape[1])), self._vector.dtype)
-                images[start : start + width] = np.asarray(self._batch(linear, batch))[: len(rows)]
-            else:
-                images[start : start + width] = [self.of_vector(linear, row) for row in rows]
-        return images
-
-    def _can_batch(self, width: int) -> bool:
-        if width not in self._batches:
-            block = load("jax").ShapeDtypeStruct((width, self._vector.size), self._vector.dtype)
-            self._batches[width] = _failure(self._batch, self.linearisation.outline(), block) is None
-        return self._batches[width]
-
-    def of_identity(self, linear: Any) -> Any:
-        """A row for each unit vector's image: in an array, or in a sparse one if that would be large."""
-        size = self._vector.size
-        width = min(size, _COLUMNS_AT_ONCE)
-        pieces = (
-            self.of_block(linear, np.eye(min(width, size - start), size, start), width)
-            for start in range(0, size, width)
-        )
-        if size * self._image.size <= _FEW_ENTRIES:
-            return np.concatenate(list(pieces))
-        return scipy.sparse.vstack([scipy.sparse.csr_array(piece) for piece in pieces], format="csr")
-
-
-def _first_possible(*products: _Product) -> _Product | None:
-    return next((product for product in products if product.failure() is None), None)
-
-
-def _as_operator(
-    shape: tuple[int, int], linear: Any, forward: _Product, backward: _Product, width: int = 0
-) -> Any:
-    """With a `width`, the solver probes it by blocks, with a vector in each row."""
-    matrix = operator(shape, partial(forward.of_vector, linear), partial(backward.of_vector, linear))
-    if width:
-        matrix._itrace_block_products = [
-            partial(way.of_block, linear, width=width) for way in (forward, backward)
-        ]
-    return matrix
 
 
 class PytreeProblem:
@@ -199,41 +105,42 @@ class PytreeProblem:
             return jax.lax.map(slope, jax.numpy.arange(size), batch_size=width).astype(x.dtype)
 
         reverse, failures = jax.grad(self._objective), []
-        for way in (reverse, partial(by_slopes, _COLUMNS_AT_ONCE), partial(by_slopes, None)):
-            failures.append(_failure(gradient := jax.jit(way), self._unknowns, self._args))
+        for way in (reverse, partial(by_slopes, COLUMNS_AT_ONCE), partial(by_slopes, None)):
+            gradient = jax.jit(way)
+            failures.append(why_not_lowered(gradient, self._unknowns, self._args))
             if failures[-1] is None:
                 return gradient, way is reverse
         raise TypeError(_NO_MODE) from failures[0]
 
-    def _pushforward(self, function: _Function) -> _Linearisation:
+    def _pushforward(self, function: Function) -> Linearisation:
         def prepare(x: Any, args: Any) -> Any:
             return self._jax.linearize(lambda y: function(y, args), x)[1]
 
-        return _Linearisation(prepare, self._unknowns, self._args)
+        return Linearisation(prepare, self._unknowns, self._args)
 
-    def _pullback(self, function: _Function) -> _Linearisation:
+    def _pullback(self, function: Function) -> Linearisation:
         def prepare(x: Any, args: Any) -> Any:
             return self._jax.vjp(lambda y: function(y, args), x)[1]
 
-        return _Linearisation(prepare, self._unknowns, self._args)
+        return Linearisation(prepare, self._unknowns, self._args)
 
-    def _hessian_product(self) -> _Product | None:
+    def _hessian_product(self) -> Product | None:
         (gradient, is_reverse), unknowns = self._gradient, self._unknowns
         if is_reverse:  # the Hessian is its own transpose, so either mode will do
-            return _first_possible(
-                _Product(self._pushforward(gradient), lambda linear, v: linear(v), unknowns, unknowns),
-                _Product(self._pullback(gradient), lambda linear, v: linear(v)[0], unknowns, unknowns),
+            return first_possible(
+                Product(self._pushforward(gradient), lambda linear, v: linear(v), unknowns, unknowns),
+                Product(self._pullback(gradient), lambda linear, v: linear(v)[0], unknowns, unknowns),
             )
 
         def afresh(point: Any, v: Any) -> Any:
             """A linearisation would keep the intermediate values of every unknown's slope."""
             return self._jax.jvp(lambda y: gradient(y, point[1]), (point[0],), (v,))[1]
 
-        point = _Linearisation(lambda x, args: (x, args), unknowns, self._args)
-        return _first_possible(_Product(point, afresh, unknowns, unknowns))
+        point = Linearisation(lambda x, args: (x, args), unknowns, self._args)
+        return first_possible(Product(point, afresh, unknowns, unknowns))
 
     def _cast(self, x: Vector) -> Any:
-        return _narrowed(x, self._dtype)
+        return narrowed(x, self._dtype)
 
     def fun(self, x: Vector) -> Any:
         return np.asarray(self._value(self._cast(x), self._args))
@@ -246,8 +153,8 @@ class PytreeProblem:
         """A function from x to the Hessian as an operator, or None if JAX has no second derivatives."""
         if (product := self._hessian_product()) is None:
             return None
-        # On a mesh, batches of these are slower than a loop.
-        return lambda x: _as_operator((x.size, x.size), product.linearisation.at(x), product, product)
+        # It offers no block products: on a mesh, batches of these are slower than a loop.
+        return lambda x: as_operator(product.linearisation.at(x), product, product)
 
     def constraint(self, fun: Callable[..., Any], lb: Any, ub: Any, args: Any = ()) -> NonlinearConstraint:
         """The constraint lb ≤ fun(tree) ≤ ub, to be passed as `constraints`.
@@ -321,8 +228,7 @@ class PytreeResiduals(PytreeProblem):
         jax = self._jax
         self._residuals = jax.jit(self._flat_residuals)
         self._output = jax.eval_shape(self._residuals, self._cast(self.x0), self._args)
-        self._shape = (self._output.size, self.x0.size)
-        self._is_dense = self.x0.size <= _FEW_COLUMNS and self._output.size * self.x0.size <= _FEW_ENTRIES
+        self._is_dense = self.x0.size <= _FEW_COLUMNS and self._output.size * self.x0.size <= FEW_ENTRIES
 
     def _flat_residuals(self, x: Any, args: Any) -> Any:
         residuals = load("jax.flatten_util").ravel_pytree(self._flat_fun(x, args))[0]
@@ -334,7 +240,7 @@ class PytreeResiduals(PytreeProblem):
         return 0.5 * (self._flat_residuals(x, args) ** 2).sum()
 
     @cached_property
-    def _products(self) -> tuple[_Product | None, _Product | None]:
+    def _products(self) -> tuple[Product | None, Product | None]:
         """With the Jacobian and with its transpose, on one linearisation. One of them may not exist."""
         jax, unknowns, output = self._jax, self._unknowns, self._output
         pushforward, pullback = self._pushforward(self._flat_residuals), self._pullback(self._flat_residuals)
@@ -349,17 +255,17 @@ class PytreeResiduals(PytreeProblem):
             """For a rule that is linear, but not visibly so, as an adaptive solver of the adjoint is."""
             return jax.vjp(linear, jax.numpy.zeros(output.shape, output.dtype))[1]((v,))[0]
 
-        if forward := _first_possible(_Product(pushforward, lambda linear, v: linear(v), unknowns, output)):
+        if forward := first_possible(Product(pushforward, lambda linear, v: linear(v), unknowns, output)):
             if self._is_dense:
                 return forward, None
-            return forward, _first_possible(_Product(pushforward, transposed, output, unknowns))
-        backward = _Product(pullback, lambda linear, w: linear(w)[0], output, unknowns)
+            return forward, first_possible(Product(pushforward, transposed, output, unknowns))
+        backward = Product(pullback, lambda linear, w: linear(w)[0], output, unknowns)
         if failure := backward.failure():
             raise TypeError(_NO_MODE) from failure
         if self._is_dense and output.size <= _FEW_COLUMNS:
             return None, backward
-        ways = (_Product(pullback, way, unknowns, output) for way in (transposed_back, reversed_again))
-        return _first_possible(*ways), backward
+        ways = (Product(pullback, way, unknowns, output) for way in (transposed_back, reversed_again))
+        return first_possible(*ways), backward
 
     def _weighted_curvature(self) -> Callable[[Vector, Vector], Any] | None:
         """From x and v to Σ vᵢ∇²rᵢ as an operator. None if JAX has no second derivatives."""
@@ -370,14 +276,12 @@ class PytreeResiduals(PytreeProblem):
             return jax.linearize(slope, joined[:size])[1]
 
         both = jax.ShapeDtypeStruct((size + self._output.size,), self._dtype)
-        product = _Product(
-            _Linearisation(prepare, both, self._args), lambda linear, v: linear(v), unknowns, unknowns
+        product = Product(
+            Linearisation(prepare, both, self._args), lambda linear, v: linear(v), unknowns, unknowns
         )
         if product.failure():
             return None
-        return lambda x, v: _as_operator(
-            (size, size), product.linearisation.at(np.append(x, v)), product, product
-        )
+        return lambda x, v: as_operator(product.linearisation.at(np.append(x, v)), product, product)
 
     def residuals(self, x: Vector) -> Any:
         """The residuals at x, as a vector."""
@@ -392,4 +296,4 @@ class PytreeResiduals(PytreeProblem):
         linear = forward.linearisation.at(x)
         if backward is None or self._is_dense:
             return forward.of_identity(linear).T
-        return _as_operator(self._shape, linear, forward, backward, _PROBES_AT_ONCE)
+        return as_operator(linear, forward, backward, _PROBES_AT_ONCE)

@@ -27,7 +27,7 @@ class TAOProblem(SplitProblem):
     tao : petsc4py.PETSc.TAO
         With a solution, and Python callbacks for the objective and gradient, apart or together. Its Hessian,
         variable bounds, equalities and inequalities are used if they are set. The Hessian is the objective's
-        alone. Without one, products are differences.
+        alone. Without one, the problem is solved from gradients.
     pc : petsc4py.PETSc.PC or str, optional
         A symmetric preconditioner, or the name of its type. Its operator becomes a copy of P + λM, where P
         is the second matrix of `setHessian`, with P's near null space. By default the solver chooses on one

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import Bounds, rosen_der, rosen_hess
 
 import itrace_sparse as its
-from itrace_sparse.adapters import jax as adapter
+from itrace_sparse.adapters import _jax_products
 from itrace_sparse.adapters.jax import PytreeProblem, PytreeResiduals
 
 jax.config.update("jax_enable_x64", True)
@@ -213,7 +213,7 @@ def test_one_mode_is_enough(name, size):
 
 
 def test_a_large_jacobian_from_one_mode_is_sparse(monkeypatch):
-    monkeypatch.setattr(adapter, "_FEW_ENTRIES", 100)
+    monkeypatch.setattr(_jax_products, "FEW_ENTRIES", 100)
     fit = PytreeResiduals(lambda x: root_by_loop(x)[1:] - 3, np.full(40, 4.0))
     jacobian = fit.jacobian(fit.x0)
     assert scipy.sparse.issparse(jacobian)
