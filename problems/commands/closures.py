@@ -21,9 +21,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--false-closures",
         type=float,
         metavar="SHARE",
-        help="random closures to add for each of pose-graph's",
+        help="add this many random loop closures for each true one of pose-graph",
     )
-    add("--seed", type=int, help="of the false closures (default: 0)")
+    add("--seed", type=int, help="the seed of the false closures (default: 0)")
 
 
 def requested(arguments: argparse.Namespace) -> dict[str, Any]:

@@ -60,10 +60,11 @@ def as_lines(summary: dict[str, Any]) -> list[str]:
             )
     if found := summary.get("uncertainty"):
         line = "uncertainty in {seconds:.2f} s"
-        line += ", with rank {rank:,} from {pde_solves:,} PDE solves" if "rank" in found else ""
-        line += "\nstandard deviations from {least:.3g} to {largest:.3g}, median {median:.3g}" * (
-            "least" in found
-        )
-        line += "\n{undetermined:,} variables are undetermined" if found["undetermined"] else ""
+        if "rank" in found:
+            line += ", with rank {rank:,} from {pde_solves:,} PDE solves"
+        if "least" in found:
+            line += "\nstandard deviations from {least:.3g} to {largest:.3g}, median {median:.3g}"
+        if found["undetermined"]:
+            line += "\n{undetermined:,} variables are undetermined"
         lines.append(line.format(**found))
     return lines

@@ -11,7 +11,7 @@ from scipy.optimize import Bounds, LinearConstraint
 from itrace_sparse.arrays import Vector
 
 FEASIBLE = 1e-6  # the violation that a solution may have
-_NEAR = 1e-4  # to a limit, a row that may have a multiplier. Interior methods stay that far inside.
+_NEAR = 1e-4  # a row this near a limit may have a multiplier, since interior methods stay that far inside
 
 
 class Stacked:
@@ -62,7 +62,8 @@ class Verdict(NamedTuple):
 
 def check(x: Vector, gradient: Vector, rows: Stacked, bounds: Bounds | None) -> Verdict:
     """The KKT conditions, with the best multipliers of the right signs. No solver's own are trusted."""
-    lower, upper = (np.broadcast_to(getattr(bounds, side, far), x.size) for side, far in _SIDES)
+    box = bounds or Bounds()
+    lower, upper = np.broadcast_to(box.lb, x.size), np.broadcast_to(box.ub, x.size)
     values = np.append(rows.values(x), x)
     below, above = values - np.append(rows.lower, lower), np.append(rows.upper, upper) - values
     normals = np.vstack([rows.jacobian(x).toarray(), np.eye(x.size)])
@@ -75,6 +76,3 @@ def check(x: Vector, gradient: Vector, rows: Stacked, bounds: Bounds | None) -> 
     if len(cone):
         left = left - scipy.optimize.nnls(cone.T, left, maxiter=100 * len(cone))[0] @ cone
     return Verdict(max(0.0, -float(min(below.min(), above.min()))), float(np.abs(left).max()))
-
-
-_SIDES = (("lb", -math.inf), ("ub", math.inf))

@@ -11,6 +11,8 @@ from itrace_sparse.arrays import Vector
 
 from .grid import Grid
 
+_COST = 1e-4  # α, of the control in `AllAtOnce`
+
 
 def _diagonal(entries: Vector) -> Any:
     return scipy.sparse.diags_array(entries, format="csr")
@@ -134,11 +136,11 @@ class AllAtOnce:
 
     bounds = None
 
-    def __init__(self, grid: Grid, cost: float = 1e-4) -> None:
+    def __init__(self, grid: Grid) -> None:
         (x, y), size, cell = grid.axes, grid.size, grid.cell
         self.grid, self.x0 = grid, np.zeros(2 * size)
         target = grid.flatten(3 * np.exp(-20 * ((x - 0.4) ** 2 + (y - 0.6) ** 2)) + x)
-        self._target, self._weights = np.append(target, np.zeros(size)), np.repeat([cell, cost * cell], size)
+        self._target, self._weights = np.append(target, np.zeros(size)), np.repeat([cell, _COST * cell], size)
         self._hessian = _diagonal(self._weights)
         linear = scipy.sparse.hstack([grid.stiffness, -cell * scipy.sparse.eye_array(size)], format="csr")
 

@@ -10,7 +10,7 @@ from .graph_tags import PYFG, TAGS, Role, Tag, unread_format
 from .text import check_last_number, fault, number, open_text, words_of
 
 _ID = re.compile(r"[-+]?[0-9]{1,40}")
-_PEERS = 60
+_PEERS = 60  # earlier lines, whose digits show whether the last number was cut short
 
 
 @dataclass
@@ -38,7 +38,7 @@ def read_records(path: Path) -> tuple[int, dict[str, Records], dict[int, int]]:
                     raise fault(path, line, "FIX needs the id of a pose.")
                 fixes |= {_id(word, path, line): line for word in words[1:]}
                 continue
-            if name == "EQUIV":  # TORO's leave to merge two poses, whose edge is in the file anyway
+            if name == "EQUIV":  # TORO may merge these two poses, but their edge is in the file anyway
                 continue
             if (tag := TAGS.get(name)) is None:
                 raise _unknown(words, path, line)

@@ -26,7 +26,9 @@ def unpacked(packed: IO[bytes], compression: str, path: Path) -> Iterator[IO[byt
             if size > _MOST_BYTES:
                 raise _oversized(path, f"{_MOST_BYTES / 1e9:g} GB")
             if size > max(_HARMLESS_BYTES, _MOST_RATIO * packed.tell()):
-                raise _oversized(path, f"{_HARMLESS_BYTES / 1e6:g} MB at over {_MOST_RATIO} bytes for one")
+                raise _oversized(
+                    path, f"{_HARMLESS_BYTES / 1e6:g} MB and {_MOST_RATIO} times its packed size"
+                )
             copy.write(piece)
         copy.seek(0)
         yield copy

@@ -76,9 +76,9 @@ def _solvers(arguments: argparse.Namespace) -> list[str]:
     bounded = arguments.collection in _BOUNDED
     peers = SCIPY_BOUNDED if bounded or arguments.gradients_only else ("trust-ncg", "trust-krylov")
     names = arguments.solvers or ("itrace", *peers)
-    names = list(
-        dict.fromkeys(map(solvers.with_gradients_only, names) if arguments.gradients_only else names)
-    )
+    if arguments.gradients_only:
+        names = map(solvers.with_gradients_only, names)
+    names = list(dict.fromkeys(names))
     for name in names:
         if name not in solvers.PEERS:
             solvers.our_options(name)
@@ -90,8 +90,8 @@ def _solvers(arguments: argparse.Namespace) -> list[str]:
 def _problems(arguments: argparse.Namespace) -> list[str]:
     bounded, from_gallery = arguments.collection in _BOUNDED, "gallery" in arguments.collection
     if from_gallery:
-        known = listed = [name for name in gallery.smooth_names() if (name in gallery.BOUNDED) == bounded]
-        known = listed = [name for name in known if name not in gallery.CONSTRAINED]
+        smooth = (name for name in gallery.smooth_names() if name not in gallery.CONSTRAINED)
+        known = listed = [name for name in smooth if (name in gallery.BOUNDED) == bounded]
     elif arguments.collection == _CONSTRAINED:
         known = listed = cutest.constrained_names()
     else:

@@ -29,6 +29,11 @@ def _uses(runs: Runs, problems: list[str], solver: str, measure: str) -> bool:
     return any(_count(runs[problem, solver], measure) for problem in problems)
 
 
+def _refuted(runs: Runs, problems: list[str], solver: str) -> int:
+    own = (runs[problem, solver] for problem in problems)
+    return sum(1 for run in own if run.get("claimed") and not run["solved"])
+
+
 def profile(table: Vector) -> Vector:
     """For each solver, its sorted ratios to the best solver, over the problems that any has solved."""
     table = table[np.isfinite(table).any(axis=1)]
@@ -37,8 +42,8 @@ def profile(table: Vector) -> Vector:
 
 def summary(runs: Runs, problems: list[str], solvers: list[str], baseline: str) -> str:
     width = max(map(len, [*solvers, "solver"]))
-    lines = [f"{'solver':<{width}} {'solved':>9} {'both':>5} {'values':>7} {'gradients':>10} {'products':>9}"]
-    lines[0] += f" {'the two':>8}"
+    heads = f"{'values':>7} {'gradients':>10} {'products':>9} {'the two':>8}"
+    lines = [f"{'solver':<{width}} {'solved':>9} {'both':>5} {heads}"]
     for solver in solvers:
         cells = []
         for measure in (*MEASURES, _TOGETHER):
@@ -53,15 +58,8 @@ def summary(runs: Runs, problems: list[str], solvers: list[str], baseline: str) 
         )
     lines.append(f"Costs are geometric means of the ratio to {baseline}, over the problems that both solved.")
     if any("claimed" in run for run in runs.values()):
-        refuted = {
-            solver: sum(
-                bool(runs[name, solver].get("claimed")) > runs[name, solver]["solved"] for name in problems
-            )
-            for solver in solvers
-        }
-        lines.append(
-            f"Successes that the check refutes: {', '.join(f'{s} {n}' for s, n in refuted.items())}."
-        )
+        refuted = (f"{solver} {_refuted(runs, problems, solver)}" for solver in solvers)
+        lines.append(f"Successes that the check refutes: {', '.join(refuted)}.")
     return "\n".join(lines)
 
 

@@ -62,7 +62,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--grid", type=int, metavar="M", help="nodes along each axis, or along a beam; cameras of bundle")
     add("--file", type=Path, help="the BAL file of bundle-adjustment, or the g2o or TORO file of pose-graph")
     closures.configure(parser)
-    add("--rtol", type=float, default=1e-6, help="the fall of the gradient to reach (default: %(default)s)")
+    add(
+        "--rtol",
+        type=float,
+        default=1e-6,
+        help="the fall of the gradient to reach, except under constraints (default: %(default)s)",
+    )
     add("--cost", type=float, help="the cost to reach, in least squares (default: each solver's own stop)")
     add(
         "--solvers",

@@ -28,10 +28,8 @@ def _run(name: str, problem: Any, options: dict[str, Any]) -> dict[str, Any]:
         result = scipy.optimize.minimize(problem.fun, problem.x0, method=name, **given)
     else:
         result = its.solve(problem, **options)
-    seconds, violation = (
-        time.perf_counter() - started,
-        Stacked(problem.constraints, problem.x0).violation(result.x),
-    )
+    seconds = time.perf_counter() - started
+    violation = Stacked(problem.constraints, problem.x0).violation(result.x)
     return {
         "seconds": seconds,
         "products": result.nhev if "preconditioner" in result else 0,
@@ -54,11 +52,8 @@ def _sparse(constraint: Any) -> Any:
 
 
 def time_constrained(request: dict[str, Any]) -> dict[str, Any]:
-    """Ours runs twice, so that every kernel is loaded, and the second time counts."""
+    """The second of two runs counts. Ours warms up at full size, so that every kernel is loaded."""
     name, options, grid = request["solver"], request["options"], request["grid"]
-    _run(
-        name,
-        gallery.load(request["problem"], grid if name.startswith("itrace") else min(grid, _WARM_UP_GRID)),
-        options,
-    )
+    first_grid = grid if name.startswith("itrace") else min(grid, _WARM_UP_GRID)
+    _run(name, gallery.load(request["problem"], first_grid), options)
     return _run(name, gallery.load(request["problem"], grid), options)

@@ -1,7 +1,6 @@
 """The gallery's problems with constraints, and the commands on them."""
 
 import json
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -51,6 +50,6 @@ def test_cutest_has_linear_and_other_rows_in_two_halves():
 
 
 def test_a_race():
-    request = SimpleNamespace(problem="ground-state", grid=8, options={})
-    ours, theirs = (time_constrained(vars(request) | {"solver": s}) for s in ("itrace+auto", "trust-constr"))
+    request = {"problem": "ground-state", "grid": 8, "options": {}}
+    ours, theirs = (time_constrained(request | {"solver": s}) for s in ("itrace+auto", "trust-constr"))
     assert ours["reached"] and ours["fun"] == pytest.approx(theirs["fun"], rel=1e-6)
