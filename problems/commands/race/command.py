@@ -51,7 +51,6 @@ _PACKAGES = dict.fromkeys(ON_PETSC, "petsc4py") | {
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 _JSON_VERSION = 1
 _REJECTED = "  {rejected_closures} rejected ({rejected_false_closures} false)"
-_MARGINALS = "  marginals in {marginal_seconds:.3f} s, positions to ±{deviation:.4g}"
 _LONG_RUN = 10  # seconds; such a run averages out noise by itself, and is not repeated
 
 
@@ -215,6 +214,12 @@ def _median(runs: list[dict[str, Any]]) -> dict[str, Any]:
     return runs[0] | {name: statistics.median(run[name] for run in runs) for name in times}
 
 
+def _marginals(result: dict[str, Any]) -> str:
+    deviation = result["deviation"]
+    spread = "some positions undetermined" if deviation is None else f"positions to ±{deviation:.4g}"
+    return f"  marginals in {result['marginal_seconds']:.3f} s, {spread}"
+
+
 def _table(results: dict[str, dict[str, Any]]) -> str:
     first = next((result["seconds"] for result in results.values() if "seconds" in result), 1.0)
     lines = [f"{'solver':<22} {'seconds':>8} {'ratio':>6} {'products':>9} {'peak GB':>8} {'f':>16}"]
@@ -233,7 +238,7 @@ def _table(results: dict[str, dict[str, Any]]) -> str:
             + (f"  {result['iterations']} iterations" if "iterations" in result else "")
             + (f"  {result['method']}" if "method" in result else "")
             + (f"  its own cost {result['own_cost']:.10g}" if "own_cost" in result else "")
-            + (_MARGINALS.format(**result) if "marginal_seconds" in result else "")
+            + (_marginals(result) if "marginal_seconds" in result else "")
             + ("" if result["reached"] else "  missed the target")
         )
     return "\n".join(lines)

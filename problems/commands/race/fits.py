@@ -148,7 +148,8 @@ def time_fitter(request: dict[str, Any]) -> dict[str, Any]:
         else:
             outcome["marginal_seconds"], blocks = _marginals(problem, result)
         # The trace is the same in the frame of the map, which is ours, and in the pose's own.
-        outcome["deviation"] = float(np.sqrt(np.trace(blocks, axis1=1, axis2=2).mean()))
+        deviation = float(np.sqrt(np.trace(blocks, axis1=1, axis2=2).mean()))
+        outcome["deviation"] = deviation if np.isfinite(deviation) else None  # JSON has no infinity
     if solver in REJECTING:
         outcome["fun"] = closures.truncated_cost(problem, x)
         outcome.update(closures.counts(clean, outcome.pop("rejected")))

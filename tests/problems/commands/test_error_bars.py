@@ -40,3 +40,15 @@ def test_marginals_in_a_race(tmp_path):
     variances = np.diag(np.linalg.inv(jacobian.T @ jacobian)).reshape(-1, 3)[:, :2].sum(axis=1)
     assert outcome["deviation"] == pytest.approx(np.sqrt(variances.mean()))
     assert json.dumps(outcome)
+
+
+def test_a_race_reports_undetermined_positions(tmp_path, capsys):
+    """Without angular information, the last pose may swing about the one before."""
+    (file := tmp_path / "arm.g2o").write_text(
+        "EDGE_SE2 0 1 1 0 1 1 0 0 1 0 0\nEDGE_SE2 1 2 1 0 1 1 0 0 1 0 0\n"
+    )
+    arguments = ["race", "pose-graph", "--file", str(file), "--marginals", "--solvers", "itrace"]
+    assert main([*arguments, "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["results"]["itrace"]["deviation"] is None
+    assert main(arguments) == 0
+    assert "some positions undetermined" in capsys.readouterr().out
