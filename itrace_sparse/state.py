@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
+import numpy as np
+
 from .arrays import Vector
 
 Section: TypeAlias = dict[str, Any]  # named numbers and vectors; in the history, columns
@@ -61,6 +63,10 @@ class State(Saved):
         "start_optimality": "start_optimality",
         "start_extent": "start_extent",
     }
+
+    @classmethod
+    def before_start(cls, x0: Vector) -> "State":
+        return cls(x=x0, value=math.nan, gradient=np.full(x0.size, math.nan), optimality=math.nan)
 
     @property
     def fall(self) -> float:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -43,7 +44,7 @@ from ..preconditioners.hessian_menu import HessianMenu
 from ..preconditioners.normal import KINDS, NormalFactor, NormalMenu
 from ..preconditioners.secant import SecantInverse, first_matrix
 from ..run.options import DEFAULTS, FROM_PROBLEM, Completed, Options
-from ..run.parts import Parts
+from ..run.parts import Fallback, Parts
 from ..stopping.certificate import Accuracy
 from ..subspaces.base import Subspace
 from ..subspaces.exact import LARGEST_EXACT, USE_ITRACE, ExactSubspace
@@ -55,6 +56,8 @@ from .bounds import Form, domain_for
 # Up to these numbers of columns and of entries, the Jacobian's singular values are the fastest way.
 _SMALL_DENSE, _SMALL_SPARSE, _SMALL_ENTRIES = 300, 60, 20_000_000
 _LONGEST_PAUSE = 30  # With a checkpoint, so low a limit is meant as a pause, which must not change the path.
+# With so few unknowns a second try is cheap. It is due if so many of Newton's steps leave a run unfinished.
+_FEW_UNKNOWNS, _PATIENCE = 20, 50
 _FIRST_DAMPING = 1e-4
 _ACCURACY = Accuracy(1e-10)
 # Gauss-Newton converges only linearly where residuals stay large, and a bundle's distant points never stop.
@@ -91,14 +94,18 @@ def preconditioner_wish(option: Any, problem: Any) -> Any:
     return "auto" if wish is None and is_word(option, FROM_PROBLEM) else wish
 
 
-def minimisation_parts(problem: Any, space: VectorSpace, domain: Domain, options: Completed) -> Parts:
+def minimisation_parts(
+    problem: Any, space: VectorSpace, domain: Domain, options: Completed, newton_only: bool = False
+) -> Parts:
     given_metric = or_attribute(options["metric"], problem, "metric")
     wish, has_metric = preconditioner_wish(options["preconditioner"], problem), given_metric is not None
     if not (chooses := options["method"] != "trace" and options["parameters"].scale_free):
         wish = None if is_word(wish, "auto") else wish
+    iterations = 0 if newton_only else _iterations_to_share(options, wish)
     with space.together():
-        oracle, iterations = oracle_for(problem, space, domain), _iterations_to_share(options, wish)
-        model = model_for(problem, oracle, options["max_memory"], iterations, chooses)
+        model = model_for(
+            problem, oracle_for(problem, space, domain), options["max_memory"], iterations, chooses
+        )
         metric = inner_product(given_metric, space)
         solvers = (
             Automatic(HessianMenu(model, metric, has_metric, options["max_memory"], options["search_memory"]))
@@ -107,30 +114,35 @@ def minimisation_parts(problem: Any, space: VectorSpace, domain: Domain, options
         )
     if options["second_order"] and isinstance(model, QuasiNewton):
         raise ValueError("second_order needs true curvature, not a quasi-Newton one. Use hess='2-point'.")
-    if isinstance(model, LimitedMemory) and not (options["method"] == "itrace" and chooses):
+    pairs = model if isinstance(model, LimitedMemory) else None
+    if pairs and not (options["method"] == "itrace" and chooses):
         raise ValueError(
             "hess='lbfgs' takes its own steps, so it goes with neither another method nor the paper's "
             "parameters. Leave those out, or use hess='2-point'."
         )
 
     def strategy(first_radius: float) -> Strategy:
-        if isinstance(model, LimitedMemory):
-            model.follow(solvers.has_matrix)
-        if isinstance(model, LimitedMemory) and model.takes_steps:
-            return QuasiNewtonStep(model, solvers, metric, options["parameters"].initial_radius)
+        if pairs:
+            pairs.follow(solvers.has_matrix)
+            if pairs.takes_steps:
+                return QuasiNewtonStep(pairs, solvers, metric, options["parameters"].initial_radius)
         subspace = (
             ExactSubspace(model, metric)
             if options["method"] == "trace"
             else iterative_subspace(model, metric, has_metric, solvers, options)
         )
         method = method_on(subspace, model, solvers, options, first_radius)
-        if isinstance(model, LimitedMemory):
+        if pairs:
             method.name = f"{QuasiNewtonStep.name}, then {method.name}"
         return in_domain(method, model, solvers, metric if has_metric else None, options)
 
     given = not (wish is None or is_word(wish, "auto"))
     identity = {"kind": "minimisation", "has_metric": has_metric, "has_preconditioner": given}
-    return Parts(model, Scaling(metric, domain), solvers, strategy, _ACCURACY, options, identity)
+    parts = Parts(model, Scaling(metric, domain), solvers, strategy, _ACCURACY, options, identity)
+    if pairs and pairs.most_steps is not None and space.dimension <= _FEW_UNKNOWNS:
+        newton = partial(minimisation_parts, problem, space, domain, options, newton_only=True)
+        parts.fallback = Fallback(newton, pairs.most_steps + _PATIENCE)
+    return parts
 
 
 def _iterations_to_share(options: Options, wish: Any) -> int:

@@ -42,7 +42,7 @@ class QuasiNewtonStep(Strategy):
 
     def propose(self, state: State, face: Face, goal: Goal) -> Proposal | None:
         model, secants = self._model, self._model.secants
-        if model.is_automatic and self._turns_away(state):
+        if model.most_steps is not None and self._turns_away(state, model.most_steps):
             return None
         weights, first = first_matrix(self._solvers.current, self._metric)
         self._limits, step, decrease = self._domain.limits(state.x, face.pinned), state.gradient, 0.0
@@ -56,12 +56,12 @@ class QuasiNewtonStep(Strategy):
         self._proposal = Proposal(step, decrease)
         return self._proposal
 
-    def _turns_away(self, state: State) -> bool:
+    def _turns_away(self, state: State, most_steps: int) -> bool:
         """The run so far counts as one long linear solve, which may have paid for a scaling or a matrix."""
         model, solvers, steps = self._model, self._solvers, state.iteration
         reduction = state.optimality / (state.start_optimality or 1.0)
         changed = steps >= _STEPS_BEFORE_A_LOOK and solvers.review_run(steps, reduction)
-        if outgrown := solvers.has_matrix or model.is_outgrown(steps):
+        if outgrown := solvers.has_matrix or steps >= most_steps:
             model.give_way(solvers.has_matrix)
         elif changed:
             model.secants.reset()

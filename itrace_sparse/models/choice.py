@@ -31,7 +31,7 @@ def model_for(
     if isinstance(hess, str) and hess == "lbfgs":
         return LimitedMemory(oracle, max_memory, None)
     if hess is None and iterations > _NEWTON_STEPS:
-        return LimitedMemory(oracle, max_memory, min(iterations - _NEWTON_STEPS, iterations / 2))
+        return LimitedMemory(oracle, max_memory, min(iterations - _NEWTON_STEPS, (iterations + 1) // 2))
     if hess is None or (isinstance(hess, str) and hess in SCHEMES):
         return Differences(oracle, hess or "2-point")
     raise ValueError(

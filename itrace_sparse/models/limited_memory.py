@@ -29,11 +29,12 @@ class LimitedMemory(Differences):
 
     SAVED: ClassVar = {"takes_steps": "takes_steps", "for_matrix": "_for_matrix"}
 
-    def __init__(self, oracle: Oracle, max_memory: int, most_steps: float | None) -> None:
-        """With `most_steps`, it gives way after so many, or to a matrix. Without, only when it has to."""
+    def __init__(self, oracle: Oracle, max_memory: int, most_steps: int | None) -> None:
+        """With `most_steps`, it gives way by then, or to a matrix. Without, only when it has to."""
         super().__init__(oracle, "2-point")
-        self.secants, self._most_steps = Secants(self.space, max_memory), most_steps
-        self.takes_steps, self.is_automatic = True, most_steps is not None
+        paid = _LEAST_STEPS + _STEPS_PER_UNKNOWN * self.space.dimension
+        self.most_steps = None if most_steps is None else min(most_steps, paid)
+        self.secants, self.takes_steps = Secants(self.space, max_memory), True
         self._arrived = self._may_be_noisy = self._for_matrix = False
 
     @property
@@ -88,10 +89,6 @@ class LimitedMemory(Differences):
         if self._for_matrix and not has_matrix:
             self.takes_steps, self._for_matrix = True, False
 
-    def is_outgrown(self, iteration: int) -> bool:
-        paid = _LEAST_STEPS + _STEPS_PER_UNKNOWN * self.space.dimension
-        return self._most_steps is not None and iteration >= min(self._most_steps, paid)
-
     def refine(self, slow_steps: int, stuck: bool) -> bool:
         if refined := self.has_own_norm and (
             stuck or (slow_steps >= _SLOW_NEWTON_STEPS and not self.takes_steps)
@@ -112,7 +109,7 @@ class LimitedMemory(Differences):
 
     def restore(self, saved: Section) -> None:
         # Unless told otherwise, a run that began with Newton's steps goes on so.
-        self.takes_steps = saved.get("takes_steps", not self.is_automatic)
+        self.takes_steps = saved.get("takes_steps", self.most_steps is None)
         self.oracle.gradient_precision = max(self.oracle.gradient_precision, saved.get("precision", 0.0))
         self.oracle.value_precision = max(self.oracle.value_precision, saved.get("value_precision", 0.0))
         self._for_matrix = saved.get("for_matrix", False)

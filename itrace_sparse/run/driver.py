@@ -13,12 +13,15 @@ from ..linalg.domain import Box
 from ..linalg.stopwatch import timing
 from ..objectives.oracle import Budget
 from ..state import State
-from ..status import SUCCESSES, Stop
+from ..status import SUCCESSES, Status, Stop
 from .checkpoint import Checkpoint
 from .loop import Loop
 from .monitor import Monitor
 from .options import FROM_PROBLEM, Options
 from .parts import Parts
+from .second_try import second_try
+
+_ASTRAY = (Status.NO_PROGRESS, Status.NO_MINIMUM, Status.MAX_ITERATIONS)
 
 
 class _PartialResult(OptimizeResult):
@@ -32,7 +35,7 @@ class _PartialResult(OptimizeResult):
 class Run:
     def __init__(self, parts: Parts, x0: Vector, options: Options, keep_iterates: bool = False) -> None:
         self._parts, self._options, self._space = parts, options, parts.oracle.space
-        self._state = State(x=x0, value=math.nan, gradient=np.full(x0.size, math.nan), optimality=math.nan)
+        self._x0, self._state = x0, State.before_start(x0)
         self._monitor = Monitor(parts.model, options, keep_iterates)
         self._begun = False
         self._checkpoint: Checkpoint | None = None
@@ -66,7 +69,31 @@ class Run:
 
     def _run(self) -> Stop:
         self._begin()
-        return Loop(self._parts, self._options["maxiter"] or 0, self._record).run(self._state)
+        most, fallback = self._options["maxiter"] or 0, self._parts.fallback
+        if fallback and self._state.iteration <= fallback.due < most:
+            ending = self._loop(fallback.due)
+            if ending.status in _ASTRAY and self._state.iteration:
+                ending = self._try_again(fallback.make()) or ending
+            if ending.status is not Status.MAX_ITERATIONS:
+                return ending
+        return self._loop(most)
+
+    def _loop(self, most_iterations: int) -> Stop:
+        try:
+            return Loop(self._parts, most_iterations, self._record).run(self._state)
+        except Stop as stop:
+            return Stop(stop.status, stop.detail)
+
+    def _try_again(self, parts: Parts) -> Stop | None:
+        """If these parts do better, they take over, and their answer counts as one step."""
+        before = self._state
+        if (found := second_try(parts, self._parts, before, self._x0, self._budget)) is None:
+            return None
+        self._parts.solvers.close()
+        self._parts, (self._state, ending) = parts, found
+        self._state.iteration = before.iteration + 1
+        self._record({"decrease": before.value - self._state.value})
+        return ending
 
     def _begin(self) -> None:
         parts, options = self._parts, self._options
@@ -86,7 +113,8 @@ class Run:
         limits = (options["maxfev"], options["maxhev"], options["max_time"])
         values, products, seconds = (math.inf if limit is None else limit for limit in limits)
         self._space.team.deadline = deadline = self._monitor.started + seconds
-        parts.oracle.limit(Budget(values, products, deadline))
+        self._budget = Budget(values, products, deadline)
+        parts.oracle.limit(self._budget)
 
     def _record(self, step: dict[str, float], resumable: bool = True) -> None:
         self._monitor.record(self._state, step, self._parts.solvers.name)

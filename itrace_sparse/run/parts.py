@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..arrays import Vector
 from ..linalg.domain import Box
@@ -22,7 +22,16 @@ from .recognition import is_same_problem
 _OFF_BOUNDS = 0.01
 
 
+class Fallback(NamedTuple):
+    """Other parts, to try from the start if the run fails, or has not ended when that is due."""
+
+    make: Callable[[], "Parts"]
+    due: int  # iterations
+
+
 class Parts:
+    fallback: Fallback | None = None
+
     def __init__(
         self, model: Model, scaling: Scaling, solvers: Chooser, make_strategy: Callable[[float], Strategy],
         accuracy: Accuracy, options: Mapping[str, Any], identity: dict[str, Any],
