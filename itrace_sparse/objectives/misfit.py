@@ -11,7 +11,7 @@ from .losses import KINDS, Loss, rows_of
 
 # Of Cauchy's weight. A bounded loss would let go of a variable that only outliers hold, and it would fly off.
 _LEAST_HOLD = 1e-4
-_FILL, _FAINT = 1e6, 1e-3  # times the usual residual, and of the strongest pull
+_FILL = 1e6  # times the usual residual
 
 
 class Bend(NamedTuple):
@@ -62,17 +62,12 @@ class RobustMisfit(Misfit):
         return self._weights(np.maximum(along, floor), np.maximum(self.influence, floor))
 
     def muffling(self) -> Vector | None:
-        """Factors for the rows of fill values, whose rounding would pass for noise in all differences.
-
-        A row stays whole if it still pulls, and differences can show which way.
-        """
-        sizes, pulls = np.sqrt(self.squares), np.abs(self.slopes)
+        """Factors for the rows of fill values, whose rounding would pass for noise in all differences."""
+        sizes = np.sqrt(self.squares)
         if sizes.max(initial=0.0) <= _FILL:
             return None
-        usual = max(float(np.median(sizes)), 1.0)
-        spared = (pulls > _FAINT * pulls.max()) & (EPS * sizes < usual)
-        factors = np.where(spared, 1.0, _FILL * usual / np.maximum(sizes, _FILL * usual))
-        return np.exp2(np.ceil(np.log2(factors)))
+        largest = _FILL * max(float(np.median(sizes)), 1.0)
+        return np.exp2(np.ceil(np.log2(largest / np.maximum(sizes, largest))))  # powers of two are exact
 
     def _weights(self, along: Vector, across: Vector) -> RowWeights:
         diagonal, bends = along.copy() if self.blocks else along, []

@@ -13,7 +13,7 @@ from ..arrays import EPS, Vector
 from ..linalg.space import VectorSpace
 from .misfit import Misfit, RobustMisfit
 
-_CAUTION_FALL, _LEAST_CAUTION = 4.0, 1e-6
+_CAUTION_FALL = 4.0  # the most in one step
 _LEVEL, _MOST_CUTS = 0.2, 30  # of the first slope
 _ROUNDOFFS = 1e4  # of the cost, below which a decrease is taken from the slopes
 
@@ -32,7 +32,7 @@ def next_caution(caution: float, old: Misfit, new: Misfit, change: Vector, space
     least, most, actual = space.total(bends)
     if not (least < most < math.inf and math.isfinite(actual)):
         return caution
-    return float(min(max((actual - least) / (most - least), caution / _CAUTION_FALL, _LEAST_CAUTION), 1.0))
+    return float(min(max((actual - least) / (most - least), caution / _CAUTION_FALL), 1.0))
 
 
 @np.errstate(all="ignore")

@@ -240,6 +240,19 @@ def test_a_fill_value_does_not_blind_the_differences(kind, fill):
     assert not result.success or np.abs(result.x - [5, 1.3, 1]).max() < 0.05
 
 
+@pytest.mark.parametrize("fill", 10.0 ** np.arange(8, 15))
+@pytest.mark.parametrize("kind", ["huber", "soft_l1"])
+def test_an_outlier_that_differences_barely_resolve_spoils_no_column(kind, fill):
+    times = np.linspace(0, 4, 60)
+    data = 5 * np.exp(-1.3 * times) + 1 + 0.02 * np.random.default_rng(0).normal(size=60)
+    data[7] = fill
+    result = its.least_squares(
+        lambda x: x[0] * np.exp(-x[1] * times) + x[2] - data, [1, 0.2, 0], loss=kind, f_scale=0.05
+    )
+    assert result.success
+    assert_allclose(result.x, [5, 1.3, 1], atol=0.05)
+
+
 @pytest.mark.parametrize("fill", [1e30, 9e36])
 def test_a_fill_value_pulls_as_any_outlier_does(fill):
     random = np.random.default_rng(0)
