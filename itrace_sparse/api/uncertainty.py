@@ -40,7 +40,7 @@ def covariance(source: Any, x: Any = None, *, prior: Any = None, rescale: bool =
     Returns
     -------
     Covariance
-        With an `OptimizeWarning` if the result is no success, a Hessian is singular, a robust loss biases
+        With an `OptimizeWarning` if the result is no success, a Hessian is singular, a narrow loss biases
         `rescale`, or a posterior falls short of its accuracy. A Hessian with negative curvature raises
         numpy's `LinAlgError`.
 

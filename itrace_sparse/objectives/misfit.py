@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import EPS, Vector, real_array
+from ..arrays import Vector, real_array
 from .losses import KINDS, Loss, rows_of
 
 # Of Cauchy's weight. A bounded loss would let go of a variable that only outliers hold, and it would fly off.
@@ -51,6 +51,11 @@ class RobustMisfit(Misfit):
 
     def exact_weights(self) -> RowWeights:
         return self._weights(self.radial, self.influence)
+
+    def total_curvature(self) -> float:
+        """The trace of the exact weights."""
+        weights = self.exact_weights()
+        return float(weights.diagonal.sum() + sum(bend.change.sum() for bend in weights.bends))
 
     @np.errstate(all="ignore")
     def weights(self, caution: float) -> RowWeights:

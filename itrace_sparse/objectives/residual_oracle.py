@@ -95,22 +95,24 @@ class ResidualOracle(Oracle):
     def describe(self, state: State, final: bool) -> dict[str, Any]:
         problem = self._problem
         point = getattr(problem, "current", None)  # None if the start has failed
-        known, cost, weights = point or problem.latest, state.value, None
-        if known is not None:
-            misfit = known.misfit
-            if final and problem.graduation.is_under_way and not self.space.distributed:
-                cost = (misfit := problem.cost(known.residuals)).cost  # the user's, and not the stage's
-            weights = (
-                misfit.influence.copy() if isinstance(misfit, RobustMisfit) else np.ones(known.residuals.size)
-            )
-        entries = {
-            "cost": cost,
-            "weights": weights,
+        entries: dict[str, Any] = {
+            "cost": state.value,
+            "weights": None,
             "grad": self.space.for_user(state.gradient),
-            "fun": known and known.residuals.copy(),
+            "fun": None,
             "jac": problem.source.reported(point) if point and final else None,
         }
         if final:
             entries["active_mask"] = np.zeros(self.space.shape, dtype=int)
             entries["_jac_error"] = problem.source.error(point) if point else math.nan
+        if known := point or problem.latest:
+            misfit = known.misfit
+            if final and problem.graduation.is_under_way and not self.space.distributed:
+                misfit = problem.cost(known.residuals)  # the user's loss, and not the stage's
+                entries["cost"] = misfit.cost
+            entries["fun"], entries["weights"] = known.residuals.copy(), np.ones(known.residuals.size)
+            if isinstance(misfit, RobustMisfit):
+                entries["weights"] = misfit.influence.copy()
+                if final:
+                    entries["_loss_curvature"] = misfit.total_curvature()
         return entries

@@ -322,6 +322,11 @@ def test_a_result_that_is_no_success_draws_a_warning():
         (lambda: its.covariance(its.least_squares(lambda x: x * np.nan, [1.0])), ValueError, "no Jacobian"),
         (lambda: its.covariance(solved(np.eye(2), v=[np.ones(1)])), ValueError, "constraints"),
         (lambda: its.covariance(solved(np.eye(2)), rescale=True), ValueError, "more residuals"),
+        (
+            lambda: its.covariance(its.least_squares(lambda x: x - [-9, 9], 0.0, loss="huber"), rescale=True),
+            ValueError,
+            "within the scale",
+        ),
         (lambda: its.covariance(solved(np.eye(2)), np.zeros(2)), ValueError, "its own x"),
         (lambda: its.covariance(solved(np.diag([1, np.nan]))), ValueError, "not finite in column 1"),
         (lambda: its.covariance(its.minimize(np.cos, [3.0], jac=lambda x: -np.sin(x))), TypeError, "hess"),
@@ -347,11 +352,31 @@ def test_refusals(call, error, words):
         call()
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
-    ("loss", "scale", "outlier"), [("cauchy", 1, 0), ("huber", 0.1, 0), ("huber", 3, 1e3)]
+    ("loss", "outliers"),
+    [
+        (its.Loss("huber", 1.345), 0.0),
+        (its.Loss("huber", 1.345), 0.1),
+        (its.Loss("cauchy", 2.58), 0.1),
+        (its.Loss("tukey", 4.7), 0.1),
+        (its.Loss("cauchy", 3.0, block=2), 0.1),
+    ],
 )
-def test_rescale_says_when_a_loss_biases_it(loss, scale, outlier):
-    data = np.append(np.random.default_rng(0).standard_normal(400), outlier)
+def test_rescale_gives_the_scatter_of_robust_fits(loss, outliers):
+    """Each unknown is the location of a sample of its own, so one fit shows how they scatter."""
+    size, each, rng = 2000, 60, np.random.default_rng(0)
+    wild = np.repeat(rng.random(size * each // loss.block) < outliers, loss.block)
+    data = rng.standard_normal(size * each) * np.where(wild, 1e3, 1.0)
+    matrix = sp.kron(np.ones((each, 1)), sp.eye_array(size), "csr")
+    result = its.least_squares(lambda x: matrix @ x - data, np.zeros(size), matrix, loss=loss)
+    variances = its.covariance(result, rescale=True).variances
+    assert variances.mean() == pytest.approx(np.square(result.x).mean(), rel=0.08)
+
+
+@pytest.mark.parametrize(("loss", "scale"), [("cauchy", 1), ("huber", 0.1)])
+def test_rescale_says_when_a_loss_biases_it(loss, scale):
+    data = np.random.default_rng(0).standard_normal(400)
     result = its.least_squares(lambda x: x - data, 0.0, loss=loss, f_scale=scale)
     with pytest.warns(scipy.optimize.OptimizeWarning, match="rescale is biased"):
         its.covariance(result, rescale=True)

@@ -19,7 +19,8 @@ from ...uncertainty.fits import fit_spread
 from ...uncertainty.spread import Spread
 from .base import TOO_DENSE, Source, pressures_of
 
-_KEPT = 0.9  # the mean weight under which a rescaled variance is off by about a tenth or more
+_SHARP = 0.75  # a loss's mean curvature over its mean weight, under which `rescale` needs very many residuals
+_WIDEN = "Fit again from this x with a wider loss, or with a 'truncated' one at three deviations or more."
 
 
 class FitSource(Source):
@@ -42,6 +43,7 @@ class FitSource(Source):
                 "The result has a robust loss but not its weights, as scipy's has. Fit with "
                 "itrace_sparse.least_squares or compat.least_squares, which may start from this x."
             )
+        self._curvature = result.get("_loss_curvature", self._weights.sum())
         # Another solver's Jacobian may be from forward differences, whose errors would pass for data.
         self._errors = result.get("_jac_error", precision_of(jacobian) ** 0.5)
         if "_jac_scales" in result:
@@ -104,18 +106,18 @@ class FitSource(Source):
         return float(scipy.linalg.norm(np.sqrt(self._weights) * self._residuals, check_finite=False))
 
     def deviation(self, rank: int) -> float:
-        """Of one residual, in the weighted fit that a robust one ends in."""
+        """The factor on the deviations of the weighted fit, which without a loss is that of one residual.
+
+        An M-estimate has the covariance E[ψ²] / E[ψ′]² (JᵀJ)⁻¹ for ψ = w r (Huber), and JᵀW J is E[w] JᵀJ.
+        """
         if (count := np.count_nonzero(self._weights)) <= rank:
             raise ValueError(
                 f"rescale needs more residuals than unknowns, but {count} residuals determine {rank}. "
                 "Divide the residuals by their standard deviations, and leave it out."
             )
-        # Weights that depend on the residuals bias their sum, by a factor that takes ρ″ to undo.
+        if not self._curvature > 0:
+            raise ValueError(f"rescale needs residuals within the scale of the loss. {_WIDEN}")
+        if self._curvature < _SHARP * (weight := self._weights.sum()):
+            self.doubts.append(f"rescale is biased under a loss whose scale is within the noise. {_WIDEN}")
         pull = scipy.linalg.norm(self._weights * self._residuals, check_finite=False)
-        if pull < _KEPT**0.5 * (misfit := self._misfit()):
-            self.doubts.append(
-                f"rescale is biased under this loss, whose weights average {(pull / misfit) ** 2:.2g} in the "
-                "sum of squares. Divide the residuals by their standard deviations and leave it out, or fit "
-                "again from this x with a 'truncated' loss."
-            )
-        return misfit / math.sqrt(count - rank)
+        return float(pull / self._curvature * math.sqrt(weight * count / (count - rank)))
