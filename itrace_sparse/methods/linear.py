@@ -83,7 +83,8 @@ class LinearSolve(ITrace):
         return self._is_run or super().is_accurate(solution, gain)
 
     def _update(self, state: State, trial: Trial) -> None:
-        self.scales.radius = min(self.scales.radius, trial.solution.norm)
+        if self._is_run:  # which had no radius to speak of
+            self.scales.radius = min(self.scales.radius, trial.solution.norm)
         super()._update(state, trial)
 
     def search(self, state: State, judge: Judge) -> Step | Stalled | None:

@@ -135,3 +135,16 @@ def test_an_operator_that_linearises_itself_is_still_a_function():
     assert_allclose(
         its.least_squares(lambda x: np.exp(x) - 2, np.zeros(3), Jacobian(float, (3, 3))).x, np.log(2)
     )
+
+
+@pytest.mark.parametrize("noise", [0, 1e-5])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_short_step_does_not_hold_back_a_long_one_along_a_soft_direction(seed, noise):
+    random, size = np.random.default_rng(seed), 120
+    left, right = (np.linalg.qr(random.normal(size=(rows, size)))[0] for rows in (size + 30, size))
+    matrix = left * np.append(np.linspace(1, 2, size - 1), 1e-7) @ right
+    data = matrix @ random.normal(size=size) + noise * random.normal(size=size + 30)
+    result = fit(aslinearoperator(matrix), data, maxhev=1500)
+    assert result.success
+    least = np.square(data - left @ (data @ left)).sum() / 2
+    assert result.cost == pytest.approx(least, rel=1e-6, abs=1e-24)
