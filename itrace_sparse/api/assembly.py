@@ -42,7 +42,7 @@ from ..preconditioners.descriptions import AMG, Cholesky
 from ..preconditioners.given import MetricInverse, preconditioner_for
 from ..preconditioners.hessian_menu import HessianMenu
 from ..preconditioners.normal import KINDS, NormalFactor, NormalMenu
-from ..preconditioners.secant import SecantInverse, first_matrix
+from ..preconditioners.secant import SecantInverse, first_inverse
 from ..run.options import DEFAULTS, FROM_PROBLEM, Completed, Options
 from ..run.parts import Fallback, Parts
 from ..stopping.certificate import Accuracy
@@ -55,7 +55,8 @@ from .bounds import Form, domain_for
 
 # Up to these numbers of columns and of entries, the Jacobian's singular values are the fastest way.
 _SMALL_DENSE, _SMALL_SPARSE, _SMALL_ENTRIES = 300, 60, 20_000_000
-_LONGEST_PAUSE = 30  # With a checkpoint, so low a limit is meant as a pause, which must not change the path.
+# With a checkpoint, so low a limit is meant as a pause, which must not change the path.
+_LONGEST_PAUSE = 30
 # With so few unknowns a second try is cheap. It is due if so many of Newton's steps leave a run unfinished.
 _FEW_UNKNOWNS, _PATIENCE = 20, 50
 _FIRST_DAMPING = 1e-4
@@ -271,7 +272,7 @@ def iterative_subspace(
     preconditioner = solvers.current if solvers.current and solvers.current.active else None
     memory = _memory_left(model, options)
     if isinstance(model, LimitedMemory) and len(model.secants) and not solvers.has_matrix:
-        preconditioner = SecantInverse(model, model.secants, first_matrix(preconditioner, metric)[1])
+        preconditioner = SecantInverse(model, model.secants, first_inverse(preconditioner, metric))
     if has_metric and preconditioner is not None:
         return ShiftedSubspace(model, metric, preconditioner, max_memory=memory)
     return Lanczos(

@@ -41,7 +41,7 @@ def solve(problem: Problem, x0: ArrayLike | None = None, **options: Unpack[Optio
     Parameters
     ----------
     problem : Problem
-        An object with `fun`, `jac` and `hess`, and optionally `x0`, `bounds`, `constraints`, `metric` and
+        An object with `fun` and `jac`, and optionally `hess`, `x0`, `bounds`, `constraints`, `metric` and
         `preconditioner`.
     x0 : array_like, optional
         The starting point, by default `problem.x0`. It is not changed.
@@ -194,13 +194,9 @@ def _solve(
     problem: Any, x0: Any, options: Completed, form: Form, keep_iterates: bool = False
 ) -> OptimizeResult:
     space, domain, start = space_and_start(x0, options, form, problem)
-    constraints, plain = (
-        constraints_of(problem, options, space),
-        partial(minimisation_parts, problem, space, domain),
-    )
-    run = Run(
-        with_constraints(constraints, plain, problem, start, options, {}), start, options, keep_iterates
-    )
+    plain = partial(minimisation_parts, problem, space, domain)
+    parts = with_constraints(constraints_of(problem, options, space), plain, problem, start, options, {})
+    run = Run(parts, start, options, keep_iterates)
     owner = problem.owner if isinstance(problem, FunctionProblem) else problem
     if space.distributed and isinstance(owner, ReducedProblem):
         owner._ranks = Ranks(options["comm"])

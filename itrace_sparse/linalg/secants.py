@@ -165,11 +165,6 @@ class Secants(Saved):
         squares = free[1, 1] if free[1, 1] > _LEAST_LEFT * held[1, 1] else free[1, 1] + held[1, 1]
         return max(math.sqrt(squares) / math.sqrt(free[0, 0] + held[0, 0]), squares / _SOFTEST)
 
-    def downhill(self, gradient: Vector) -> Vector:
-        """Steepest descent on the face, in the units of the first matrix. With a pair, it has a length."""
-        direction = self._over_roots(self._over_roots(self._on_face(-gradient)))
-        return direction / self._stiffness() if len(self) else direction
-
     def product(self, u: Vector) -> Vector:
         """B u."""
         gram, stiffness = self._grams.sum(axis=0), self._stiffness()
@@ -180,6 +175,8 @@ class Secants(Saved):
 
     def solve(self, residual: Vector) -> Vector:
         """With the free rows and columns of B. It may hold NaN if rounding has made them singular."""
+        if not len(self):  # the diagonal alone, which has no scale yet
+            return self._over_roots(self._over_roots(self._on_face(residual)))
         if self._held is None:
             stiffness = self._stiffness()
             return self._over_roots(self._invert(self._over_roots(residual), lambda u: u / stiffness))

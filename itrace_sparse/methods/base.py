@@ -22,9 +22,7 @@ _NEAR = 4.0  # steps, whose gains add up to most of a series that fades
 
 
 class Method(Strategy):
-    solution: Solution | None = (
-        None  # the proposal. There is none where the gradient has no part in the face.
-    )
+    solution: Solution | None = None  # the proposal, unless the gradient has no part in the face
     _is_useless: Callable[[Solution], bool] | None = None  # while the proposal is made
     _proposed: Vector | None = None
     _latest: Solution | None = None  # of a solve that is under way
@@ -85,13 +83,10 @@ class Method(Strategy):
         collapsed = singular and self.scales.was_regular
         return Outlook(step, best.predicted_decrease, singular, softest if sloped else None, collapsed)
 
-    def search(self, state: State, judge: Judge) -> Step | Stalled | None:
+    def _find_step(self, state: State, judge: Judge) -> Step | Stalled | None:
         if (solution := self.proposed()) is None:
             return Stalled("the gradient leaves no direction to move in")
-        try:
-            return self._conclude(state, self._search(state, solution, judge))
-        except Stalled as stall:
-            return Stalled(*stall.args)  # without the traceback
+        return self._conclude(state, self._search(state, solution, judge))
 
     def proposed(self) -> Solution | None:
         """The proposal, solved again if an outlook has grown the subspace since."""

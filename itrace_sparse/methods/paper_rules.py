@@ -14,9 +14,8 @@ class PaperRules(Rules):
     least_ratio, grows_first = -math.inf, False
 
     def calibrate(self, state: State, stretch: float) -> float | None:
-        return (
-            None if self.scales.calibrations else self.natural_length(state)
-        )  # the constants are plain numbers
+        """Only once, since the constants are plain numbers."""
+        return None if self.scales.calibrations else self.natural_length(state)
 
     def settles(self, solution: Solution, gain: float) -> bool | None:
         forced = self.subspace.residual(solution).norm <= self._forcing * self.subspace.gradient_norm

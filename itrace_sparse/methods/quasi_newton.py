@@ -11,7 +11,7 @@ from ..linalg.metric import InnerProduct
 from ..models.limited_memory import LimitedMemory
 from ..preconditioners.base import Preconditioner
 from ..preconditioners.chooser import Chooser
-from ..preconditioners.secant import first_matrix, inverse_on
+from ..preconditioners.secant import first_diagonal, first_inverse, inverse_on
 from ..state import State
 from ..subspaces.base import Solution
 from .bounded.compact import secant_step
@@ -44,14 +44,14 @@ class QuasiNewtonStep(Strategy):
         model, secants = self._model, self._model.secants
         if model.most_steps is not None and self._turns_away(state, model.most_steps):
             return None
-        weights, first = first_matrix(self._solvers.current, self._metric)
+        first = first_inverse(self._solvers.current, self._metric)
         self._limits, step, decrease = self._domain.limits(state.x, face.pinned), state.gradient, 0.0
         if len(secants):
             step, decrease = secant_step(
                 secants, first, state.x, state.gradient, face, self._limits, state.iteration
             )
         if not 0 < decrease < math.inf:  # there are no pairs, or rounding has spoilt them
-            secants.reset(weights())
+            secants.reset(first_diagonal(self._solvers.current, self._metric))
             step, decrease = self._first_step(state, face, first)
         self._proposal = Proposal(step, decrease)
         return self._proposal
@@ -88,13 +88,7 @@ class QuasiNewtonStep(Strategy):
         """None: the pairs can vouch for nothing."""
         return None
 
-    def search(self, state: State, judge: Judge) -> Step | Stalled | None:
-        try:
-            return self._search(state, judge)
-        except Stalled as stall:
-            return Stalled(*stall.args)
-
-    def _search(self, state: State, judge: Judge) -> Step:
+    def _find_step(self, state: State, judge: Judge) -> Step:
         space, whole, limits = self._space, self._proposal.step, self._limits
         share = self._radius / max(space.norm(whole), self._radius) if self._radius else 1.0
         rejected = math.inf  # the length of the shortest step that failed

@@ -73,6 +73,13 @@ class Strategy(Saved, ABC):
         if the radius allows that.
         """
 
-    @abstractmethod
     def search(self, state: State, judge: Judge) -> Step | Stalled | None:
         """Try the proposal, and others until one is accepted. Then prepare the next radius."""
+        try:
+            return self._find_step(state, judge)
+        except Stalled as stall:
+            return Stalled(*stall.args)  # without the traceback, which would keep the basis alive
+
+    @abstractmethod
+    def _find_step(self, state: State, judge: Judge) -> Step | Stalled | None:
+        """As `search`, but it may also raise `Stalled`."""

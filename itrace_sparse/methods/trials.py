@@ -108,9 +108,8 @@ class Judge(Saved):
             trial.judged_by_gradient = True
             if self.differentiate(trial) and trial.gradient is not None:
                 step = np.where(x == state.x + step, step, x - state.x)  # as the box has left it
-                trial.decrease = -0.5 * sum(
-                    space.dots(step, state.gradient, trial.gradient)[1:]
-                )  # trapezoids
+                _, before, after = space.dots(step, state.gradient, trial.gradient)
+                trial.decrease = -0.5 * (before + after)  # the trapezoidal rule
         return trial
 
     def reroute(self, trial: Trial, step: Vector) -> Trial:

@@ -47,7 +47,7 @@ class Differences(Model):
         np.maximum(self._sizes, _MEMORY * self._earlier_sizes, out=self._sizes)
 
     def snapshot(self) -> Section:
-        return {"sizes": self._earlier_sizes}
+        return super().snapshot() | {"sizes": self._earlier_sizes}
 
     def recall(self, saved: Section) -> None:
         self._sizes = saved.get("sizes", self._sizes)

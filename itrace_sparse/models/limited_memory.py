@@ -9,14 +9,14 @@ from ..linalg.domain import WALL
 from ..linalg.secants import Secants
 from ..objectives.noise import measure_gradient_precision, notice_single_precision, rounding_of_value
 from ..objectives.oracle import Oracle
-from ..state import Saved, Section
+from ..state import Section
 from .differences import Differences
 
 _DAMPING = 0.2  # of the slope, the curvature that stands in for none
 _TRUSTED = 2.0  # times the gradients' curvature, or its share, that values may correct it to
-_VISIBLE = 1e5  # roundoffs of f
+_VISIBLE = 1e5  # roundoffs of f, below which its values say nothing of curvature
 _STEPS_PER_UNKNOWN, _LEAST_STEPS = 10, 30  # that pay for some Newton steps, however hard their solves are
-_TELLING_ENTRIES = 3  # of a gradient, that are not all round by chance
+_TELLING_ENTRIES = 3  # of a gradient. Cancellation may leave fewer with the digits of single precision.
 _FEW_UNKNOWNS = 100  # for which a second verdict costs little
 _SLOW_NEWTON_STEPS = 8  # which show that the pairs no longer make a good norm
 
@@ -97,7 +97,7 @@ class LimitedMemory(Differences):
         return refined
 
     def refine_for_verdict(self) -> bool:
-        refined, self.takes_steps = self.takes_steps, False
+        refined, self.takes_steps, self._for_matrix = self.takes_steps, False, False
         return refined
 
     def snapshot(self) -> Section:
@@ -105,13 +105,13 @@ class LimitedMemory(Differences):
             "precision": self.oracle.gradient_precision,
             "value_precision": self.oracle.value_precision,
         }
-        return super().snapshot() | Saved.snapshot(self) | self.secants.snapshot() | precision
+        return super().snapshot() | self.secants.snapshot() | precision
 
     def restore(self, saved: Section) -> None:
         # Unless told otherwise, a run that began with Newton's steps goes on so.
-        self.takes_steps = saved.get("takes_steps", self.most_steps is None)
+        self.takes_steps = self.most_steps is None
+        super().restore(saved)
         self.oracle.gradient_precision = max(self.oracle.gradient_precision, saved.get("precision", 0.0))
         self.oracle.value_precision = max(self.oracle.value_precision, saved.get("value_precision", 0.0))
-        self._for_matrix = saved.get("for_matrix", False)
         self.secants.restore(saved)
         self._may_be_noisy = self.takes_steps and bool(len(self.secants))

@@ -11,16 +11,18 @@ from .base import Preconditioner
 from .given import MetricInverse
 
 
-def first_matrix(
-    current: Preconditioner | None, metric: InnerProduct
-) -> tuple[Callable[[], Vector | None], Preconditioner | None]:
-    """What a quasi-Newton matrix starts from: a way to its diagonal, and its inverse if that is not all."""
-    current = current if current and current.active else None
-    if current and not current.couples:
-        return current.diagonal, None
-    if not (current or metric.euclidean or isinstance(metric, Weights)):
-        current = MetricInverse(metric)
-    return lambda: None if metric.euclidean else positive(metric.diagonal()), current
+def first_diagonal(current: Preconditioner | None, metric: InnerProduct) -> Vector | None:
+    """Of the matrix that a quasi-Newton one starts from, or None for the identity's."""
+    if current and current.active and not current.couples:
+        return current.diagonal()
+    return None if metric.euclidean else positive(metric.diagonal())
+
+
+def first_inverse(current: Preconditioner | None, metric: InnerProduct) -> Preconditioner | None:
+    """Of that matrix, or None if its diagonal is all of it."""
+    if current and current.active:
+        return current if current.couples else None
+    return None if metric.euclidean or isinstance(metric, Weights) else MetricInverse(metric)
 
 
 def inverse_on(
@@ -29,7 +31,7 @@ def inverse_on(
     """It rebuilds `first` if that is due. Before the first pair, it has no scale."""
     secants.hold(face.held)
     if first is None:
-        return secants.solve if len(secants) else lambda residual: -secants.downhill(residual)
+        return secants.solve
     first.hold(face)
     first.surplus += 1  # one application at each point would never show it to be stale
     if first.wants_rebuild(x, 0.0):

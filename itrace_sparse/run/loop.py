@@ -14,7 +14,8 @@ from ..methods.trials import Stalled
 from ..objectives.noise import measure_noise
 from ..state import State
 from ..status import BUDGETS, SUCCESSES, Status, Stop
-from ..stopping.certificate import CONVERGED, Answer, Lower
+from ..stopping.certificate import CONVERGED, Answer
+from ..stopping.directions import Lower
 from ..stopping.horizon import unbounded
 from ..stopping.progress import ALLOWANCE, Occasion
 from .parts import Parts

@@ -18,8 +18,6 @@ from .directions import Directions, Drift, Lower
 from .rays import ignores_length
 from .variables import Variables
 
-__all__ = ["CONVERGED", "Accuracy", "Answer", "Certificate", "Lower"]
-
 CONVERGED = "first-order conditions hold, and no step lowers f by more than is negligible"
 _VALLEY = "x keeps moving along a valley in which f levels off, or its entries are nearly collinear"
 _SATURATED = "the loss counts every residual as an outlier. Raise its scale, or use Loss(..., graduated=True)"

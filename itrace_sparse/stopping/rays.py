@@ -48,9 +48,8 @@ def value_at(oracle: Oracle, x: Vector) -> float:
 def ignores_length(oracle: Oracle, state: State, bound: float) -> bool:
     """As a Rayleigh quotient does. Newton's steps then lengthen x for ever, with no limit to approach."""
     extent = oracle.space.max_norm(state.x)
-    share = (
-        min(state.start_extent / extent if extent else 0.0, 0.5) or 1e-6
-    )  # f is level far out on an asymptote too
+    # Back to the size of the start, since f is level far out on an asymptote too.
+    share = min(state.start_extent / extent if extent else 0.0, 0.5) or 1e-6
     return abs(value_at(oracle, share * state.x) - state.value) <= bound
 
 

@@ -15,7 +15,7 @@ from ...linalg.metric import InnerProduct
 from ...linalg.secants import Secants
 from ...models.base import Model
 from ...preconditioners.chooser import Chooser
-from ...preconditioners.secant import SecantInverse, first_matrix
+from ...preconditioners.secant import SecantInverse, first_diagonal, first_inverse
 from ...state import Saved, Section, State
 from ...subspaces.base import Solution
 from ..strategy import Goal, Proposal, Step
@@ -59,27 +59,26 @@ class Projection(Saved):
 
     def inverse(self, model: Model) -> SecantInverse | None:
         """Of what the pairs have learned."""
-        first = first_matrix(self._solvers.current, self._metric)[1]
+        first = first_inverse(self._solvers.current, self._metric)
         return SecantInverse(model, self._secants, first) if len(self._secants) else None
 
     def step_so_far(self) -> Vector | None:
         return self._point.step if self._point and self._point.square else None
 
-    def propose(
-        self, state: State, model: Quadratic, goal: Goal, first: Vector | None = None
-    ) -> Proposal | None:
-        """`first` is a step to begin along. None if the linear solver changes on the way."""
+    def propose(self, state: State, model: Quadratic, goal: Goal, lead: Vector | None) -> Proposal | None:
+        """`lead` is a step to begin along. None if the linear solver changes on the way."""
         self._model, self._solved, self._at_edge = model, False, False
         self._stiffest = 0.0  # the largest curvature met
         self._point = point = model.at(self._space.zeros())
         if not len(self._secants):
-            self._secants.reset(first_matrix(self._solvers.current, self._metric)[0]())
+            self._secants.reset(first_diagonal(self._solvers.current, self._metric))
         first_error = model.error(point.step, point.gradient, by_weights=True)
         accuracy = min(_ACCURACY, math.sqrt(state.optimality / (state.start_optimality or 1.0)))
         accuracy = max(accuracy, _SHARE_OF_TOLERANCE * goal.tolerance / (state.optimality or 1.0))
+        if lead is not None and not self._space.dot(lead, point.gradient) < 0:
+            lead = None
         for count in range(self.effort):
-            along = first is not None and not count and self._space.dot(first, point.gradient) < 0
-            move = first if along and first is not None else self._direction(state, point)
+            move = self._direction(state, point) if count or lead is None else lead
             self._point = point = self._advance(point, move)
             error = model.error(point.step, point.gradient, by_weights=True)
             self._solved, self._products = error <= accuracy * first_error, self._products + 1
@@ -94,7 +93,7 @@ class Projection(Saved):
 
     def _direction(self, state: State, point: Point) -> Vector:
         model, space, secants, slopes = self._model, self._space, self._secants, point.gradient
-        diagonal, first = first_matrix(self._solvers.current, self._metric)
+        first = first_inverse(self._solvers.current, self._metric)
         held = model.blocked(point.step, slopes)
         face = Face(held if space.count(held) else None, model.pinned)
         limits = model.lower - point.step, model.upper - point.step
@@ -108,8 +107,8 @@ class Projection(Saved):
                 move = secant_step(secants, None, state.x, slopes, face, limits, 0)[0]
                 if -math.inf < space.dot(slopes, move) < 0:
                     return move
-        secants.reset(diagonal())
-        return model.cauchy_from(point)
+        secants.reset(first_diagonal(self._solvers.current, self._metric))
+        return np.clip(model.downhill(point.step, slopes), *limits)
 
     def _advance(self, point: Point, move: Vector) -> Point:
         """To the lowest point along the move that the box and the radius allow."""
@@ -132,7 +131,6 @@ class Projection(Saved):
         return model.moved(point, share, move, image)
 
     def search(self, state: State, judge: Judge) -> Step:
-        """It may raise `Stalled`."""
         assert self._point is not None
         whole = Solution(np.zeros(0), 0.0, math.sqrt(self._point.square), -2 * self._point.decrease())
         trial, point, contractions = backtrack(state, self._box, whole, self._model, self._point, judge)

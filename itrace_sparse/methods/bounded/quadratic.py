@@ -63,18 +63,16 @@ class Quadratic:
         _, slope, curvature = self.space.dots(step, self.gradient, change)
         return Point(step, start.gradient + share * image, slope, curvature, self.square(step))
 
-    def cauchy_from(self, point: Point) -> Vector:
+    def downhill(self, step: Vector, slopes: Vector) -> Vector:
         """A move down the projected gradient, of about the length that curvature allows."""
-        downhill = np.where(self.blocked(point.step, point.gradient), 0.0, -point.gradient)
-        return np.clip(downhill / self.systems.diagonal, self.lower - point.step, self.upper - point.step)
+        return np.where(self.blocked(step, slopes), 0.0, -slopes) / self.systems.diagonal
 
     def square(self, step: Vector) -> float:
         return self.space.dot(step, self.systems.weights * step)
 
     def cauchy(self, radius: float) -> Point:
         """Cauchy's step: along the projected gradient, within the radius, to where curvature tells."""
-        downhill = np.where(self.blocked(self.space.zeros(), self.gradient), 0.0, -self.gradient)
-        downhill /= self.systems.diagonal
+        downhill = self.downhill(self.space.zeros(), self.gradient)
         length = min(radius / math.sqrt(self.square(downhill) or 1.0), 1.0)
         for _ in range(_MOST_CUTS):
             point = self.at(self.clip(length * downhill))

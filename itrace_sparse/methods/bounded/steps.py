@@ -40,14 +40,17 @@ class BoxStep(Strategy):
         self._in_norm_of = in_norm_of
         self._method, self._model, self._box, self._solvers = method, model, box, solvers
         self.name, self.subspace, self._space = f"{method.name} with box steps", method.subspace, model.space
-        self._metric, self._dense, self._bent = metric, isinstance(method.subspace, WholeSpace), False
+        self._metric, self._bent = metric, False
         self._projection = Projection(model, box, solvers, metric or InnerProduct(model.space), max_memory)
         self._so_far = method.step_so_far
 
     @property
+    def _is_dense(self) -> bool:
+        return isinstance(self.subspace, WholeSpace) or self._projection.costs_a_matrix
+
+    @property
     def _projects(self) -> bool:
-        dense = self._dense or self._projection.costs_a_matrix
-        return not dense and has_only_products(self._model, self._solvers)
+        return not self._is_dense and has_only_products(self._model, self._solvers)
 
     def snapshot(self) -> Section:
         return self._method.snapshot() | self._projection.snapshot()
@@ -96,28 +99,25 @@ class BoxStep(Strategy):
         self._project(state, quadratic, quadratic.clip((outlook or proposal).step))
         return outlook
 
-    def search(self, state: State, judge: Judge) -> Step | Stalled | None:
-        try:
-            if self._projection.is_on:
-                return self._projection.search(state, judge)
-            if self._proposal is None:
-                return None
-            solution = self._method.proposed()
-            if solution is None or not self._needs_bending(state, solution):
-                return self._method.search(state, judge)
-            self._bent = True
-            return self._bend(state, solution, judge)
-        except Stalled as stall:
-            return Stalled(*stall.args)
+    def _find_step(self, state: State, judge: Judge) -> Step | Stalled | None:
+        if self._projection.is_on:
+            return self._projection.search(state, judge)
+        if self._proposal is None:
+            return None
+        solution = self._method.proposed()
+        if solution is None or not self._needs_bending(state, solution):
+            return self._method.search(state, judge)
+        self._bent = True
+        return self._bend(state, solution, judge)
 
     def _quadratic(self, state: State) -> Quadratic:
-        pinned, dense = self._face.pinned, self._dense or self._projection.costs_a_matrix
-        systems = Systems(self._model, pinned, state.x, self._metric, self._solvers, dense)
+        pinned = self._face.pinned
+        systems = Systems(self._model, pinned, state.x, self._metric, self._solvers, self._is_dense)
         return Quadratic(systems, self._box, pinned, state.x, state.gradient)
 
-    def _project(self, state: State, quadratic: Quadratic, first: Vector | None) -> Proposal | None:
+    def _project(self, state: State, quadratic: Quadratic, lead: Vector | None) -> Proposal | None:
         self._so_far = self._projection.step_so_far
-        return self._projection.propose(state, quadratic, self._goal, first)
+        return self._projection.propose(state, quadratic, self._goal, lead)
 
     def _needs_bending(self, state: State, solution: Solution) -> bool:
         step = self.subspace.lift(solution)
