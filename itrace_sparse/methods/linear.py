@@ -19,7 +19,6 @@ from .trials import Judge, Stalled, Trial
 _TAILS = ((0.1, 25, 1.5), (math.inf, 50, 2.0))
 _DEAR_RUN = 100_000  # vectors times unknowns, below which the certificate has its own solve after all
 _SOLVED = 1e-8  # of the gradient. Beyond that, a singular problem would follow rounding error.
-_POLISHING = 1e-6  # of the first gradient, below which steps are I-TRACE's own
 _ROUNDING = 100 * EPS  # of f, in a predicted decrease
 
 
@@ -28,8 +27,13 @@ class LinearSolve(ITrace):
 
     def __init__(self, rules: Rules, model: Model, solvers: Chooser) -> None:
         super().__init__(rules, model, solvers)
-        self._is_run = self._has_tail = False  # the present solve
-        self._arrived = False  # whether the last one had, and f has confirmed its decrease
+        self._has_tail = False  # the run
+        self._arrived = False  # whether it had, and f has confirmed its decrease
+
+    @property
+    def _is_run(self) -> bool:
+        """Only the first solve is. What it has missed is left to I-TRACE's own steps."""
+        return not self.scales.step_norm
 
     def snapshot(self) -> Section:
         return super().snapshot() | {"arrived": self._arrived}
@@ -49,7 +53,6 @@ class LinearSolve(ITrace):
         return 0.0
 
     def _first_solution(self) -> Solution | None:
-        self._is_run = self.subspace.gradient_norm > _POLISHING * self.scales.steepest
         if not self._is_run:
             return super()._first_solution()
         subspace = self.subspace

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.fft import dct
 from scipy.optimize import lsq_linear
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, lsqr
 
@@ -148,3 +149,13 @@ def test_a_short_step_does_not_hold_back_a_long_one_along_a_soft_direction(seed,
     assert result.success
     least = np.square(data - left @ (data @ left)).sum() / 2
     assert result.cost == pytest.approx(least, rel=1e-6, abs=1e-24)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("size", [150, 300])
+def test_what_the_krylov_run_has_missed_is_found_in_a_few_steps(size, seed):
+    random, gains = np.random.default_rng(seed), np.append(np.geomspace(1, 0.1, size - 1), 1e-6)
+    matrix = scipy.sparse.diags_array(gains, shape=(size + 20, size)) @ dct(np.eye(size), norm="ortho")
+    data = matrix @ random.normal(size=size) + random.normal(size=size + 20)
+    result = fit(aslinearoperator(matrix), data, preconditioner=None, x_scale=1.0, maxhev=800)
+    assert result.success and result.cost == pytest.approx(data[size:] @ data[size:] / 2)
