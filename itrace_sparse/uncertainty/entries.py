@@ -62,7 +62,7 @@ def jacobian_entries(
 
 
 def symmetric_entries(product: Product, size: int, precision: float) -> tuple[Any, float]:
-    """Likewise."""
+    """A matrix, or None if it is large and dense; and the relative error of its entries."""
     sizes = np.ones(size)
 
     def products(rows: Vector) -> Vector:

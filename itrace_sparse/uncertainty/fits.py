@@ -37,13 +37,8 @@ def fit_spread(jacobian: Any, norms: Vector, held: Any, errors: Any) -> Spread:
     terms = np.bincount(jacobian.indices, minlength=held.size) if sparse else len(jacobian)
     errors = np.where(absent, 0.0, errors) + EPS * (MARGIN + np.sqrt(terms))
     curvature = _Normal(jacobian, errors)
-    inverse, null, nullity = (
-        _split_sparsely(curvature, absent) if sparse else split_densely(curvature, absent)
-    )
-    unused = absent & ~held
-    return Spread(
-        inverse, np.where(unused, 1.0, scales), null, unused, int((~absent).sum()) - nullity, curvature.floor
-    )
+    split = _split_sparsely(curvature, absent) if sparse else split_densely(curvature, absent)
+    return Spread.of_split(split, scales, held, curvature.floor)
 
 
 class _Factored:

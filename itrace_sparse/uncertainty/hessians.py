@@ -60,14 +60,12 @@ def hessian_spread(matrix: Any, held: Any, precision: float, name: str = "The He
     errors = (precision + 2 * EPS) * np.maximum(abs(matrix).sum(axis=1), 1.0) + asymmetry.sum(axis=1) / 2
     curvature = _Symmetric(matrix, errors)
     if held.size <= FEW_UNKNOWNS:
-        inverse, null, nullity = split_densely(curvature, absent)
+        split = split_densely(curvature, absent)
     else:
         pinned = PinnedInverse(matrix, 1, absent, MARGIN * curvature.floor)
         pinned.pin()
-        inverse, null, nullity = split_at_pins(curvature, pinned, pinned.pins)
-    if nullity:  # the errors in a null vector are as small as the softest true curvature is large
-        null = null / math.sqrt(min(MARGIN * largest_eigenvalue(inverse, curvature.floor), 1.0) or 1.0)
-    unused = absent & ~held
-    return Spread(
-        inverse, np.where(unused, 1.0, scales), null, unused, int((~absent).sum()) - nullity, curvature.floor
-    )
+        split = split_at_pins(curvature, pinned, pinned.pins)
+    if split.nullity:  # the errors in a null vector are as small as the softest true curvature is large
+        error = min(MARGIN * largest_eigenvalue(split.inverse, curvature.floor), 1.0) or 1.0
+        split = split._replace(null=split.null / math.sqrt(error))
+    return Spread.of_split(split, scales, held, curvature.floor)

@@ -15,6 +15,7 @@ import scipy.linalg
 from ..arrays import EPS, Vector
 from ..linalg.cholesky.memory import available_memory
 from ..linalg.operators import Product
+from ..linalg.space import VectorSpace
 from .priors import Prior
 from .remainder import remainder_of
 from .stack import Stack
@@ -50,8 +51,8 @@ class LowRank(NamedTuple):
 class _Probe:
     """A sample ξ and its image M ξ, both kept outside the basis, with what each had inside it."""
 
-    def __init__(self, prior: Prior, operator: Product, sample: Vector, steps: int = 0) -> None:
-        self._space, self.sample, self.image = prior.space, sample, operator(sample)
+    def __init__(self, space: VectorSpace, operator: Product, sample: Vector, steps: int = 0) -> None:
+        self._space, self.sample, self.image = space, sample, operator(sample)
         self.shares, self.image_shares = [0.0] * steps, list[float]()
 
     def remove(self, vector: Vector, image: Vector) -> None:
@@ -161,7 +162,7 @@ class Lanczos:
         return self._space.share(float(np.linalg.norm(strays + strays.T)))
 
     def _begin(self) -> None:
-        self._probes = [_Probe(self._prior, self._operator, self._sample()) for _ in range(_PROBES)]
+        self._probes = [_Probe(self._space, self._operator, self._sample()) for _ in range(_PROBES)]
         space, (one, other), apply = self._space, self._probes[:2], self._prior.apply
         size, there = (space.dot(apply(one.image), each) for each in (one.image, other.sample))
         if abs(there - space.dot(apply(other.image), one.sample)) > _MOST_ASYMMETRY * (1 + abs(size) ** 0.5):
@@ -171,7 +172,7 @@ class Lanczos:
     def _renew_probes(self) -> None:
         """An image carries the errors of the large eigenvalues. That of what is left of a sample does not."""
         rows, steps = self._stack.rows[:-1], len(self._alphas)
-        self._probes = [_Probe(self._prior, self._operator, probe.sample, steps) for probe in self._probes]
+        self._probes = [_Probe(self._space, self._operator, probe.sample, steps) for probe in self._probes]
         for probe in self._probes:
             shares = self._space.project([rows], self._prior.apply(probe.image))
             self._space.accumulate(probe.image, -shares, [rows])

@@ -182,7 +182,6 @@ def _as_matrix(given: Any, space: VectorSpace, adapter: Adapter) -> Any:
         given = real_array(given, "prior")
         if given.ndim < 2 or 1 in given.shape or given.shape == space.shape:
             weights = np.full(space.size, given, float) if not given.ndim else space.from_user(given, "prior")
-            given = scipy.sparse.csr_array(
-                (weights, np.arange(space.size), np.arange(space.size + 1)), 2 * (space.size,)
-            )
+            places = np.arange(space.size + 1)
+            given = scipy.sparse.csr_array((weights, places[:-1], places), (space.size, space.size))
     return as_csr(adapter.normalise(given), "prior").copy()

@@ -18,7 +18,7 @@ _EXHAUSTED = 1e-10
 
 
 def inverse_root(space: VectorSpace, apply: Product, solve: Product, vector: Vector) -> tuple[Vector, bool]:
-    """And whether it has converged."""
+    """R^(−1/2) vector, and whether that has converged."""
     stack, most = Stack(space, lambda u: u), min(_MOST_VECTORS, space.dimension)
     small, weights, looked, converged = np.zeros((most, most)), np.zeros(0), 2, False
     length = space.norm(vector)

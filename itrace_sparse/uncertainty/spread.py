@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Vector
+from .border import Split
 from .inverses import Inverse
 
 _SHARE = 0.01  # of the square by which a direction that moved all unknowns alike would move each
@@ -28,6 +29,12 @@ class Spread:
     unused: Any  # a mask of unknowns that are undetermined all by themselves
     rank: int
     floor: Vector  # the curvature that errors could hide, by which `null` is measured
+
+    @classmethod
+    def of_split(cls, split: Split, scales: Vector, held: Any, floor: Vector) -> "Spread":
+        """An unknown that is not held, and yet has no scale, is one that nothing depends on."""
+        unused, rank = (scales == 0) & ~held, int(np.count_nonzero(scales)) - split.nullity
+        return cls(split.inverse, np.where(unused, 1.0, scales), split.null, unused, rank, floor)
 
     @classmethod
     def of_definite(cls, inverse: Inverse, held: Any) -> "Spread":
