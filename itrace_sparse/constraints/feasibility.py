@@ -46,7 +46,8 @@ class Feasibility(Saved):
         sums = sums + np.abs(self._values)
         precisions = rows.spread([block.precision for block in rows.blocks])
         rounding = _ROUNDOFFS * precisions * sums
-        sizes = sums + _VANISHING * self._reaches * np.minimum(self.first_scales, terms.scales / EPS**0.5)
+        # A row that has flattened may not keep its first slope, or any x far out would meet 1 / x ≤ 10⁻¹².
+        sizes = sums + _VANISHING * self._reaches * np.minimum(self.first_scales, widths / EPS**0.5)
         wanted = np.minimum(_RELATIVE * sizes, _ABSOLUTE)
         widest = np.maximum(_LENIENT * wanted, _LENIENT_ROUNDOFFS * rounding)
         # A limit of zero gives a row no size, and a solve leaves the rounding of all of x in its unknowns.

@@ -122,3 +122,16 @@ def test_an_unrelated_attribute_named_constraints(own):
     assert_allclose(result.x, [1, 2])
     assert_allclose(its.covariance(problem, result).variances, 1)
     assert its.solve(problem, constraints=[]).success
+
+
+@pytest.mark.parametrize(
+    ("row", "limit", "least"),
+    [(np.reciprocal, 1e-8, 1e8), (np.reciprocal, 1e-12, 1e12), (lambda x: np.exp(-x), np.exp(-90), 90)],
+)
+@pytest.mark.parametrize("as_dict", [False, True])
+def test_a_row_that_flattens_on_the_way_to_its_limit(row, limit, least, as_dict):
+    rows = (
+        {"type": "ineq", "fun": lambda x: limit - row(x)} if as_dict else NonlinearConstraint(row, 0, limit)
+    )
+    result = its.solve(nearest([0], rows, x0=np.ones(1)))
+    assert result.success and result.x[0] == pytest.approx(least, rel=1e-5)
