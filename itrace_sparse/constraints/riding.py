@@ -14,11 +14,12 @@ from .lagrangian import Lagrangian
 
 class Riders:
     def __init__(self, oracle: Lagrangian, problem: Any) -> None:
-        """`problem` is the one whose products are the objective's, if any."""
+        """Rows ride only on the problem's own products, which a subclass or the user may have replaced."""
         self._oracle, self._problem = oracle, problem
+        carries = getattr(getattr(problem, "hess", None), "__func__", None) is ReducedProblem.hess
         self._limits: dict[int, StateLimits] = {
             index: limits
-            for index, block in enumerate(oracle.rows.blocks if isinstance(problem, ReducedProblem) else ())
+            for index, block in enumerate(oracle.rows.blocks if carries else ())
             if isinstance(limits := getattr(block.constraint.fun, "__self__", None), StateLimits)
             and limits.problem is problem
         }

@@ -55,3 +55,12 @@ def test_wrong_derivatives_of_a_constraint_are_named(name, wrong, words):
     )
     assert not report.ok and "WRONG" not in (parts := report.message.split("constraints[1]"))[0]
     assert any(words in line and "WRONG" in line for line in parts[1].splitlines())
+
+
+def test_a_state_limit_without_the_problems_own_hessian():
+    plain, problem = (itrace_problems.load("control", 6) for _ in range(2))
+    expected = its.solve(plain, constraints=plain.state_limits(ub=2.0))
+    problem.hess = "2-point"
+    result = its.solve(problem, constraints=problem.state_limits(ub=2.0), maxiter=100)
+    assert result.success and problem.state(result.x).max() < 2 + 1e-8
+    assert result.fun == pytest.approx(expected.fun, rel=1e-8)
