@@ -44,8 +44,7 @@ class Feasibility(Saved):
         reaches = sums / np.where(widths > 0, widths, np.inf)
         self._reaches = reaches if self._reaches is None else np.maximum(self._reaches, reaches)
         sums = sums + np.abs(self._values)
-        precisions = rows.spread([block.precision for block in rows.blocks])
-        rounding = _ROUNDOFFS * precisions * sums
+        rounding = _ROUNDOFFS * rows.precisions() * sums
         # A row that has flattened may not keep its first slope, or any x far out would meet 1 / x ≤ 10⁻¹².
         sizes = sums + _VANISHING * self._reaches * np.minimum(self.first_scales, widths / EPS**0.5)
         wanted = np.minimum(_RELATIVE * sizes, _ABSOLUTE)

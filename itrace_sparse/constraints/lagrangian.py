@@ -15,7 +15,7 @@ from ..status import EvaluationError, Status, Stop
 from .feasibility import Feasibility
 from .multipliers import fitted
 from .rows import Jacobian, Rows
-from .terms import Pull, Terms
+from .terms import Terms
 
 _OUTWARDS = 0.5  # the share of a probe's length that leads out of the feasible set
 
@@ -39,6 +39,9 @@ class Lagrangian(Oracle):
         self.terms: Terms | None = None
         self.latest: Any = None  # the Point of the last value
         self.point: Any = None  # that of the iterate
+        self.pull: Any = None  # of the terms there
+        self.sums: Any = None  # |J| |x| there
+        self._polished: tuple[Vector, Vector] | None = None  # better multipliers, and their gradient
         self.is_feasible = False  # the iterate, with no multiplier on a row that is off its limit
         self.rounding = 0.0  # that the terms add to the value there
         self._calls = self._current_calls = 0
@@ -103,7 +106,7 @@ class Lagrangian(Oracle):
         rows, terms, there = self.rows, self.terms, self.latest
         if terms is None or not self.is_feasible or value >= self._value_at(self.point):
             return False
-        outside = rows.norm(rows.violations(there.values) / terms.scales)
+        outside = rows.distance(there.values, terms.scales)
         return outside > _OUTWARDS * self.space.norm(there.x - self.point.x)
 
     @timed(Task.CONSTRAINTS)
@@ -171,10 +174,10 @@ class Lagrangian(Oracle):
         self.review()
 
     def review(self) -> None:
-        self._polished: tuple[Vector, Vector] | None = None
+        self._polished = None
         self.feasibility.look(self.point.values)
         if self.terms is not None:
-            self.pull: Pull = self.terms.pull(self.rows, self.point.values)
+            self.pull = self.terms.pull(self.rows, self.point.values)
             self.sums = sums = self.point.jacobian.terms(self.point.x, self.terms.scales)
             self.is_feasible, self.rounding = self.feasibility.judge(
                 self.point.x, sums, self.point.jacobian.widths(self.terms.scales), self.terms, self.pull
@@ -215,7 +218,7 @@ class Lagrangian(Oracle):
         entries = self.objective.describe(
             replace(state, value=point.objective, gradient=point.gradient), final
         )
-        multipliers = np.zeros(point.values.size) if self.terms is None else self.pull.multipliers
+        multipliers = np.zeros(point.values.size) if self.pull is None else self.pull.multipliers
         multipliers, gradient = self._polished or (multipliers, state.gradient)
         free = self.domain.unblocked(state.x, gradient)
         if self._polished and (length := space.norm(self.domain.unblocked(state.x, state.gradient))):

@@ -176,7 +176,7 @@ class Augmented(Model):
     def _take_true_multipliers(self) -> bool:
         oracle, rows = self.oracle, self.oracle.rows
         assert oracle.terms is not None
-        curved = rows.spread([not block.is_linear for block in rows.blocks]) * oracle.terms.scales
+        curved = rows.curved * oracle.terms.scales
         true = oracle.pull.multipliers
         if differs := rows.norm(curved * (true - self.multipliers)) > _SAME * rows.norm(curved * true):
             self.bend(true)

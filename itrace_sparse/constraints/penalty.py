@@ -79,7 +79,7 @@ class Penalty(Saved):
         if terms is not None and rows.is_linear:
             return terms.scales
         distances = np.minimum(np.abs(values - rows.lower), np.abs(values - rows.upper))
-        curved = rows.spread([not block.is_linear for block in rows.blocks]) & np.isfinite(distances)
+        curved = rows.curved & np.isfinite(distances)
         secants = np.where(curved, distances, 0.0) / length_of(rows.space, state.x)
         scales = np.maximum(self._oracle.jacobian().norms(), secants)
         known = (scales > 1e-140) & (scales < 1e140)
@@ -97,7 +97,7 @@ class Penalty(Saved):
     def usual_stiffness(self, state: State, scales: Vector) -> float:
         """Enough to hold the curvature of f, and its slope within a share of the length of x."""
         space, domain, point = self._model.space, self._oracle.domain, self._oracle.point
-        length = max(length_of(space, state.x), self._rows.norm(self._rows.violations(point.values) / scales))
+        length = max(length_of(space, state.x), self._rows.distance(point.values, scales))
         downhill = domain.unblocked(state.x, point.gradient)
         curvatures, probe = [space.norm(downhill) / length], np.where(domain.fixed, 0.0, space.random(0))
         for u in (probe, downhill):

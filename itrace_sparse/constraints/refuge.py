@@ -24,8 +24,8 @@ class Refuge(Saved):
 
     def _distances(self, terms: Terms) -> tuple[float, float]:
         """The violation here and that at the iterate, in the scales of these terms."""
-        rows, now = self._rows, self._rows.violations(self._oracle.point.values)
-        return rows.norm(self._violations / terms.scales), rows.norm(now / terms.scales)
+        rows, scales = self._rows, terms.scales
+        return rows.norm(self._violations / scales), rows.distance(self._oracle.point.values, scales)
 
     def note(self, terms: Terms | None) -> None:
         if terms is not None and self.x is not None:
@@ -33,28 +33,22 @@ class Refuge(Saved):
             if now > kept:
                 return
         point = self._oracle.point
-        self.x, self._objective, self._violations = (
-            point.x,
-            point.objective,
-            self._rows.violations(point.values),
-        )
+        self.x, self._objective = point.x, point.objective
+        self._violations = self._rows.violations(point.values)
 
     def terms_for_return(self, terms: Terms) -> Terms | None:
         """So stiff that no descent from here leads to the iterate again. None if that is as good."""
         kept, now = self._distances(terms)
-        precisions = self._rows.spread([block.precision for block in self._rows.blocks])
-        rounding = _ROUNDOFFS * self._rows.norm(precisions * self._oracle.sums / terms.scales)
+        rounding = _ROUNDOFFS * self._rows.norm(self._rows.precisions() * self._oracle.sums / terms.scales)
         if not now - kept > _SAME * now + rounding:
             return None
         even = 2 * (self._objective - self._oracle.point.objective) / (now - kept) / (now + kept)
         return Terms(np.zeros(terms.scales.size), terms.scales, GROWTH * max(terms.stiffness, even))
 
     def snapshot(self) -> Section:
-        return (
-            {}
-            if self.x is None
-            else super().snapshot() | {"matrix_violations": self._rows.whole(self._violations)}
-        )
+        if self.x is None:
+            return {}
+        return super().snapshot() | {"matrix_violations": self._rows.whole(self._violations)}
 
     def restore(self, saved: Section) -> None:
         super().restore(saved)

@@ -93,8 +93,7 @@ class Rounds(Saved):
         return self._oracle.point.objective < self._first_values[0]
 
     def _violation(self) -> float:
-        """As a length."""
-        return self._rows.norm(self._rows.violations(self._oracle.point.values) / self._terms.scales)
+        return self._rows.distance(self._oracle.point.values, self._terms.scales)
 
     def _is_running_away(self) -> bool:
         """One step may overshoot inequalities that its model did not know of, and the next come back."""
@@ -117,7 +116,7 @@ class Rounds(Saved):
         if not math.isfinite(value + self._space.norm(gradient)):
             raise Stop(Status.NO_PROGRESS, "the penalty on the constraints overflows")
         self._anchor, self._began = x, state.iteration
-        self._distance = self._rows.norm(self._rows.violations(oracle.latest.values) / terms.scales)
+        self._distance = self._rows.distance(oracle.latest.values, terms.scales)
         self._latest, self._rises = self._distance, 0
         self.completion.begin(state.iteration, value)
         # The certificate takes the fall of f as the scale of the run, but constraints may make f rise.
@@ -213,7 +212,19 @@ class Rounds(Saved):
             return self._begin(state, stiffer, True, self.refuge.x)
         if ending.status is Status.NO_PROGRESS:
             return None
-        if (trial := escape(state)) is None:
+        if (trial := escape(state)) is not None:
+            stage = self._begin(state, terms, True, trial.x)
+        elif self._restorations + 1 < _MOST_RESTORATIONS and self._is_stranded():  # one is left to come back
+            move = np.maximum(np.abs(state.x), 1.0) * self._space.jitter(self._restorations)
+            stage = self._give_up_objective(state, self._oracle.domain.beside(state.x, 0 * move, move))
+        else:
             raise Stop(Status.INFEASIBLE, blame(self._oracle))
-        stage, self._distance = self._begin(state, terms, True, trial.x), distance
+        self._distance = distance
         return stage
+
+    def _is_stranded(self) -> bool:
+        """Whether a violated curved row has no slope, as xyz ≥ 1 at zero. Derivatives then show nothing."""
+        oracle = self._oracle
+        return bool(
+            self._rows.sum(oracle.feasibility.violated & self._rows.curved & (oracle.jacobian().norms() == 0))
+        )

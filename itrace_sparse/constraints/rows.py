@@ -33,6 +33,7 @@ class Rows:
         ends = np.cumsum([lower.size for lower, _ in limits]).tolist()
         self.parts = [slice(*pair) for pair in zip([0, *ends], ends, strict=False)]
         self.owned = self.spread([block.split or not self.space.rank for block in self.blocks])
+        self.curved = self.spread([not block.is_linear for block in self.blocks])
         self.are_equalities = self.space.everywhere(bool((self.lower == self.upper).all()))
         self.count = int(self.sum(np.ones(self.lower.size)))  # on all ranks
 
@@ -61,6 +62,13 @@ class Rows:
 
     def violations(self, values: Vector) -> Vector:
         return values - np.clip(values, self.lower, self.upper)
+
+    def distance(self, values: Vector, scales: Vector) -> float:
+        """The violation as a length, if the scales are the norms of the rows' gradients."""
+        return self.norm(self.violations(values) / scales)
+
+    def precisions(self) -> Vector:
+        return self.spread([block.precision for block in self.blocks])
 
     def sum(self, terms: Any) -> float:
         terms = terms * self.owned if self.space.distributed else terms

@@ -49,11 +49,21 @@ def box_of_unit_volume(start, **options):
     )
 
 
-@pytest.mark.parametrize("start", [0.01, 3.0, 100.0])
+@pytest.mark.parametrize("start", [0.0, 0.01, 3.0, 100.0])
 def test_a_corner_without_slope_is_not_infeasibility(start):
     result = box_of_unit_volume(start)
     assert result.success
     assert_allclose(result.x, 1, rtol=1e-6)
+
+
+@pytest.mark.parametrize("bounds", [None, Bounds(0, np.inf)])
+@pytest.mark.parametrize("size", [3, 4, 7])
+def test_a_start_where_a_row_has_neither_slope_nor_curvature(size, bounds):
+    """By the inequality of the means, the nearest points with a product of one have entries of ±1."""
+    problem = nearest(np.zeros(size), NonlinearConstraint(np.prod, 1, np.inf))
+    result = its.solve(problem, bounds=bounds)
+    assert result.success
+    assert_allclose(np.abs(result.x), 1, rtol=1e-6)
 
 
 def test_a_checkpoint_keeps_the_least_violated_point(tmp_path):

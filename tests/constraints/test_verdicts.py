@@ -35,6 +35,8 @@ def test_contradictory_rows_are_blamed():
         (NonlinearConstraint(lambda x: x @ x, -np.inf, -2), None, 2),
         (LinearConstraint([[1, 0, 0], [1, 0, 0]], [1, 1 + 2e-6], [1, 1 + 2e-6]), None, 1e-6),
         (LinearConstraint([0, 0, 0], 1, 1), None, 1),
+        (NonlinearConstraint(np.prod, -np.inf, -1), Bounds(0, np.inf), 1),
+        (NonlinearConstraint(lambda x: 0.0, 1, 1), None, 1),
     ],
 )
 def test_the_least_violation(rows, bounds, least):
@@ -199,3 +201,9 @@ def test_a_checkpoint_of_other_constraints_is_refused(tmp_path):
     for others in ([], hs71().constraints[:1], [hs71().constraints[0], LinearConstraint(np.ones(4), 9, 9)]):
         with pytest.raises(ValueError, match="checkpoint"):
             its.solve(hs71(), constraints=others, checkpoint=tmp_path / "run")
+
+
+@np.errstate(over="ignore")
+def test_a_penalty_that_overflows_at_the_start():
+    result = its.solve(bowl(LinearConstraint([1, 1, 1], 1e200, 1e200)))
+    assert result.status is its.Status.NO_PROGRESS and "overflows" in result.message
