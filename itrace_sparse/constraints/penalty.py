@@ -32,19 +32,18 @@ def length_of(space: VectorSpace, x: Vector) -> float:
 
 
 class Penalty(Saved):
-    SAVED: ClassVar = {"ample": "_ample", "usual": "_usual", "slope": "_slope"}
+    SAVED: ClassVar = {"ample": "_ample", "usual": "usual", "slope": "_slope"}
 
     def __init__(self, model: Augmented, solvers: AroundChooser) -> None:
         self._model, self._oracle, self._rows, self._solvers = model, model.oracle, model.oracle.rows, solvers
         self._ample = math.inf  # a stiffness that the model has shown to be plenty
-        self._usual = self._slope = (
-            0.0  # the usual stiffness that was last taken, and f's gradient when last asked
-        )
+        self.usual = 0.0  # the usual stiffness that was last taken
+        self._slope = 0.0  # of f, when last asked
 
     def first_terms(self, state: State) -> Terms:
         scales = self.scales(state)
         terms = Terms(self._first_multipliers(state, scales), scales, self.usual_stiffness(state, scales))
-        self._usual, self._slope = terms.stiffness, self._model.space.norm(state.gradient)
+        self.usual, self._slope = terms.stiffness, self._model.space.norm(state.gradient)
         factor = _FIRST_WHEN_FACTORED / _FIRST if self._solvers.will_factor(terms) else 1.0
         return Terms(terms.multipliers, scales, factor * terms.stiffness)
 
@@ -54,9 +53,9 @@ class Penalty(Saved):
         if not _STEEP * (slope := self._model.space.norm(self._oracle.point.gradient)) < self._slope:
             return 1.0
         self._slope, usual = slope, self.usual_stiffness(state, self._oracle.terms.scales)
-        if _STEEP * usual > self._usual:
+        if _STEEP * usual > self.usual:
             return 1.0
-        factor, self._usual, self._ample = usual / self._usual, usual, math.inf
+        factor, self.usual, self._ample = usual / self.usual, usual, math.inf
         return factor
 
     def _first_multipliers(self, state: State, scales: Vector) -> Vector:

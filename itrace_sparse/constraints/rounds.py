@@ -170,9 +170,12 @@ class Rounds(Saved):
         plain = slope <= _PLAIN * space.norm(oracle.point.gradient * ~oracle.domain.touching(state.x))
         # Factors undo the stiffness, so that the certificate has seen past it.
         sound = ending.status in SUCCESSES and (plain or self._solvers.is_factored)
-        if sound or not self._rows.sum(oracle.pull.active):
+        if sound:
             return None
-        if terms.stiffness <= _STIFF * (usual := self.penalty.usual_stiffness(state, terms.scales)):
+        # A row that is not held may still be a wall right beside x, which probes take for noise.
+        is_held = self._rows.sum(oracle.pull.active)
+        usual = self.penalty.usual_stiffness(state, terms.scales) if is_held else self.penalty.usual
+        if terms.stiffness <= _STIFF * usual:
             return None
         self._doubts, self._gap = self._doubts + 1, math.inf
         if self._doubts > _MOST_DOUBTS:
@@ -203,6 +206,9 @@ class Rounds(Saved):
         """While only the violation is minimised. The certificate of a least one shows infeasibility."""
         terms, distance = self._terms, self._distance
         if self._oracle.feasibility.is_near or self._violation() <= _SMALL * distance:
+            if (nearer := self._short_of_overshoot(state)) is not None:
+                stage, self._distance = self._begin(state, terms, True, nearer), distance
+                return stage
             self._gap, self._fruitless = math.inf, 0
             return self._begin(state, replace(terms, weight=1.0, scales=self.penalty.scales(state)), True)
         if ending is None:
@@ -221,6 +227,15 @@ class Rounds(Saved):
             raise Stop(Status.INFEASIBLE, blame(self._oracle))
         self._distance = distance
         return stage
+
+    def _short_of_overshoot(self, state: State) -> Vector | None:
+        """A faint slope sends a step far past an inequality, where f and the scales are of another order."""
+        move, nearer = state.x - self._anchor, None
+        while length_of(self._space, self._anchor) < self._space.norm(move := move / _FAR):
+            if self._oracle.value(x := self._oracle.domain.clip(self._anchor + move)) > state.value:
+                break
+            nearer = x
+        return nearer
 
     def _is_stranded(self) -> bool:
         """Whether a violated curved row has no slope, as xyz ≥ 1 at zero. Derivatives then show nothing."""

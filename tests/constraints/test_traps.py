@@ -145,3 +145,12 @@ def test_a_row_that_flattens_on_the_way_to_its_limit(row, limit, least, as_dict)
     )
     result = its.solve(nearest([0], rows, x0=np.ones(1)))
     assert result.success and result.x[0] == pytest.approx(least, rel=1e-5)
+
+
+@pytest.mark.parametrize("jac", ["2-point", lambda x: np.roll(x, 1) * np.roll(x, 2)])
+def test_a_restoration_from_a_faint_slope(jac):
+    """f drags x near zero, from where one step leads to 10¹⁶ and calls for a huge penalty."""
+    volume = NonlinearConstraint(np.prod, 1000, np.inf, jac)
+    result = its.minimize(lambda x: x @ x, [1, 2, 1.5], jac=lambda x: 2 * x, constraints=volume, maxiter=200)
+    assert result.success
+    assert_allclose(np.abs(result.x), 10, rtol=1e-6)
