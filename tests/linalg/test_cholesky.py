@@ -1,4 +1,4 @@
-"""The sparse Cholesky factor, its determinant and its selected inverse, against dense algebra."""
+"""The sparse Cholesky factor, its pivots and its selected inverse, against dense algebra."""
 
 import ctypes
 import itertools
@@ -75,12 +75,16 @@ def definite(graph, rng, block=1, shuffle=True):
     return scipy.sparse.csr_array(matrix + scipy.sparse.diags_array(abs(matrix).sum(axis=1) + 0.1))
 
 
+def log_determinant(factor):
+    return float(np.log(factor.pivots()).sum())
+
+
 def check(matrix, rng, block=1):
     factor, dense = cholesky(matrix, block), matrix.toarray()
     exact, rhs = np.linalg.inv(dense), rng.normal(size=(len(dense), rng.choice([1, 3, 200])))
     assert_allclose(factor.solve(rhs[:, 0]), exact @ rhs[:, 0], atol=1e-11)
     assert_allclose(factor.solve(rhs), exact @ rhs, atol=1e-11)
-    assert factor.log_determinant() == pytest.approx(np.linalg.slogdet(dense)[1], rel=1e-12, abs=1e-11)
+    assert log_determinant(factor) == pytest.approx(np.linalg.slogdet(dense)[1], rel=1e-12, abs=1e-11)
     inverse, anywhere = factor.selected_inverse(), rng.integers(len(dense), size=(2, 70))
     assert_allclose(inverse.entries(*anywhere), exact[tuple(anywhere)], atol=1e-12)
     inverse._solve = None  # the rest must need none
@@ -170,7 +174,7 @@ def test_half_a_solve_is_a_root_of_the_inverse():
 def test_no_rows_at_all():
     factor = cholesky(scipy.sparse.csr_array((0, 0)))
     assert factor.solve(np.zeros(0)).size == factor.selected_inverse().diagonal().size == 0
-    assert factor.log_determinant() == 0
+    assert log_determinant(factor) == 0
 
 
 @pytest.mark.parametrize("flaw", ["empty row", "singular", "indefinite", "nan", "inf"])
@@ -307,7 +311,7 @@ def test_a_deadline_ends_it_before_any_arithmetic(monkeypatch):
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 def test_a_child_forked_while_another_thread_factors(monkeypatch):
     matrix = definite(lattice(30, 30), np.random.default_rng(0))
-    expected, inside, forked = cholesky(matrix).log_determinant(), threading.Event(), threading.Event()
+    expected, inside, forked = log_determinant(cholesky(matrix)), threading.Event(), threading.Event()
     factor_fronts = kernels.factor_fronts
 
     def pausing(*arguments):
@@ -322,7 +326,7 @@ def test_a_child_forked_while_another_thread_factors(monkeypatch):
     if (child := os.fork()) == 0:
         try:
             signal.alarm(60)
-            os._exit(cholesky(matrix).log_determinant() != expected)
+            os._exit(log_determinant(cholesky(matrix)) != expected)
         finally:
             os._exit(2)
     forked.set()

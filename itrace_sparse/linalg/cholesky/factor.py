@@ -55,8 +55,8 @@ class Factor:
             raise refusal(self.size, tree.entries, needed) from None
         self._dgemm = dgemm.fastest() if upper.columns.size > _INTERPRETED else dgemm.plainest()
         self._order = self.fronts.order.astype(np.uint32)
-        self.tallest = int((self.fronts.widths + self.fronts.borders).max(initial=0))
-        self._scratch = (np.empty(self.size), np.empty(self.tallest))
+        self._tallest = int((self.fronts.widths + self.fronts.borders).max(initial=0))
+        self._scratch = (np.empty(self.size), np.empty(self._tallest))
         self._pivot_places: Any = None
 
     def compute(self, values: Vector, diagonal: Vector, team: Team) -> bool:
@@ -97,12 +97,12 @@ class Factor:
         out = np.empty(rhs.shape)
         if rhs.ndim == 1:
             if half:
-                return self.solve(rhs[:, np.newaxis], half).ravel()
+                return self.solve_transposed(rhs)
             self.solve_into(rhs, out)
             return out
         for first in range(0, rhs.shape[1], kernels.BLOCK):
             x = np.ascontiguousarray(rhs[self._order, first : first + kernels.BLOCK])
-            scratch = np.empty(self.tallest * x.shape[1])
+            scratch = np.empty(self._tallest * x.shape[1])
             kernels.solve_many(self._dgemm, tuple(self.fronts.panels), self.entries, x, scratch, half)
             out[self._order, first : first + kernels.BLOCK] = x
         return out
@@ -113,18 +113,13 @@ class Factor:
             fronts = self.fronts
             steps = fronts.widths + fronts.borders + 1
             origins = fronts.panels.offsets[:-1] - fronts.panels.firsts[:-1] * steps
-            places = np.repeat(origins, fronts.widths) + np.arange(self.size) * np.repeat(
-                steps, fronts.widths
-            )
-            self._pivot_places = places[fronts.places]
+            origins, steps = np.repeat(origins, fronts.widths), np.repeat(steps, fronts.widths)
+            self._pivot_places = (origins + np.arange(self.size) * steps)[fronts.places]
         return np.square(self.entries[self._pivot_places])
 
-    def log_determinant(self) -> float:
-        return float(np.log(self.pivots()).sum())
-
-    def selected_inverse(self, team: Team | None = None) -> SelectedInverse:
+    def selected_inverse(self) -> SelectedInverse:
         with _suitably_compiled(self._upper):
-            return SelectedInverse(self.fronts, self.entries, self.solve, self._dgemm, team or Team(1))
+            return SelectedInverse(self.fronts, self.entries, self.solve, self._dgemm)
 
 
 def cholesky(matrix: Any, block: int = 1, team: Team | None = None) -> Factor:

@@ -29,7 +29,7 @@ class _Analysis:
     """All that belongs to one pattern. It is replaced whole, so an interruption leaves no part behind."""
 
     def __init__(self, upper: Pattern, tree: Tree) -> None:
-        self.upper, self.tree = upper, tree
+        self.upper, self.tree, self.memory = upper, tree, available_memory()
         self.values, self.row_sizes = np.empty(upper.columns.size), np.empty(upper.rows)
         self.factor: Factor | None = None
         self.factored: Vector | None = None  # the values, if the factor is theirs and needed no shift
@@ -52,14 +52,14 @@ class SparseCholesky:
     def __init__(self, team: Team | None = None, hold_null_space: bool = True) -> None:
         """With `hold_null_space`, solves treat the null vectors of a singular matrix as stiff."""
         self.team, self._holds_null_space = team or Team(1), hold_null_space
-        self._most_bytes = self._memory = math.inf
+        self._most_bytes = math.inf
         self._work_alone: float | None = None  # of the last pattern that was not joined to earlier ones
 
     @property
     def factor_work(self) -> float:
         """Infinite if the factor would not fit."""
-        analysis = self._analysis
-        if analysis.factor is None and _BYTES_PER_ENTRY * analysis.tree.entries > self._most_bytes:
+        analysis, room = self._analysis, min(self._most_bytes, self._analysis.memory)
+        if analysis.factor is None and _BYTES_PER_ENTRY * analysis.tree.entries > room:
             return math.inf
         return (analysis.factor or analysis.tree).factor_work
 
@@ -71,7 +71,7 @@ class SparseCholesky:
         self, matrix: Any, find_block_size: Callable[[Any], int], most_bytes: float = math.inf
     ) -> None:
         """Order the matrix, unless its entries fit the last one's pattern, and count what factoring takes."""
-        self._most_bytes = min(most_bytes, self._memory)
+        self._most_bytes = most_bytes
         if self._work_alone is not None and (upper := self._analysis.upper).rows == matrix.shape[0]:
             if self.refill(matrix):
                 return
@@ -88,8 +88,7 @@ class SparseCholesky:
         self._work_alone = self._analysis.tree.factor_work
 
     def _order(self, matrix: Any, pattern: Any, block: int) -> None:
-        upper, self._memory = upper_triangle(pattern), available_memory()
-        self._most_bytes = min(self._most_bytes, self._memory)
+        upper = upper_triangle(pattern)
         self._analysis = _Analysis(upper, ordered(upper, block, self.team))
         self.refill(matrix)
 
@@ -133,10 +132,9 @@ class SparseCholesky:
                 analysis.factored = values
                 return 0.0
             shift = max(_SHIFT_GROWTH * shift, following)
-        if not factor.compute(
-            values, 2 * np.maximum(row_sizes, scales), self.team
-        ):  # this diagonal dominates
-            factor.compute(np.zeros(values.size), np.ones(upper.rows), self.team)  # it is not finite
+        dominant = 2 * np.maximum(row_sizes, scales)
+        if not factor.compute(values, dominant, self.team):  # the matrix is not finite
+            factor.compute(np.zeros(values.size), np.ones(upper.rows), self.team)
         return _SHIFT_GROWTH
 
     def _hold_null_space(self, factor: Factor, diagonal: Vector, scales: Vector) -> None:

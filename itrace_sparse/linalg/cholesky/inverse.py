@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Vector
-from ..threads import Team
 from . import kernels
 from .fronts import Fronts
 from .schedule import LARGEST_JOB
@@ -22,9 +21,7 @@ class SelectedInverse:
     Any other entry costs a solve for its column.
     """
 
-    def __init__(
-        self, fronts: Fronts, factor: Vector, solve: Callable[[Any], Any], dgemm: int, team: Team
-    ) -> None:
+    def __init__(self, fronts: Fronts, factor: Vector, solve: Callable[[Any], Any], dgemm: int) -> None:
         self._fronts, self._solve, self.size = fronts, solve, fronts.order.size
         count, self._heights = fronts.widths.size, fronts.widths + fronts.borders
         self._owners = np.repeat(np.arange(count), fronts.widths)
@@ -32,9 +29,8 @@ class SelectedInverse:
         scratch = (np.empty(tallest * tallest), np.empty(tallest, np.uint32))
         done = np.cumsum(front_work(fronts.widths, fronts.borders)) // LARGEST_JOB
         edges = [count, *(np.flatnonzero(np.diff(done))[::-1] + 1).tolist(), 0]
-        for last, first in pairwise(edges):
-            team.check_clock()
-            arguments = (tuple(fronts.panels), self._owners, factor, self._entries, *scratch)
+        arguments = (tuple(fronts.panels), self._owners, factor, self._entries, *scratch)
+        for last, first in pairwise(edges):  # in pieces, between which Ctrl-C is heeded
             kernels.invert_fronts(dgemm, first, last, *arguments)
         keys = np.repeat(np.arange(count), fronts.borders) * self.size + fronts.panels.border_rows
         self._border_keys = np.append(keys, count * self.size)
