@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from itrace_sparse.linalg.recovery import extend_pattern, find_pattern, misfits
+from itrace_sparse.linalg.recovery import extend_pattern, find_pattern
+from itrace_sparse.linalg.recovery.accuracy import misfits
 
 
 class Changes:

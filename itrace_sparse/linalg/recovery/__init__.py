@@ -1,6 +1,5 @@
 """A sparse matrix from its products alone, with no pattern given and in any numbering."""
 
-from .accuracy import misfits, tolerance_for
 from .colouring import colour_columns
 from .dependence import extend_pattern, find_pattern
 from .front import allowance, look_at, recover_jacobian, recover_symmetric
@@ -17,8 +16,6 @@ __all__ = [
     "extend_pattern",
     "find_pattern",
     "look_at",
-    "misfits",
     "recover_jacobian",
     "recover_symmetric",
-    "tolerance_for",
 ]

@@ -23,9 +23,7 @@ Change: TypeAlias = Callable[[Vector], Any]  # from a move to the change in the 
 
 _MOVE = 0.01  # of each variable's scale. Products of three such still show in double precision.
 _RETREAT, _MOST_RETREATS = 0.1, 4  # after a failure. Below that, entries of second order would be lost.
-_ROOM = (
-    1.5  # buckets for each true suspect of a row. A call tells the most when half the rows stay untouched.
-)
+_ROOM = 1.5  # buckets for each true suspect of a row. A call tells most when half the rows stay untouched.
 _HALVE_AT = 3.0  # suspects for each true one. False ones cost memory but no calls, as all are tested at once.
 _FINISH_AT = 0.1  # the share of suspects that a round clears. The rest then add few colours to the last test.
 _SUSPECT_BYTES = 48  # with the temporaries of a round

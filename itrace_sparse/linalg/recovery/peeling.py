@@ -9,13 +9,10 @@ and from those of its mirror image, leaves more cells with a single entry.
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
 from ...arrays import Vector
 from ..jit import jit
+from ..prefetch import prefetch
 
 Triple: TypeAlias = tuple[Any, Any, Any]
 
@@ -67,23 +64,6 @@ class Knots(NamedTuple):
     suspects: Any
     masks: Any  # the buckets in which each suspect's own row is loaded, folded into 64 bits
     tries: int  # the most for one row
-
-
-def _prefetching(_: Any, table: Any, row: Any) -> Any:
-    """Ask for a row of a table, without waiting for it."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        array, word = context.make_array(table)(context, builder, arguments[0]), ir.IntType(32)
-        offset = builder.mul(arguments[1], builder.extract_value(array.strides, 0))
-        address = cgutils.pointer_add(builder, array.data, offset, cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
-        prefetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(prefetch, [address, word(1), word(3), word(1)])
-
-    return types.void(table, types.int64), generate
-
-
-_prefetch: Any = intrinsic(_prefetching)
 
 
 @jit
@@ -257,9 +237,11 @@ def peel(cells: Cells, found: Entries, count: Any, tail: Any, hashes: Any, batch
             slot, other = np.int64(batch[k, 0] % np.uint32(cells.rows.size)), np.uint64(batch[k, 1])
             own = np.uint64(cells.rows[slot])
             for index in range(len(cells.dealt)):
-                _prefetch(sums, np.int64(cells.dealt[index, other]) * cells.rows.size + slot)
+                ahead = np.int64(cells.dealt[index, other]) * cells.rows.size + slot
+                prefetch(sums, ahead * (last + 1))
                 if cells.symmetric:
-                    _prefetch(sums, np.int64(cells.dealt[index, own]) * cells.rows.size + cells.slots[other])
+                    ahead = np.int64(cells.dealt[index, own]) * cells.rows.size + cells.slots[other]
+                    prefetch(sums, ahead * (last + 1))
         for k in range(singles):
             cell, column = np.uint64(batch[k, 0]), np.int64(batch[k, 1])
             variance = sums[cell, last]

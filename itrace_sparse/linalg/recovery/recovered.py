@@ -25,7 +25,7 @@ class Recovered:
 
     `error` is the worst misfit of a row in a fresh product, over that row's largest term, and `unexplained`
     counts the rows beyond the tolerance. `precision` is the stated one, or a worse one that was measured.
-    These three describe the products that made the matrix, and nothing here reads them.
+    These three describe the products that made the matrix, and a refresh does not depend on them.
     """
 
     def __init__(self, matrix: Any, *, symmetric: bool) -> None:
@@ -43,7 +43,7 @@ class Recovered:
 
     def refresh(
         self, products: Products, precision: float = EPS, most_products: float = math.inf,
-        most_bytes: float = math.inf, *, transposed: Products | None = None, tolerance: float | None = None,
+        most_bytes: float = math.inf, *, transposed: Products | None = None,
     ) -> "Recovered | None":  # fmt: skip
         """The matrix of another operator on this pattern, which grows if it must. Our values play no part."""
         precision, shape = checked_precision(precision), self.matrix.shape
@@ -53,27 +53,24 @@ class Recovered:
         colouring = self._colouring(transposed is not None)
         try:
             matrix = colouring.read(prober)
-            result = _mended(prober, matrix, precision, tolerance, keep_pattern=True)
+            result = _mended(prober, matrix, precision, keep_pattern=True)
         except GiveUp:
             return None
         if result.matrix.nnz == matrix.nnz:
             result._colourings = self._colourings
         return result
 
-    def refresh_diagonal(
-        self, products: Products, precision: float = EPS, *, tolerance: float | None = None
-    ) -> "Recovered | None":
+    def refresh_diagonal(self, products: Products, precision: float = EPS) -> "Recovered | None":
         """After one product, this matrix if it still holds. After two, one with a new diagonal, or None.
 
         A Jacobian is only tested for being unchanged.
         """
         precision, old = checked_precision(precision), self.matrix
-        tolerance = tolerance_for(precision) if tolerance is None else tolerance
-        prober = Prober(products, old.shape, symmetric=self.symmetric)
+        prober, tolerance = Prober(products, old.shape, symmetric=self.symmetric), tolerance_for(precision)
         try:
             image = prober.image(probe := fresh_probe(old.shape[1], seed=2))
             if (errors := misfits(old, probe, image)).max(initial=0.0) <= tolerance:
-                return self._sibling(old, errors, precision, tolerance)
+                return self._sibling(old, errors, precision)
             if not self.symmetric:
                 return None
             _fit_diagonal(*Rows.of(old), probe, image, values := np.empty(old.data.size))
@@ -81,10 +78,10 @@ class Recovered:
             errors = _check(prober, new, seed=3)
         except GiveUp:
             return None
-        return self._sibling(new, errors, precision, tolerance) if errors.max() <= tolerance else None
+        return self._sibling(new, errors, precision) if errors.max() <= tolerance else None
 
-    def _sibling(self, matrix: Any, errors: Vector, precision: float, tolerance: float) -> "Recovered":
-        result = _judged(matrix, self.symmetric, errors, precision, tolerance)
+    def _sibling(self, matrix: Any, errors: Vector, precision: float) -> "Recovered":
+        result = _judged(matrix, self.symmetric, errors, precision)
         result._colourings = self._colourings
         return result
 
@@ -101,21 +98,19 @@ def recover(prober: Prober, precision: float, look: Look | None) -> Recovered:
     prober.afford(look.products, look.memory)
     if look.offsets and (period := period_of(look.offsets, look.products)):
         guess = read_bands(prober, look.offsets, period)
-        return _mended(prober, guess, precision, None, look.entries_per_row)
+        return _mended(prober, guess, precision, look.entries_per_row)
     matrix, precision = discover(prober, look.entries_per_row, precision)
-    return _accepted(prober, matrix, precision, tolerance_for(precision))
+    return _accepted(prober, matrix, precision)
 
 
 def _mended(
-    prober: Prober, matrix: Any, precision: float, tolerance: float | None, entries: float | None = None,
-    *, keep_pattern: bool = False,
-) -> Recovered:  # fmt: skip
+    prober: Prober, matrix: Any, precision: float, entries: float | None = None, *, keep_pattern: bool = False
+) -> Recovered:
     """Check a matrix that was read on a supposed pattern, and search for what it does not explain."""
-    allowed = tolerance_for(precision) if tolerance is None else tolerance
     errors = _check(prober, matrix, seed=0)
-    right = errors <= allowed
+    right = errors <= tolerance_for(precision)
     if right.all():
-        return _judged(matrix, prober.symmetric, errors, precision, allowed)
+        return _judged(matrix, prober.symmetric, errors, precision)
     wrong = np.flatnonzero(~right)
     mostly_right = 2 * wrong.size < errors.size
     # The errors in the rows that seem right would add to the noise. They may take a quarter of the digits.
@@ -131,7 +126,7 @@ def _mended(
         lists = [entries_of(found, prober.symmetric), entries_of(matrix, prober.symmetric)]
         lists[1] = lists[1]._replace(values=np.zeros(lists[1].values.size))
         found = assemble(lists, prober.shape, prober.symmetric)
-    return _accepted(prober, found, precision, max(allowed, tolerance_for(precision)))
+    return _accepted(prober, found, precision)
 
 
 def _check(prober: Prober, matrix: Any, seed: int) -> Vector:
@@ -139,17 +134,17 @@ def _check(prober: Prober, matrix: Any, seed: int) -> Vector:
     return misfits(matrix, probe, prober.image(probe))
 
 
-def _accepted(prober: Prober, matrix: Any, precision: float, tolerance: float) -> Recovered:
-    result = _judged(matrix, prober.symmetric, _check(prober, matrix, seed=1), precision, tolerance)
+def _accepted(prober: Prober, matrix: Any, precision: float) -> Recovered:
+    result = _judged(matrix, prober.symmetric, _check(prober, matrix, seed=1), precision)
     if result.unexplained > _MOST_UNEXPLAINED * prober.shape[0]:
         raise GiveUp
     return result
 
 
-def _judged(matrix: Any, symmetric: bool, errors: Vector, precision: float, tolerance: float) -> Recovered:
+def _judged(matrix: Any, symmetric: bool, errors: Vector, precision: float) -> Recovered:
     result = Recovered(matrix, symmetric=symmetric)
     result.error, result.precision = float(errors.max(initial=0.0)), precision
-    result.unexplained = errors.size - int(np.count_nonzero(errors <= tolerance))
+    result.unexplained = errors.size - int(np.count_nonzero(errors <= tolerance_for(precision)))
     return result
 
 
