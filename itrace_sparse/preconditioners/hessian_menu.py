@@ -75,11 +75,8 @@ class HessianMenu(Menu):
         return min(prices, key=prices.__getitem__, default=self.plain)
 
     def step_work(self) -> float | None:
-        return (
-            None
-            if (hessian := self._hessian()) is None
-            else hessian.nnz + 8 * self.space.size + STEP_OVERHEAD
-        )
+        hessian = self._hessian()
+        return None if hessian is None else hessian.nnz + 8 * self.space.size + STEP_OVERHEAD
 
     @timed(Task.SET_UP)
     def prices(self, current: str, budget: float, excluded: set[str]) -> dict[str, float]:
@@ -89,7 +86,7 @@ class HessianMenu(Menu):
             return {}
         matrix, work = as_csr(hessian, "The Hessian"), {}
         may_scale = current == self.plain and self._may_scale and "jacobi" not in excluded
-        if may_scale and not self._is_smooth(matrix) and _is_uneven(matrix):
+        if may_scale and self._shares(matrix).mean() >= _SMOOTH and _is_uneven(matrix):
             return {"jacobi": 0.0}
         block = find_block_size(matrix)
         if "amg" not in excluded:
@@ -130,16 +127,12 @@ class HessianMenu(Menu):
             return False
         return self._source.is_reliable if self._source.is_recovered else self._source.symmetric() is not None
 
-    def _is_smooth(self, hessian: Any) -> bool:
-        return bool(self._shares(hessian).mean() < _SMOOTH)
-
     def _shares(self, hessian: Any) -> Any:
         """|row sum| / diagonal, up to one."""
         sums = np.empty(self.space.size)
         Rows.of(hessian).multiply(self.space.team, np.ones(self.space.size), sums)
-        diagonal = np.abs(hessian.diagonal())
-        shares = np.divide(np.abs(sums), diagonal, out=np.zeros(sums.size), where=np.abs(sums) < diagonal)
-        return np.where(np.abs(sums) < diagonal, shares, sums != 0)
+        sums, diagonal = np.abs(sums), np.abs(hessian.diagonal())
+        return np.divide(sums, diagonal, out=(sums != 0).astype(float), where=sums < diagonal)
 
 
 def _multigrid_work(matrix: Any, is_system: bool) -> float:
@@ -159,5 +152,9 @@ def _is_hard(matrix: Any) -> bool:
 
 
 def _is_uneven(matrix: Any) -> bool:
-    diagonal = np.maximum(np.abs(matrix.diagonal()), local_sizes(scipy.sparse.triu(matrix, format="csr")))
+    diagonal = np.abs(matrix.diagonal())
+    couplings = abs(matrix) @ np.ones(diagonal.size) - diagonal
+    if max(diagonal.max(), couplings.max()) <= _UNEVEN * diagonal.min():  # these bound the dear local sizes
+        return False
+    diagonal = np.maximum(diagonal, local_sizes(scipy.sparse.triu(matrix, format="csr")))
     return bool(diagonal.max() > _UNEVEN * diagonal.min())

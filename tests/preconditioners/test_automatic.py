@@ -9,6 +9,7 @@ from numpy.testing import assert_array_equal
 import itrace_problems
 import itrace_sparse as its
 from itrace_problems.gallery.grid import Grid
+from itrace_sparse.preconditioners import hessian_menu
 
 
 def sign_flipped(side):
@@ -33,6 +34,17 @@ def test_small_and_well_conditioned_problems_pay_nothing():
         result, plain = its.solve(case), its.solve(case, preconditioner=None)
         assert (result.preconditioner, result.nhev) == ("none", plain.nhev)
         assert_array_equal(result.x, plain.x)
+
+
+def test_an_even_diagonal_is_told_without_a_survey_of_the_neighbours(monkeypatch):
+    asked, is_uneven = [], hessian_menu._is_uneven
+    monkeypatch.setattr(hessian_menu, "_is_uneven", lambda matrix: asked.append(1) or is_uneven(matrix))
+    monkeypatch.setattr(hessian_menu, "local_sizes", None)
+    matrix = Grid(300).stiffness + 0.5 * scipy.sparse.eye_array(90_000)
+    truth = np.random.default_rng(0).normal(size=90_000)
+    result = its.solve(quadratic(matrix, -matrix @ truth), rtol=1e-10)
+    assert asked and result.preconditioner == "none"
+    assert np.abs(result.x - truth).max() < 1e-6
 
 
 def test_none_and_the_papers_settings_never_choose():
