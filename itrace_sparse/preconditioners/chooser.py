@@ -21,6 +21,11 @@ _WORTH_A_LOOK = 100  # products ahead, beside which two for a look are next to n
 _PAYBACK, _SEARCH_TRUST = 2.0, 32.0  # times the price of a search, and the steps so far: the products ahead
 
 
+def _is_due(steps: int) -> bool:
+    """Whether a solve's rate is looked at after so many steps."""
+    return steps >= _LEAST_STEPS and steps % 4 == 0
+
+
 class Menu(ABC):
     """The solvers that suit a kind of model, with their prices. Each is known by a name, its kind."""
 
@@ -156,7 +161,7 @@ class Automatic(Chooser):
             return self._search(steps, reduction, _PAYBACK if damped else _SEARCH_TRUST)
         step_work += self.current.work if self.current else 0.0
         self._spent += step_work
-        if steps < _LEAST_STEPS or steps % 4:
+        if not _is_due(steps):
             return False
         ahead = step_work * _DIGITS / rate_of(steps, reduction)
         budget = min(ahead, _TRUST * self._spent)
@@ -181,7 +186,7 @@ class Automatic(Chooser):
 
         A step to the edge of the trust region is solved only roughly, so it must first have cost the price.
         """
-        if steps < _LEAST_STEPS or steps % 4 or not self._menu.is_opaque():
+        if not (_is_due(steps) and self._menu.is_opaque()):
             return False
         ahead = min(_DIGITS / rate_of(steps, reduction), self._menu.size)
         if ahead < _WORTH_A_LOOK or _PAYBACK * self._search_price > min(ahead, trust * steps):

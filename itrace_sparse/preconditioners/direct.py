@@ -10,7 +10,6 @@ from ..arrays import Vector
 from ..linalg.cholesky import SparseCholesky
 from ..linalg.cholesky.null_space import NullSpace
 from ..linalg.metric import InnerProduct
-from ..linalg.operators import Adapter
 from ..models.base import Model
 from ..state import Section
 from .amg import find_block_size
@@ -18,7 +17,7 @@ from .amg.floating import BALANCED
 from .base import rate_of
 from .descriptions import Cholesky
 from .dirichlet import SymmetricSource
-from .matrices import Dear, fingerprint
+from .matrices import Dear, fingerprint, hessian_product
 
 # An old factor is tried if the matrix has changed by under this, times the solves that a new one costs.
 _TOLERABLE_CHANGE = 0.003
@@ -67,10 +66,6 @@ class Direct(Dear):
             return self._built_on + self._hessian.change()
         return self._fingerprint(matrix)
 
-    def _added(self) -> Vector | None:
-        """To the diagonal. Keeping it apart saves a sparse sum for each change of the active set."""
-        return None if self.stiffening is None or self._diagonal is None else self.stiffening * self._diagonal
-
     @cached_property
     def _probe(self) -> Vector:
         return self.space.random(0)
@@ -106,7 +101,7 @@ class Direct(Dear):
         shifted = self._shifted(matrix, multiplier)
         shifted.sort_indices()
         self.factorisation.analyse(shifted, find_block_size)
-        if (added := self._added()) is not None:
+        if (added := self._added()) is not None:  # apart, which saves a sparse sum for each active set
             self.factorisation.add_to_diagonal(added)
         self._earlier_shift, self._shift = self._shift, self.factorisation.factor(self._shift)
         self._null_space = self._examined_at = None
@@ -122,6 +117,4 @@ class Direct(Dear):
         model, found = self._model, found.measured_by(self._metric.apply)
         if self._source is None:
             return found
-        hessian = model.matrix()
-        product = model.product if hessian is None else Adapter(self.space, "the Hessian").product(hessian)
-        return found.bent_by(product, self.space.random(0), max(BALANCED, model.precision))
+        return found.bent_by(hessian_product(model), self.space.random(0), max(BALANCED, model.precision))

@@ -56,10 +56,8 @@ class Equilibration(Preconditioner):
         scales = self._equilibrate(old)
         if not self.space.max_norm(scales / old) * self.space.max_norm(old / scales) > worthwhile:
             return False
-        self._squares, self.active = (
-            np.square(scales / np.sqrt(self.space.max_norm(scales) / self.space.max_norm(1 / scales))),
-            True,
-        )
+        middle = np.sqrt(self.space.max_norm(scales) / self.space.max_norm(1 / scales))
+        self._squares, self.active = np.square(scales / middle), True
         return True
 
     def _equilibrate(self, scales: Vector) -> Vector:

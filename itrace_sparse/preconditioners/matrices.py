@@ -7,6 +7,7 @@ import scipy.sparse
 
 from ..arrays import Vector, positive
 from ..linalg.metric import InnerProduct
+from ..linalg.operators import Adapter, Product
 from ..linalg.space import VectorSpace
 from ..linalg.sparse import Rows, as_symmetric_csr
 from ..models.base import Model
@@ -47,6 +48,12 @@ def fingerprint(matrix: Any, space: VectorSpace) -> Vector:
     return image
 
 
+def hessian_product(model: Model) -> Product:
+    """With the Hessian. It is not counted where the model has a matrix."""
+    matrix = model.matrix()
+    return model.product if matrix is None else Adapter(model.space, "the Hessian").product(matrix)
+
+
 class FromMatrix(Preconditioner):
     """Built on A + λM, where A is given, a function of x, or the Hessian."""
 
@@ -69,9 +76,6 @@ class FromMatrix(Preconditioner):
         super().build_again(x, saved)
         self._hessian.resume()
 
-    def _matrix(self, x: Vector) -> Any:
-        return self._stiffened(self._bare_matrix(x))
-
     def _bare_matrix(self, x: Vector) -> Any:
         if self._source is not None:
             matrix = self._source(self.space.for_user(x)) if callable(self._source) else self._source
@@ -85,22 +89,26 @@ class FromMatrix(Preconditioner):
                 "found in its products. "
                 "Pass AMG(A) or Cholesky(A) with a sparse A like the Hessian, or an operator of your own."
             )
-        bounded = self._model.oracle.domain.bounded
-        if self.stiffening is not None and not np.isfinite(matrix.data).all():
+        finite = np.isfinite(matrix.data).all()
+        if not finite and self.stiffening is not None:
             matrix = matrix.copy()  # curvature may be infinite on a bound
             matrix.data[(self.stiffening >= self.stiffest)[matrix.indices] & np.isinf(matrix.data)] = 0.0
-        if not np.isfinite(matrix.data).all():
+            finite = np.isfinite(matrix.data).all()
+        if not finite:
             if self._source is None:
                 raise Stop(Status.BAD_HESSIAN, "is not finite")
             raise Stop(Status.BAD_PRECONDITIONER, "preconditioner's matrix")
-        if bounded:
+        if self._model.oracle.domain.bounded:
             self._diagonal = positive(matrix.diagonal())
         return matrix
 
+    def _added(self) -> Vector | None:
+        """To the diagonal, by the stiffening."""
+        return None if self.stiffening is None or self._diagonal is None else self.stiffening * self._diagonal
+
     def _stiffened(self, matrix: Any) -> Any:
-        if self.stiffening is None or self._diagonal is None:
-            return matrix
-        return matrix + scipy.sparse.diags_array(self.stiffening * self._diagonal, format="csr")
+        added = self._added()
+        return matrix if added is None else matrix + scipy.sparse.diags_array(added, format="csr")
 
     def diagonal(self) -> Vector | None:
         return self._diagonal
@@ -146,7 +154,7 @@ class Jacobi(FromMatrix):
     name, build_cost = "jacobi", 4
 
     def _build(self, x: Vector, multiplier: float) -> None:
-        matrix = self._shifted(self._matrix(x), multiplier)
+        matrix = self._shifted(self._stiffened(self._bare_matrix(x)), multiplier)
         # No entry of a definite matrix exceeds the geometric mean of its two diagonal entries. Where
         # the diagonal is far too small for its row, the row's size is the better guide.
         diagonal = np.abs(matrix.diagonal())

@@ -8,7 +8,6 @@ import scipy.sparse
 
 from ..arrays import Vector
 from ..linalg.metric import InnerProduct
-from ..linalg.operators import Adapter
 from ..linalg.space import VectorSpace
 from ..linalg.threads import Team
 from ..models.base import Model
@@ -18,7 +17,7 @@ from .amg.hierarchy import Structure, narrow
 from .builder import BuiltHierarchy
 from .descriptions import AMG
 from .dirichlet import SymmetricSource
-from .matrices import Dear, fingerprint, sample_rows
+from .matrices import Dear, fingerprint, hessian_product, sample_rows
 
 # Relative sizes that count as zero: of a load's sum, and of a product made from differences.
 _CONSISTENT, _DIFFERENCE_ERROR = 1e-6, 1e-7
@@ -151,8 +150,7 @@ class Multigrid(Dear):
         loose = np.True_ if stiffening is None else floating.sums(stiffening) == 0
         if not loose.any():
             return None
-        hessian = model.matrix()
-        product = model.product if hessian is None else Adapter(space, "the Hessian").product(hessian)
+        product = hessian_product(model)
         # Unequal constants, so that a coupling between the parts does not cancel.
         constants = floating.spread(np.linspace(1, 2, floating.pins.size))
         bending = floating.sums(np.abs(product(constants)))

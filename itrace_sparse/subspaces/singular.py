@@ -41,15 +41,12 @@ class SingularSubspace(WholeSpace):
         errors = 10 * self._model.oracle.gradient_precision * norms
         if point.estimate:
             errors += point.estimate.errors * scales * (1.0 if weights is None else np.sqrt(weights.mean()))
-        kept = values > (_MARGIN if self._model.is_judged else 1.0) * np.hypot.reduce(
-            right * errors[used], axis=1, initial=0.0
-        )
+        doubts = np.hypot.reduce(right * errors[used], axis=1, initial=0.0)
+        kept = values > (_MARGIN if self._model.is_judged else 1.0) * doubts
         self._left_out = right[~kept] * scales[used]
         self._directions = right[kept] * scales[used]
-        squares, slopes = (
-            np.square(values[kept]),
-            values[kept] * (residuals @ left[:, kept]) + right[kept] @ pull,
-        )
+        squares = np.square(values[kept])
+        slopes = values[kept] * (residuals @ left[:, kept]) + right[kept] @ pull
         own = self._model.weights
         # An outlier's true weight takes its positive one away again, up to rounding.
         self._cancelled = 0.0 if own is point.weights else squares.max(initial=0.0)

@@ -126,9 +126,8 @@ def suits_aggregation(matrix: Rows, survey: Survey) -> bool:
 
 def is_plane_mesh(matrix: Rows) -> bool:
     """Of linear triangles or bilinear quadrilaterals."""
-    return _LONGEST_STENCIL < len(matrix.values) / matrix.size <= _LONGEST_PLANAR_ROW and _has_triangles(
-        matrix
-    )
+    length = len(matrix.values) / matrix.size
+    return _LONGEST_STENCIL < length <= _LONGEST_PLANAR_ROW and _has_triangles(matrix)
 
 
 def _has_triangles(matrix: Rows) -> bool:

@@ -1,5 +1,7 @@
 """What is worked out from a sparse Jacobian's pattern, and kept while that holds."""
 
+from typing import Any
+
 from ...linalg.cholesky.memory import available_memory
 from ...linalg.stopwatch import Task, timed
 from ...models.gauss_newton import GaussNewton
@@ -9,6 +11,10 @@ from .layout import Layout
 from .schur import Elimination
 
 _BYTES_PER_ENTRY = 40  # of the Jacobian, that factors may take whatever the basis is allowed
+
+
+def _are_same(known: Any, pattern: Any) -> bool:
+    return known is pattern or (known.shape == pattern.shape and known.matches(pattern))
 
 
 class Analysis:
@@ -31,12 +37,7 @@ class Analysis:
     @timed(Task.SET_UP)
     def layout(self) -> Layout:
         pattern = self._model.point.jacobian.pattern
-        known = self._layout and self._layout.pattern
-        if (
-            self._layout
-            and known
-            and (known is pattern or (known.shape == pattern.shape and known.matches(pattern)))
-        ):
+        if self._layout and _are_same(self._layout.pattern, pattern):
             self._layout.pattern = pattern
         else:
             self._arrangement = self._elimination = None

@@ -43,9 +43,9 @@ class Dense(ReducedSolver):
         self.solve_work = float(size**2)
 
     def factor(self, matrix: Any) -> None:
-        for ridge in (
-            _RIDGES if matrix.shape[0] else ()
-        ):  # rounding in the elimination can spoil a singular one
+        if not matrix.shape[0]:
+            return
+        for ridge in _RIDGES:  # rounding in the elimination can spoil a singular one
             lower = matrix.toarray().T
             lower[np.diag_indices_from(lower)] *= 1 + ridge
             self._root, failure = lapack.dpotrf(lower, lower=1, clean=0, overwrite_a=1)
