@@ -27,6 +27,7 @@ _LARGEST_LEFT = 0.1  # a typical eigenvalue of E. A wide direction can matter wh
 _MEMORY = 8  # steps, over which the shape of the latest vectors is averaged
 _MOST_STEPS, _MEMORY_SHARE = 3000, 0.5
 _BREAKDOWN = 1e-8
+_ROUNDING = 100 * EPS  # of a product
 _NEGLIGIBLE = 1e-5  # an eigenvalue
 _LEAST_CURVATURE = 1e-6  # of the prior's
 _MOST_ASYMMETRY = 1e-2
@@ -91,7 +92,7 @@ class Lanczos:
         coupling, image, stray = self._stack.orthogonalise(vector)
         self._strays.append(stray)
         length = coupling
-        if not coupling > max(_BREAKDOWN, 100 * EPS * scale):
+        if not coupling > max(_BREAKDOWN, _ROUNDING * scale):
             coupling, (length, image, _) = 0.0, self._stack.orthogonalise(vector := self._sample())
         self._vector, self._image = vector / length, image / length
         self._stack.push(self._vector)
@@ -150,6 +151,11 @@ class Lanczos:
             total += float(np.sum(np.square(gaps) / self._pivots)) / _PROBES
         return math.sqrt(total)
 
+    def _least_visible(self, noise: float) -> float:
+        """The norm of E that errors alone could show: as much noise in every other direction, or rounding."""
+        spread = noise * math.sqrt(self._dimension / len(self._alphas))
+        return max(spread, _ROUNDING * max(map(abs, self._alphas)))
+
     def _asymmetry(self) -> float:
         """The norm of the stray shares relative to I + T: what inexact products can do to any variance."""
         count = len(self._strays) - 1
@@ -201,13 +207,14 @@ class Lanczos:
                 return worst, None
             if (steps := len(self._alphas)) >= most:
                 return worst, f"the data inform more directions than the {most:,} that can be kept"
-            if (noise := 0.0 if enough else self._noise()) > norm:
+            if enough:
+                continue
+            if (noise := self._noise()) > norm:
                 if renewals == _MOST_RENEWALS:
                     return worst + noise, _INEXACT
                 self._renew_probes()
                 renewals += 1
-            elif steps >= 2 * renewed_at and noise * math.sqrt(self._dimension / steps) > norm:
-                # If as much noise lies in every other direction, it is all that the probes still show.
+            elif steps >= 2 * renewed_at and norm < self._least_visible(noise):
                 self._renew_probes()
                 renewed_at = steps
 

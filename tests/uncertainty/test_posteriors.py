@@ -159,6 +159,13 @@ def test_the_noise_of_products_is_not_chased():
     assert covariance.eigenvalues.size < 2 * values.size
 
 
+def test_the_rounding_of_sharp_readings_is_not_chased():
+    gains = np.pad(np.logspace(9, -2, 20), (0, 980))
+    problem = quadratic(sp.diags_array(1 + gains))
+    assert_allclose(its.covariance(problem, np.zeros(1000), prior=1.0).variances, 1 / (1 + gains), 0.01)
+    assert problem.products < 40
+
+
 def test_a_rank_beyond_the_limit_draws_a_warning(monkeypatch):
     monkeypatch.setattr(lanczos, "_MOST_STEPS", 6)
     with pytest.warns(OptimizeWarning, match="more directions than the 6"):
