@@ -237,7 +237,7 @@ def test_a_fill_value_does_not_blind_the_differences(kind, fill):
     loss = its.Loss(kind, 0.08, graduated=kind == "tukey")
     result = its.least_squares(lambda x: x[0] * np.exp(-x[1] * times) + x[2] - data, [1, 0.2, 0], loss=loss)
     assert result.success or kind == "huber"
-    assert not result.success or np.abs(result.x - [5, 1.3, 1]).max() < 0.05
+    assert np.abs(result.x - [5, 1.3, 1]).max() < 0.05
 
 
 @pytest.mark.parametrize("fill", 10.0 ** np.arange(8, 15))
