@@ -56,8 +56,7 @@ def _narrow_down(prober: Prober, sketch: Sketch, least: int) -> Any:
         buckets = max(least, round(crowding / (load if slow else 2 * load)))
         if sketch.saturated:
             buckets = max(buckets, 2 * sketch.newest_buckets)
-        few = prober.reads_rows and rows.size <= buckets * (sketch.digits + 1)
-        if few and (slow or sketch.saturated or not sketch.drowned):
+        if prober.reads_rows and rows.size <= buckets * (sketch.digits + 1):
             return rows
         if slow and not sketch.saturated and sketch.entries[-1].values.size < rows.size:
             if (doubts := doubts + 1) > _MOST_DOUBTS:

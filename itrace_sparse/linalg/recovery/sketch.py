@@ -82,12 +82,6 @@ class Sketch:
         buckets = self.newest_buckets
         return -buckets * math.log1p(-self._loaded / (buckets * self._open.size + 1))
 
-    @property
-    def drowned(self) -> bool:
-        """Whether the noise of other rows could spoil an open one that is read as a column."""
-        cells = self._cells
-        return cells.symmetric and cells.noise.max() > cells.faint * cells.noise[self.open_rows].min()
-
     def doubt(self, factor: float) -> None:
         """Take the open rows to be noisier by that factor."""
         self._cells.noise[self.open_rows] *= factor
