@@ -19,11 +19,10 @@ GROWTH = 10.0  # of the stiffness, at once
 _FIRST, _FIRST_WHEN_FACTORED = 10.0, 1000.0
 # Shares of the gap that a round leaves: one that calls for more stiffness, and the one then aimed at.
 _WHEN_FREE, _WHEN_DEAR = (0.01, 1e-4), (0.3, 0.1)  # by what stiffness costs the linear solver
-_EASY_STEPS, _EASY_GROWTH = 2, 1000.0
+_EASY_STEPS, _EASY_GROWTH = 2, 1000.0  # a round of so few steps allows so much more at once
 _ON_LIMIT, _EXPLAINED = 1e-6, 0.1  # shares of a row's terms, and of the gradient
-_STEEP = 1e3
-_FAINT = 1e-9  # the least response of the model that can be told from none
-_OUTDATED, _MOST_FALL = 3.0, 100.0  # factors by which a row's scale may be off, and may fall at once
+_STEEP = 1e3  # the fall of f's slope, and of its curvature, that shows a steep start
+_OUTDATED = 3.0  # the factor by which a row's scale may be off
 
 
 def length_of(space: VectorSpace, x: Vector) -> float:
@@ -32,11 +31,10 @@ def length_of(space: VectorSpace, x: Vector) -> float:
 
 
 class Penalty(Saved):
-    SAVED: ClassVar = {"ample": "_ample", "usual": "usual", "slope": "_slope"}
+    SAVED: ClassVar = {"usual": "usual", "slope": "_slope"}
 
     def __init__(self, model: Augmented, solvers: AroundChooser) -> None:
         self._model, self._oracle, self._rows, self._solvers = model, model.oracle, model.oracle.rows, solvers
-        self._ample = math.inf  # a stiffness that the model has shown to be plenty
         self.usual = 0.0  # the usual stiffness that was last taken
         self._slope = 0.0  # of f, when last asked
 
@@ -55,7 +53,7 @@ class Penalty(Saved):
         self._slope, usual = slope, self.usual_stiffness(state, self._oracle.terms.scales)
         if _STEEP * usual > self.usual:
             return 1.0
-        factor, self.usual, self._ample = usual / self.usual, usual, math.inf
+        factor, self.usual = usual / self.usual, usual
         return factor
 
     def _first_multipliers(self, state: State, scales: Vector) -> Vector:
@@ -90,8 +88,7 @@ class Penalty(Saved):
         feasibility.first_scales = np.where(new, scales, feasibility.first_scales)
         if not rows.sum(known & ((scales > _OUTDATED * terms.scales) | (_OUTDATED * scales < terms.scales))):
             return terms.scales
-        self._ample = math.inf
-        return np.where(known, np.maximum(scales, ~new * terms.scales / _MOST_FALL), terms.scales)
+        return np.where(known, scales, terms.scales)
 
     def usual_stiffness(self, state: State, scales: Vector) -> float:
         """Enough to hold the curvature of f, and its slope within a share of the length of x."""
@@ -114,15 +111,12 @@ class Penalty(Saved):
 
     def growth(self, state: State, rate: float | None, steps: int, fruitless: int) -> float:
         """After a round of so many steps, which has left this share of the gap, if that is known."""
-        terms, free = self._oracle.terms, self._solvers.resolves_penalty()
-        assert terms is not None
+        free = self._solvers.resolves_penalty()
         slow, aim = _WHEN_FREE if free else _WHEN_DEAR
-        if (rate is not None and rate <= slow) or (terms.stiffness >= self._ample and fruitless < 2):
+        if rate is not None and rate <= slow:
             return 1.0
         share = remaining_share(self._model, self._solvers, state.gradient, slow)
-        if share <= slow / GROWTH and self._rows.count == 1:  # whose gap has only one direction
-            self._ample = terms.stiffness
         if (share := share if rate is None else min(share, rate)) <= slow:
             return GROWTH if fruitless > 1 else 1.0
-        most = _EASY_GROWTH if self._model.is_dense or share > 1 - _FAINT else 1 / _FAINT
-        return min(share / max(1 - share, _FAINT) / aim, most if free and steps <= _EASY_STEPS else GROWTH)
+        most = _EASY_GROWTH if free and steps <= _EASY_STEPS else GROWTH
+        return min(share / (1 - share) / aim, most) if share < 1 else most
