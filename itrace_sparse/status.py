@@ -58,7 +58,7 @@ _MESSAGES = {
         "centre the data, or drop variables that they do not determine."
     ),
     Status.INFEASIBLE: (
-        "The constraints cannot be met near here: {}. result.violated lists the rows. Check them against "
+        "No feasible point was found from here: {}. result.violated lists the rows. Check them against "
         "each other and the bounds. If they are not convex, another start may help."
     ),
     Status.BAD_PRECONDITIONER: (

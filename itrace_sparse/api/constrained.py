@@ -34,7 +34,7 @@ def constraints_of(problem: Any, options: Completed, space: VectorSpace) -> list
         given = (
             stated_by(problem) if is_word(option := options["constraints"], FROM_PROBLEM) else listed(option)
         )
-    if space.maximum(len(given)) != -space.maximum(-len(given)):
+    if not space.everywhere(len(given) == space.share(len(given))):
         raise ValueError(
             "Every rank needs the same list of constraints. A split one may have no rows on some."
         )

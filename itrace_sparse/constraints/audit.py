@@ -15,8 +15,9 @@ _AGREE, _WRONG = 1e-3, 0.05  # relative differences
 
 
 def audit(oracle: Lagrangian) -> bool:
-    """Ends the run if one is wrong. A row that only lacks a positive factor leads to the same solution, so it
-    is given that, and the message says so. Returns whether any was.
+    """Ends the run if one is wrong. Returns whether a row has been given a positive factor that it lacked.
+
+    Such a row has the same solutions, and scipy's solvers find them: its own tests hold such Jacobians.
     """
     rows, space, point, mended = oracle.rows, oracle.space, oracle.point, False
     if oracle.objective.exact_gradient and all(

@@ -18,7 +18,7 @@ from .forms import Constraint
 from .slopes import Slopes
 
 _PROBE = 1e-3  # of x, a move that shows curvature far above rounding
-_ROUNDOFFS = 100.0
+_ROUNDOFFS = 100.0  # in a second difference
 _STILL_HOLDS = 1e-9  # the relative error of a difference Jacobian that need not be made again
 _SPLIT = "If each rank has rows of its own, set the constraint's attribute split = True."
 
@@ -51,7 +51,7 @@ class Block:
     def require_same_rows(self) -> None:
         """Before the first product with a shared matrix, which the ranks add up row by row."""
         rows = self.rows or 0
-        if not self.split and self._space.maximum(rows) != -self._space.maximum(-rows):
+        if not self.split and not self._space.everywhere(rows == self._space.share(rows)):
             raise ValueError(f"The rows of {self.name} differ in number from rank to rank. {_SPLIT}")
 
     def limits(self) -> tuple[Vector, Vector]:

@@ -7,8 +7,8 @@ from ..state import Saved, State
 from .model import Augmented
 
 _SOLVED = 0.1  # the error that may stay, beside the change of the multipliers
-_STEADY = 0.01
-_LINEAR = 0.3  # and the share of that change which the linearised rows may have missed
+_STEADY = 0.01  # a relative change of ‖r‖ that shows it to have settled
+_LINEAR = 0.3  # the share of the multipliers' change that the linearised rows may have missed
 
 
 class Completion(Saved):

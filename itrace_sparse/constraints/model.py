@@ -1,6 +1,5 @@
 """The model of the augmented Lagrangian: the objective's own, plus Σ vᵢ∇²cᵢ + JᵀρJ over the active rows."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -82,9 +81,7 @@ class Augmented(Model):
 
     @property
     def curvature(self) -> Curvature:
-        self._curvature = self._curvature or Curvature(
-            self.oracle, np.where(self._riders.rows, 0.0, self.multipliers)
-        )
+        self._curvature = self._curvature or Curvature(self.oracle, self._riders.without(self.multipliers))
         return self._curvature
 
     def product(self, u: Vector) -> Vector:
@@ -103,13 +100,11 @@ class Augmented(Model):
             with self._riders.aboard(stiffness, self.multipliers):
                 image = self.objective.product(u).copy()
         with np.errstate(all="ignore"):  # the caller reports what is not finite
-            oracle.jacobian().add_normal(image, np.where(self._riders.rows, 0.0, stiffness), u)
+            oracle.jacobian().add_normal(image, self._riders.without(stiffness), u)
             curvature.add_product(image, u)
         if curvature.moves:
             oracle.objective.forget_hessian()
-        if oracle.domain.bounded and not math.isfinite(self.space.norm(image)):
-            return np.where(oracle.domain.touching(self.x) & ~np.isfinite(image), 0.0, image)
-        return image
+        return self._finite_on_bounds(image)
 
     def is_explicit(self) -> bool:
         return self.oracle.point.jacobian.is_explicit and self.objective.matrix() is not None

@@ -33,11 +33,8 @@ def fitted(
         image = np.where(free, jacobian.transposed(weights * direction), 0.0)
         if not (square > _ROUNDING * lengths[-1] ** 2 and (curvature := space.dot(image, image)) > 0):
             break
-        change, left, before = (
-            change + square / curvature * direction,
-            left + square / curvature * image,
-            square,
-        )
+        length = square / curvature
+        change, left, before = change + length * direction, left + length * image, square
         lengths.append(space.norm(left))
         if step >= max(sure, 2) and lengths[-1] > _STAGNANT * lengths[-4]:
             break

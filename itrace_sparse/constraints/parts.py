@@ -124,8 +124,8 @@ class ConstrainedParts(Parts):
 
     def snapshot(self, state: State) -> Snapshot:
         model, setting = self.model, Setting.of(self.model)
-        own: Section = {"rows": self._lagrangian.rows.count, "was_newton": model.was_newton}
         rows = self._lagrangian.rows
+        own: Section = {"rows": rows.count, "was_newton": model.was_newton}
         for index, block in enumerate(rows.blocks):
             if block.factors is not None:
                 factors = np.ones(rows.lower.size)

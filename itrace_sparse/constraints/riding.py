@@ -26,17 +26,21 @@ class Riders:
         self._adjoint: tuple[Vector, Any] | None = None  # multipliers, and the adjoint that they give
 
     @property
-    def rows(self) -> Any:
-        """A mask of those that ride along, or False."""
-        if not self._limits or self._oracle.is_restoring:
-            return False
-        return self._oracle.rows.spread(
-            [index in self._limits for index in range(len(self._oracle.rows.blocks))]
+    def _are_aboard(self) -> bool:
+        return bool(self._limits) and not self._oracle.is_restoring
+
+    def without(self, weights: Vector) -> Vector:
+        """With zero for the rows that ride along."""
+        if not self._are_aboard:
+            return weights
+        rows = self._oracle.rows
+        return np.where(
+            rows.spread([index in self._limits for index in range(len(rows.blocks))]), 0.0, weights
         )
 
     @contextmanager
     def aboard(self, stiffness: Vector, multipliers: Vector) -> Iterator[None]:
-        if self.rows is False:
+        if not self._are_aboard:
             yield
             return
         problem, parts = self._problem, self._oracle.rows.parts
@@ -48,7 +52,8 @@ class Riders:
 
         def terms(point: Any, du: Any, dm: Vector) -> tuple[Any, Any]:
             penalty = load(lambda limits, part: stiffness[part] * limits.observe(du), point.state)
-            if problem.gauss_newton or self._oracle.space.everywhere(not np.any(multipliers * self.rows)):
+            is_slack = not any(multipliers[parts[index]].any() for index in self._limits)
+            if problem.gauss_newton or self._oracle.space.everywhere(is_slack):
                 return penalty, 0.0
             if self._adjoint is None or self._adjoint[0] is not multipliers:
                 forces = load(lambda _, part: multipliers[part], point.state)

@@ -43,12 +43,8 @@ class SparsePart(Model):
 
     def _current(self) -> "SparsePart":
         if self._version != self.whole.version:
-            self._version, self._x, self._matrix, self._assembled = (
-                self.whole.version,
-                self.whole.x[:],
-                None,
-                False,
-            )
+            self._version, self._x = self.whole.version, self.whole.x[:]
+            self._matrix, self._assembled = None, False
             self._sort_rows()
         return self
 
@@ -125,10 +121,8 @@ class SparsePart(Model):
             return objective.matrix()
         if not objective.point.jacobian.explicit:
             return None
-        jacobian, weights = (
-            scipy.sparse.csr_array(objective.point.jacobian.matrix),
-            objective.point.row_weights,
-        )
+        jacobian = scipy.sparse.csr_array(objective.point.jacobian.matrix)
+        weights = objective.point.row_weights
         kept = _affordable(np.diff(jacobian.indptr), size, 30 * jacobian.nnz)
         return _normal(jacobian, kept * (1.0 if weights is None else weights))
 

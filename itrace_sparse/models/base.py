@@ -69,7 +69,10 @@ class Model(Saved, ABC):
     @timed(Task.PRODUCTS)
     def product(self, u: Vector) -> Vector:
         """H u, counted and budgeted. It is valid until the next call to user code."""
-        image, domain = self.oracle.counted_product(self._product, u), self.oracle.domain
+        return self._finite_on_bounds(self.oracle.counted_product(self._product, u))
+
+    def _finite_on_bounds(self, image: Vector) -> Vector:
+        domain = self.oracle.domain
         if domain.bounded and not math.isfinite(self.space.norm(image)):
             return np.where(domain.touching(self.x) & ~np.isfinite(image), 0.0, image)
         return image

@@ -69,7 +69,9 @@ def test_a_start_where_a_row_has_neither_slope_nor_curvature(size, bounds):
 def test_a_checkpoint_keeps_the_least_violated_point(tmp_path):
     for pause in range(1, 5):
         box_of_unit_volume(3.0, maxiter=pause, checkpoint=tmp_path / "run")
-    assert_array_equal(box_of_unit_volume(3.0, checkpoint=tmp_path / "run").x, box_of_unit_volume(3.0).x)
+    resumed = box_of_unit_volume(3.0, checkpoint=tmp_path / "run")
+    assert resumed.success
+    assert_array_equal(resumed.x, box_of_unit_volume(3.0).x)
 
 
 def test_an_infeasible_result_has_no_multipliers():
