@@ -45,8 +45,11 @@ class Feasibility(Saved):
         self._reaches = reaches if self._reaches is None else np.maximum(self._reaches, reaches)
         sums = sums + np.abs(self._values)
         rounding = _ROUNDOFFS * rows.precisions() * sums
-        # A row that has flattened may not keep its first slope, or any x far out would meet 1 / x ≤ 10⁻¹².
-        sizes = sums + _VANISHING * self._reaches * np.minimum(self.first_scales, widths / EPS**0.5)
+        # A row may lose its slope at a limit of zero, as x² does. It keeps only part of the first one,
+        # or any x far out would meet 1 / x − 10⁻¹² ≤ 0. Another limit gives it a size of its own.
+        limits = np.where(self._values - rows.lower < rows.upper - self._values, rows.lower, rows.upper)
+        slopes = np.minimum(self.first_scales, np.where(limits == 0, widths / EPS**0.5, widths))
+        sizes = sums + _VANISHING * self._reaches * slopes
         wanted = np.minimum(_RELATIVE * sizes, _ABSOLUTE)
         widest = np.maximum(_LENIENT * wanted, _LENIENT_ROUNDOFFS * rounding)
         # A limit of zero gives a row no size, and a solve leaves the rounding of all of x in its unknowns.

@@ -156,3 +156,11 @@ def test_a_restoration_from_a_faint_slope(jac):
     result = its.minimize(lambda x: x @ x, [1, 2, 1.5], jac=lambda x: 2 * x, constraints=volume, maxiter=200)
     assert result.success
     assert_allclose(np.abs(result.x), 10, rtol=1e-6)
+
+
+@pytest.mark.parametrize("radius", [1e-2, 1e-4])
+def test_a_small_limit_from_a_far_start(radius):
+    ball = NonlinearConstraint(lambda x: (x**4).sum(), 0, 2 * radius**4, lambda x: 4 * x**3)
+    result = its.minimize(np.sum, [2000.0, 1000], jac=np.ones_like, constraints=ball)
+    assert result.success
+    assert_allclose(result.x, -radius, atol=1e-9)  # a row is met to about 10⁻¹³ of the largest x so far
