@@ -76,6 +76,43 @@ def track(points=35, **options):
     return its.least_squares(fun, 1.5 * fixes, jac, **options)
 
 
+def string(size, products=True, **options):
+    """`chain` under an uneven load, with only products or only a gradient."""
+    stiffness = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(size, size)).tocsr()
+    weight, force = 100 / size**2, 8 + 4 * np.cos(9 * np.arange(size) / size)
+    return its.minimize(
+        lambda u: 0.5 * u @ (stiffness @ u) + weight * np.sum(u**4 / 4 - force * u),
+        np.zeros(size),
+        jac=lambda u: stiffness @ u + weight * (u**3 - force),
+        hessp=(lambda u, p: stiffness @ p + 3 * weight * u**2 * p) if products else None,
+        **options,
+    )
+
+
+def bare_residuals(size=310, **options):
+    """Broyden's tridiagonal equations, with no pattern given."""
+    return its.least_squares(
+        lambda x: (3 - x) * x + 1 - np.append(0, x[:-1]) - 2 * np.append(x[1:], 0),
+        np.full(size, -20.0),
+        **options,
+    )
+
+
+def graduated(**options):
+    return decay(outliers=2.0, loss=its.Loss("geman-mcclure", 0.1, graduated=True), **options)
+
+
+def constrained(**options):
+    """`valley` on a sphere, and below a plane."""
+    rows = [
+        scipy.optimize.NonlinearConstraint(
+            lambda x: x @ x, 2, 2, jac=lambda x: 2 * x, hess=lambda x, v: 2 * v[0] * np.eye(4)
+        ),
+        scipy.optimize.LinearConstraint([1, 1, 0, 0], ub=1.5),
+    ]
+    return valley(constraints=rows, **options)
+
+
 class Saturation:
     """The state solves sinh(u) = m, and should meet a target at a small price for m."""
 
@@ -126,7 +163,7 @@ class Case:
     solve: Callable
     options: dict = dataclasses.field(default_factory=dict)
     pause: int = 3
-    versions: tuple = (1, 2)
+    versions: tuple = (1, 2, 3)
 
     def run(self, **more):
         return self.solve(**self.options, **more)
@@ -139,17 +176,28 @@ CASES = {
     "difference-products": Case(valley, {"exact": False}),
     "metric": Case(valley, {"metric": np.array([1.0, 2, 3, 4])}),
     "amg": Case(chain, {"size": 120, "preconditioner": "amg"}),
-    "direct": Case(chain, {"size": 40, "preconditioner": "direct"}, versions=(2,)),
-    "automatic": Case(chain, {"size": 200}, versions=(2,)),
+    "direct": Case(chain, {"size": 40, "preconditioner": "direct"}, versions=(2, 3)),
+    "automatic": Case(chain, {"size": 200}, versions=(2, 3)),
     "jacobi": Case(chain, {"size": 20, "preconditioner": "jacobi"}),
-    "diagonal-scaling": Case(valley, {"units": np.geomspace(1e-6, 1e6, 4)}, pause=36, versions=(2,)),
-    "bounds": Case(chain, {"size": 20, "bounds": [(0, 1.9)] * 20}, pause=2, versions=(2,)),
+    "diagonal-scaling": Case(valley, {"units": np.geomspace(1e-6, 1e6, 4)}, pause=36, versions=(2, 3)),
+    "bounds": Case(chain, {"size": 20, "bounds": [(0, 1.9)] * 20}, pause=2, versions=(2, 3)),
     "small-fit": Case(decay),
     "fit-by-differences": Case(decay, {"exact": False}),
     "sparse-fit": Case(track),
     "block-jacobi-fit": Case(track, {"preconditioner": "block-jacobi"}),
     "robust-fit": Case(decay, {"outliers": 2.0, "loss": "soft_l1", "f_scale": 0.1}),
     "reduced": Case(reduced),
+    "lbfgs": Case(valley, {"exact": False, "hess": "lbfgs"}, pause=6, versions=(3,)),
+    "bounded-lbfgs": Case(
+        string, {"size": 20, "products": False, "bounds": [(0, 1.9)] * 20}, pause=4, versions=(3,)
+    ),
+    "bounded-products": Case(
+        string, {"size": 60, "bounds": [(0, 1.9)] * 60, "preconditioner": None}, pause=2, versions=(3,)
+    ),
+    "recovered-hessian": Case(string, {"size": 150, "preconditioner": "direct"}, versions=(3,)),
+    "found-pattern-fit": Case(bare_residuals, versions=(3,)),
+    "graduated-fit": Case(graduated, versions=(3,)),
+    "constraints": Case(constrained, pause=5, versions=(3,)),
 }
 
 
