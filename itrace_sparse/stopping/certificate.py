@@ -27,6 +27,7 @@ _GROWN, _TAINTED = 1e3, 1e-2  # times the first x, and the whole fall of f
 _TAINTED_IF_SINGULAR = 1e-6  # a factor's least shift stops a falling body long before rounding does
 _DEAD = EPS**4  # of |f|, an effect that no huge term can explain
 _STEPS_PER_LOOK = 4
+_SIZELESS = math.sqrt(EPS)  # a move from zero that rounding, or the error of differences, may explain
 
 
 class Accuracy(NamedTuple):
@@ -48,7 +49,7 @@ class Certificate:
     def is_settled(self, state: State, step: Vector) -> bool:
         """A share of |f| hides all but the largest of its terms, so x must have settled too."""
         if self._is_sizeless(state) and not self._model.exact_gradient:
-            return True
+            return self._space.max_norm(step) < _SIZELESS
         return self._are_stragglers(np.abs(step) > self._move(state))
 
     def variables_offer_less(self, state: State, gain: float) -> bool:
@@ -104,7 +105,7 @@ class Certificate:
 
     def _is_sizeless(self, state: State) -> bool:
         """Whether x may be mere rounding error about a start at zero."""
-        unmoved = not state.start_extent and self._space.max_norm(state.x) < math.sqrt(EPS)
+        unmoved = not state.start_extent and self._space.max_norm(state.x) < _SIZELESS
         return unmoved and state.fall <= self.bound(state)
 
     def _move(self, state: State) -> float:

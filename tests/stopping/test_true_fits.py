@@ -128,3 +128,10 @@ def test_a_kink_of_the_loss_beside_the_minimiser_is_no_wrong_gradient(seed):
     )
     kept = np.abs(result.fun) < 2.58
     assert result.success and np.allclose(result.x, np.linalg.lstsq(design[kept], data[kept])[0], atol=1e-5)
+
+
+@pytest.mark.parametrize(("constant", "size"), [(1e8, 1), (1e10, 1), (1e5, 1e-3), (1e2, 1e-6)])
+def test_a_huge_constant_residual_does_not_hold_differences_at_a_start_of_zero(constant, size):
+    t = np.linspace(0, 4, 60)
+    result = its.least_squares(lambda x: np.append(constant, x[0] + x[1] * t - size * (2 - t)), [0, 0])
+    assert_allclose(result.x, [2 * size, -size], rtol=1e-5)
