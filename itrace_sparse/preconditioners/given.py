@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import re
 import warnings
 from types import SimpleNamespace
 from typing import Any, ClassVar
@@ -165,6 +166,13 @@ def preconditioner_for(choice: Any, model: Model, metric: InnerProduct) -> Preco
     if choice is AMG or choice is Cholesky:
         raise TypeError(
             f"preconditioner is the class {choice.__name__}. Pass an object: {choice.__name__}()."
+        )
+    if inspect.isfunction(choice) and re.fullmatch(
+        r"pyamg\..*_solver", f"{choice.__module__}.{choice.__name__}"
+    ):
+        raise TypeError(
+            f"preconditioner is pyamg's function {choice.__name__}, which builds a solver. "
+            f"Pass its.AMG(builder=pyamg.{choice.__name__}), or a solver that it has built."
         )
     if isinstance(choice, AMG):
         return Multigrid(model, metric, choice)

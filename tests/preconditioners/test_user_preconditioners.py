@@ -63,6 +63,12 @@ def test_a_class_in_place_of_its_object(kind):
         solve(K, kind, False)
 
 
+@pytest.mark.parametrize("builder", [pyamg.ruge_stuben_solver, pyamg.smoothed_aggregation_solver])
+def test_a_builder_in_place_of_its_solver(builder):
+    with pytest.raises(TypeError, match=rf"AMG\(builder=pyamg.{builder.__name__}\)"):
+        solve(K, builder, False)
+
+
 def test_a_solver_of_another_size():
     with pytest.raises(ValueError, match=r"preconditioner has shape \(3, 3\)"):
         solve(K, splu(laplacian(3).tocsc()), False)
