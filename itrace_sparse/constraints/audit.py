@@ -1,4 +1,4 @@
-"""A look at the user's first derivatives, once a round has stalled."""
+"""A look at the user's first derivatives, once a round has stalled and before a verdict."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,35 +7,37 @@ import numpy as np
 
 from ..arrays import Vector
 from ..status import Status, Stop
-from .block import Block
 from .lagrangian import Lagrangian
-from .slopes import Slopes
 
-_AGREE, _WRONG = 1e-3, 0.05  # relative differences
+_AGREE = 1e-3  # the relative error of a measured slope
+STRICT, LOOSE = 0.005, 0.05  # and those of a derivative that counts as wrong
+_SEEDS = (1, 2)
 
 
-def audit(oracle: Lagrangian) -> bool:
-    """Ends the run if one is wrong. Returns whether a row has been given a positive factor that it lacked.
+def audit(oracle: Lagrangian, wanted: Any, share: float) -> bool:
+    """Ends the run if the gradient or a wanted row is wrong, which the penalty may hide from the certificate.
 
-    Such a row has the same solutions, and scipy's solvers find them: its own tests hold such Jacobians.
+    Returns whether a row has been given a positive factor that it lacked. Such a row has the same solutions,
+    and scipy's solvers find them: its own tests hold such Jacobians.
     """
     rows, space, point, mended = oracle.rows, oracle.space, oracle.point, False
-    if oracle.objective.exact_gradient and all(
-        abs(_ratio_for_f(oracle, seed) - 1) > _WRONG for seed in (1, 2)
-    ):
-        raise Stop(Status.NO_PROGRESS, "the gradient disagrees with the values of f")
+    if oracle.objective.exact_gradient:
+        moves = [rows.blocks[0].probe(point.x, seed) for seed in _SEEDS]
+        true = np.array([_slope(oracle.objective.value, point.x, point.objective, move) for move in moves])
+        if _differ(true, np.array([space.dot(point.gradient, move) for move in moves]), share):
+            raise Stop(Status.NO_PROGRESS, "the gradient disagrees with the values of f")
     for index, (block, part) in enumerate(zip(rows.blocks, rows.parts, strict=True)):
-        if block.is_linear or not callable(block.constraint.jac):
+        if block.is_linear or not callable(block.constraint.jac) or space.everywhere(not wanted[part].any()):
             continue
-        first, second = (
-            _ratios(block, point.x, point.values[part], oracle.jacobian().slopes[index], seed)
-            for seed in (1, 2)
-        )
-        wrong = (np.abs(first - 1) > _WRONG) & (np.abs(second - 1) > _WRONG)
+        moves = [block.probe(point.x, seed) for seed in _SEEDS]
+        claimed = np.array([oracle.jacobian().slopes[index].product(move) for move in moves])
+        true = np.array([_slope(block.nearby, point.x, point.values[part], move) for move in moves])
+        wrong = wanted[part] & _differ(true, claimed, share)
         if space.everywhere(not wrong.any()):
             continue
         where = f"row {np.argmax(wrong)}" if not block.split else "some row"
-        with np.errstate(invalid="ignore"):
+        with np.errstate(all="ignore"):
+            first, second = true / claimed
             multiple = (first > 0) & (np.abs(first - second) < _AGREE * first)
         if not space.everywhere(block.factors is None and bool(multiple[wrong].all())):
             raise Stop(
@@ -51,33 +53,17 @@ def remarks(oracle: Lagrangian) -> str:
     return names and f" The Jacobian of {names} was off by a factor: test it with check_derivatives."
 
 
-def _ratio_for_f(oracle: Lagrangian, seed: int) -> float:
-    point = oracle.point
-    move = oracle.rows.blocks[0].probe(point.x, seed)
-
-    def values(x: Vector) -> Vector:
-        return np.array([oracle.objective.value(x)])
-
-    return float(
-        _ratio(values, point.x, np.array([point.objective]), move, oracle.space.dot(point.gradient, move))[0]
-    )
-
-
-def _ratios(block: Block, x: Vector, values: Vector, slopes: Slopes, seed: int) -> Vector:
-    def nearby(point: Vector) -> Vector:
-        return np.full(values.size, np.nan) if (found := block.nearby(point)) is None else found
-
-    move = block.probe(x, seed)
-    return _ratio(nearby, x, values, move, slopes.product(move))
+def _differ(true: Vector, claimed: Vector, share: float) -> Any:
+    """Over the moves together, since along one the slope or its error may be small by chance."""
+    return np.hypot(*(true - claimed)) > share * np.hypot(*claimed)
 
 
 @np.errstate(all="ignore")
-def _ratio(
-    function: Callable[[Vector], Vector], x: Vector, here: Vector, move: Vector, claimed: Any
-) -> Vector:
-    """Of the true slope to the claimed one. NaN where one-sided differences of second order do not settle."""
-    long, short = (
-        (2 * (function(x + share * move) - here) - 0.5 * (function(x + 2 * share * move) - here)) / share
-        for share in (0.1, 0.01)
-    )
-    return np.where(np.abs(long - short) < _AGREE * np.abs(short), short / claimed, np.nan)
+def _slope(function: Callable[[Vector], Any], x: Vector, here: Any, move: Vector) -> Any:
+    """NaN where the function fails, or one-sided differences of second order do not settle."""
+
+    def change(length: float) -> Any:
+        return (np.nan if (there := function(x + length * move)) is None else there) - here
+
+    long, short = ((2 * change(length) - 0.5 * change(2 * length)) / length for length in (0.1, 0.01))
+    return np.where(np.abs(long - short) < _AGREE * np.abs(short), short, np.nan)

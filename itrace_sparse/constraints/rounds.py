@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Vector
 from ..state import Saved, Stage, State
 from ..status import SUCCESSES, Status, Stop
-from .audit import audit
+from .audit import LOOSE, STRICT, audit
 from .blame import blame
 from .completion import Completion
 from .model import Augmented
@@ -40,9 +40,10 @@ class Rounds(Saved):
         )
     }  # fmt: skip
 
-    def __init__(self, model: Augmented, solvers: AroundChooser) -> None:
+    def __init__(self, model: Augmented, solvers: AroundChooser, certifies: bool) -> None:
+        """Unless it `certifies`, the user's tolerance ends the run, and allows for rough derivatives."""
         self._oracle, self._rows, self._space = model.oracle, model.oracle.rows, model.space
-        self._solvers = solvers
+        self._solvers, self._certifies = solvers, certifies
         self.penalty, self.completion = Penalty(model, solvers), Completion(model)
         self.refuge = Refuge(model.oracle)
         self._count = self._began = self._fruitless = self._retreats = self._restorations = self._doubts = 0
@@ -68,8 +69,7 @@ class Rounds(Saved):
         if ending is not None and ending.status not in _ANSWERS:
             return None
         is_long = state.iteration - self._began >= self._patience
-        stalled = is_long and not (oracle.is_feasible or oracle.is_restoring)
-        if (stalled if ending is None else ending.status is Status.NO_PROGRESS) and audit(oracle):
+        if self._audit(ending, is_long):
             return self._begin(state, self._terms, True, state.x)
         if oracle.is_restoring:
             return self._restore(state, ending, escape)
@@ -88,6 +88,18 @@ class Rounds(Saved):
         if ending is not None or self.completion.is_reached(state):
             return self._update(state, ended=ending is not None)
         return self._reconsider(state) if is_long else None
+
+    def _audit(self, ending: Stop | None, is_long: bool) -> bool:
+        """Whether a Jacobian has been mended. A verdict rests only on the rows that pull."""
+        oracle = self._oracle
+        may_end = oracle.is_feasible or oracle.is_restoring
+        if (is_long and not may_end) if ending is None else ending.status is Status.NO_PROGRESS:
+            return audit(
+                oracle, np.ones(oracle.point.values.size, bool), STRICT if self._certifies else LOOSE
+            )
+        if not (self._certifies and may_end and ending is not None and ending.status in SUCCESSES):
+            return False
+        return bool(self._rows.sum(oracle.pull.active)) and audit(oracle, oracle.pull.active, STRICT)
 
     @property
     def has_lowered_f(self) -> bool:

@@ -207,3 +207,27 @@ def test_a_checkpoint_of_other_constraints_is_refused(tmp_path):
 def test_a_penalty_that_overflows_at_the_start():
     result = its.solve(bowl(LinearConstraint([1, 1, 1], 1e200, 1e200)))
     assert result.status is its.Status.NO_PROGRESS and "overflows" in result.message
+
+
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("wrong", ["row", "gradient"])
+def test_a_slightly_wrong_derivative_gives_no_success(wrong, seed):
+    """The penalty's curvature hides it from probes of the augmented Lagrangian."""
+    random = np.random.default_rng(seed)
+    target, weights = 3 + random.random(12), 1 + random.random(12)
+    errors = {"row": 1, "gradient": 1, wrong: 1 + 0.03 * random.standard_normal(12)}
+    row = NonlinearConstraint(lambda x: weights @ x**2, 1, 1, jac=lambda x: 2 * weights * x * errors["row"])
+    result = its.minimize(
+        lambda x: np.sum((x - target) ** 2),
+        np.ones(12),
+        jac=lambda x: 2 * (x - target) * errors["gradient"],
+        constraints=row,
+    )
+    assert result.status is its.Status.NO_PROGRESS and "check_derivatives" in result.message
+    assert result.nfev < 2000
+
+
+def test_a_wrong_row_that_does_not_pull_leaves_the_answer_right():
+    row = NonlinearConstraint(lambda x: x @ x, -np.inf, 100, jac=lambda x: x[::-1])
+    result = its.minimize(lambda x: np.sum((x - [1, 2]) ** 2), [0, 0], jac="3-point", constraints=row)
+    assert result.success and np.allclose(result.x, [1, 2])
