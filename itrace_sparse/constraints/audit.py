@@ -1,17 +1,19 @@
 """A look at the user's first derivatives, once a round has stalled and before a verdict."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Vector
 from ..status import Status, Stop
+from .block import Block
 from .lagrangian import Lagrangian
 
 _AGREE = 1e-3  # the relative error of a measured slope
 STRICT, LOOSE = 0.005, 0.05  # and those of a derivative that counts as wrong
-_SEEDS = (1, 2)
+_SHORT, _LONG = 0.01, 0.1  # of a probe
 
 
 def audit(oracle: Lagrangian, wanted: Any, share: float) -> bool:
@@ -22,16 +24,14 @@ def audit(oracle: Lagrangian, wanted: Any, share: float) -> bool:
     """
     rows, space, point, mended = oracle.rows, oracle.space, oracle.point, False
     if oracle.objective.exact_gradient:
-        moves = [rows.blocks[0].probe(point.x, seed) for seed in _SEEDS]
-        true = np.array([_slope(oracle.objective.value, point.x, point.objective, move) for move in moves])
-        if _differ(true, np.array([space.dot(point.gradient, move) for move in moves]), share):
+        claim = partial(space.dot, point.gradient)
+        if _differ(*_slopes(oracle, rows.blocks[0], oracle.objective.value, point.objective, claim), share):
             raise Stop(Status.NO_PROGRESS, "the gradient disagrees with the values of f")
     for index, (block, part) in enumerate(zip(rows.blocks, rows.parts, strict=True)):
         if block.is_linear or not callable(block.constraint.jac) or space.everywhere(not wanted[part].any()):
             continue
-        moves = [block.probe(point.x, seed) for seed in _SEEDS]
-        claimed = np.array([oracle.jacobian().slopes[index].product(move) for move in moves])
-        true = np.array([_slope(block.nearby, point.x, point.values[part], move) for move in moves])
+        product = oracle.jacobian().slopes[index].product
+        true, claimed = _slopes(oracle, block, block.nearby, point.values[part], product)
         wrong = wanted[part] & _differ(true, claimed, share)
         if space.everywhere(not wrong.any()):
             continue
@@ -59,11 +59,24 @@ def _differ(true: Vector, claimed: Vector, share: float) -> Any:
 
 
 @np.errstate(all="ignore")
-def _slope(function: Callable[[Vector], Any], x: Vector, here: Any, move: Vector) -> Any:
-    """NaN where the function fails, or one-sided differences of second order do not settle."""
+def _slopes(
+    oracle: Lagrangian,
+    block: Block,
+    function: Callable[[Vector], Any],
+    here: Any,
+    claim: Callable[[Vector], Any],
+) -> tuple[Vector, Vector]:
+    """True and claimed ones, along two moves. The true one is NaN where differences fail or do not settle."""
+    x = oracle.point.x
 
-    def change(length: float) -> Any:
-        return (np.nan if (there := function(x + length * move)) is None else there) - here
+    def difference(move: Vector, length: float) -> Any:  # one-sided, of second order
+        near, far = (np.nan if (f := function(x + k * length * move)) is None else f for k in (1, 2))
+        return (2 * (near - here) - 0.5 * (far - here)) / length
 
-    long, short = ((2 * change(length) - 0.5 * change(2 * length)) / length for length in (0.1, 0.01))
-    return np.where(np.abs(long - short) < _AGREE * np.abs(short), short, np.nan)
+    moves = [block.probe(x, seed) for seed in (1, 2)]
+    claimed, first = np.array([claim(move) for move in moves]), difference(moves[0], _SHORT)
+    if oracle.space.everywhere(bool(np.all(np.abs(first - claimed[0]) <= _AGREE**2 * np.abs(first)))):
+        return claimed, claimed  # no chance explains that, so the other calls can be saved
+    short = np.array([first, difference(moves[1], _SHORT)])
+    long = np.array([difference(move, _LONG) for move in moves])
+    return np.where(np.abs(long - short) < _AGREE * np.abs(short), short, np.nan), claimed
