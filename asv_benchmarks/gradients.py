@@ -40,8 +40,11 @@ class AgainstLBFGSB:
     param_names = ("problem", "gradients")
     timeout = 600
 
+    def setup(self, name: str, gradients: int) -> None:
+        self.problem = from_gallery(name, 48)
+
     def track_share(self, name: str, gradients: int) -> float:
-        problem, values = from_gallery(name, 48), []
+        problem, values = self.problem, []
         bounds = problem.bounds or scipy.optimize.Bounds(-0.85, 1.3)
 
         def both(x: Any) -> tuple[float, Any]:
