@@ -60,7 +60,7 @@ class ConstrainedParts(Parts):
         self._lagrangian = model.oracle
         self.judge, self.tolerances = Correcting(model, solvers), _WhenFeasible(model, options)
         self.saddles = self.saddles and InwardSearch(model, self.judge)
-        self._rounds = Rounds(model, solvers, certifies=not plain.tolerances.given)
+        self._rounds = Rounds(model, solvers, plain.tolerances.given)
 
     def _off_saddle(self, state: State) -> Any:
         try:

@@ -10,6 +10,7 @@ import numpy as np
 from ..arrays import Vector
 from ..state import Saved, Stage, State
 from ..status import SUCCESSES, Status, Stop
+from ..stopping.certificate import CONVERGED
 from .audit import LOOSE, STRICT, audit
 from .blame import blame
 from .completion import Completion
@@ -40,10 +41,10 @@ class Rounds(Saved):
         )
     }  # fmt: skip
 
-    def __init__(self, model: Augmented, solvers: AroundChooser, certifies: bool) -> None:
-        """Unless it `certifies`, the user's tolerance ends the run, and allows for rough derivatives."""
+    def __init__(self, model: Augmented, solvers: AroundChooser, has_tolerance: bool) -> None:
+        """A tolerance of the user's allows for rough derivatives, as long as it can be met."""
         self._oracle, self._rows, self._space = model.oracle, model.oracle.rows, model.space
-        self._solvers, self._certifies = solvers, certifies
+        self._solvers, self._slack = solvers, LOOSE if has_tolerance else STRICT
         self.penalty, self.completion = Penalty(model, solvers), Completion(model)
         self.refuge = Refuge(model.oracle)
         self._count = self._began = self._fruitless = self._retreats = self._restorations = self._doubts = 0
@@ -94,10 +95,8 @@ class Rounds(Saved):
         oracle = self._oracle
         may_end = oracle.is_feasible or oracle.is_restoring
         if (is_long and not may_end) if ending is None else ending.status is Status.NO_PROGRESS:
-            return audit(
-                oracle, np.ones(oracle.point.values.size, bool), STRICT if self._certifies else LOOSE
-            )
-        if not (self._certifies and may_end and ending is not None and ending.status in SUCCESSES):
+            return audit(oracle, np.ones(oracle.point.values.size, bool), self._slack)
+        if not (may_end and ending is not None and ending.detail == CONVERGED):  # the certificate's
             return False
         return bool(self._rows.sum(oracle.pull.active)) and audit(oracle, oracle.pull.active, STRICT)
 

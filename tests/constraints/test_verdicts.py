@@ -211,7 +211,8 @@ def test_a_penalty_that_overflows_at_the_start():
 
 @pytest.mark.parametrize("seed", range(8))
 @pytest.mark.parametrize("wrong", ["row", "gradient"])
-def test_a_slightly_wrong_derivative_gives_no_success(wrong, seed):
+@pytest.mark.parametrize("gtol", [None, 0])
+def test_a_slightly_wrong_derivative_gives_no_success(gtol, wrong, seed):
     """The penalty's curvature hides it from probes of the augmented Lagrangian."""
     random = np.random.default_rng(seed)
     target, weights = 3 + random.random(12), 1 + random.random(12)
@@ -222,9 +223,10 @@ def test_a_slightly_wrong_derivative_gives_no_success(wrong, seed):
         np.ones(12),
         jac=lambda x: 2 * (x - target) * errors["gradient"],
         constraints=row,
+        gtol=gtol,
     )
     assert result.status is its.Status.NO_PROGRESS and "check_derivatives" in result.message
-    assert result.nfev < 2000
+    assert result.nfev < 2000 or gtol is not None  # which allows for rough derivatives
 
 
 def test_a_wrong_row_that_does_not_pull_leaves_the_answer_right():
