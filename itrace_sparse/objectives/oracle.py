@@ -49,7 +49,7 @@ class Oracle(Saved):
         for name in ("fun", "jac"):
             if not callable(getattr(problem, name, None)):
                 raise TypeError(
-                    f"A problem needs the methods fun, jac and hess, but {type(problem).__name__} has no "
+                    f"A problem needs the methods fun and jac, but {type(problem).__name__} has no "
                     f"{name}. For plain functions, use minimize."
                 )
         self.space, self.domain = space, domain

@@ -12,7 +12,7 @@ from ..linalg.distributed import Ranks
 from ..linalg.domain import Box
 from ..linalg.stopwatch import timing
 from ..objectives.oracle import Budget
-from ..state import State
+from ..state import Snapshot, State
 from ..status import SUCCESSES, Status, Stop
 from .checkpoint import Checkpoint
 from .loop import Loop
@@ -35,7 +35,9 @@ class _PartialResult(OptimizeResult):
 class Run:
     def __init__(self, parts: Parts, x0: Vector, options: Options, keep_iterates: bool = False) -> None:
         self._parts, self._options, self._space = parts, options, parts.oracle.space
-        self._x0, self._state = x0, State.before_start(x0)
+        self._state = State.before_start(x0)
+        self._second_start = x0 if parts.fallback else None  # None if there is to be no second try
+        self._resumed: Snapshot | None = None  # kept only for a second try, and until a step is taken
         self._monitor = Monitor(parts.model, options, keep_iterates)
         self._begun = False
         self._checkpoint: Checkpoint | None = None
@@ -70,10 +72,14 @@ class Run:
     def _run(self) -> Stop:
         self._begin()
         most, fallback = self._options["maxiter"] or 0, self._parts.fallback
-        if fallback and self._state.iteration <= fallback.due < most:
+        if (
+            fallback
+            and (x0 := self._second_start) is not None
+            and self._state.iteration <= fallback.due < most
+        ):
             ending = self._loop(fallback.due)
             if ending.status in _ASTRAY and self._state.iteration:
-                ending = self._try_again(fallback.make()) or ending
+                ending = self._try_again(fallback.make(), x0) or ending
             if ending.status is not Status.MAX_ITERATIONS:
                 return ending
         return self._loop(most)
@@ -84,11 +90,19 @@ class Run:
         except Stop as stop:
             return Stop(stop.status, stop.detail)
 
-    def _try_again(self, parts: Parts) -> Stop | None:
+    def _try_again(self, parts: Parts, x0: Vector) -> Stop | None:
         """If these parts do better, they take over, and their answer counts as one step."""
         before = self._state
-        if (found := second_try(parts, self._parts, before, self._x0, self._budget)) is None:
+        try:
+            found = second_try(parts, self._parts, before, x0, self._budget)
+        except Stop as stop:
+            # No job of this length would ever get through it, so the next one goes on without.
+            if stop.status is Status.MAX_TIME and self._checkpoint and self._resumed:
+                self._checkpoint.offer(self._resumed | {"second_try": {}})
+            raise
+        if found is None:
             return None
+        self._second_start = None
         self._parts.solvers.close()
         self._parts, (self._state, ending) = parts, found
         self._state.iteration = before.iteration + 1
@@ -104,6 +118,8 @@ class Run:
                     "is from another problem or metric: at its point, this one does not have "
                     "f = {value:.10g} and a gradient of norm {optimality:.4g}".format(**saved["state"])
                 )
+            if parts.fallback:
+                self._resumed, self._second_start = saved, saved.get("second_try", {}).get("start")
         else:
             parts.start(self._state)
         self._begun = True
@@ -119,7 +135,9 @@ class Run:
     def _record(self, step: dict[str, float], resumable: bool = True) -> None:
         self._monitor.record(self._state, step, self._parts.solvers.name)
         if self._checkpoint and resumable:
-            self._checkpoint.offer(self._parts.snapshot(self._state))
+            second = {} if self._second_start is None else {"second_try": {"start": self._second_start}}
+            self._checkpoint.offer(self._parts.snapshot(self._state) | second)
+        self._resumed = None
         if step:
             self._monitor.call_back(self._state)
 

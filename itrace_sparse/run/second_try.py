@@ -23,7 +23,6 @@ def second_try(
     oracle.limit(budget._replace(values=min(budget.values, allowed)))
     try:
         parts.start(state)
-        state.start_optimality = reached.start_optimality  # for rtol: a checkpoint overrides x0
         ending = Loop(parts, _MOST_VALUES, lambda step, resumable=True: None).run(state)
     except Stop as stop:
         is_spent = stop.status is Status.MAX_EVALUATIONS and allowed < budget.values

@@ -7,6 +7,8 @@ from numpy.testing import assert_array_equal
 from scipy.special import expit
 
 import itrace_sparse as its
+from itrace_sparse.run import driver
+from itrace_sparse.status import Stop
 
 TIMES = np.arange(1.0, 16)
 SIZES = 700 / (1 + np.exp(5 - 0.75 * TIMES)) ** 0.8 + 20 * np.sin(5 * TIMES)
@@ -76,6 +78,23 @@ def test_budgets_and_checkpoints_reach_into_it(run, tmp_path):
     assert resumed.success and (resumed.nit, resumed.nfev) == (whole.nit, whole.nfev)
     assert_array_equal(resumed.x, whole.x)
     assert finished.success and finished.fun <= whole.fun
+
+
+def test_a_resumed_run_tries_from_its_first_start(tmp_path):
+    paused = crawl(maxfev=30, checkpoint=tmp_path / "run")
+    resumed = its.minimize(price, paused.x, jac=True, bounds=[(-50, 50)] * 2, checkpoint=tmp_path / "run")
+    assert_array_equal(resumed.x, crawl().x)
+
+
+def test_jobs_that_are_too_short_for_it_go_on_without(tmp_path, monkeypatch):
+    def out_of_time(*_):
+        raise Stop(its.Status.MAX_TIME)
+
+    due = crawl().nit - 1
+    monkeypatch.setattr(driver, "second_try", out_of_time)
+    jobs = [crawl(checkpoint=tmp_path / "run", maxfev=500) for _ in range(3)]
+    assert [job.nit for job in jobs[:2]] == [due, due]
+    assert jobs[2].nit > due and jobs[2].fun < jobs[1].fun
 
 
 def test_a_true_failure_stands_and_costs_little_more():
