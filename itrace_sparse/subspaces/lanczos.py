@@ -20,7 +20,7 @@ from .base import ASYMMETRY, Residual, Solution, Subspace, most_steps
 from .basis import Basis
 
 _BREAKDOWN = 8 * EPS
-_SOLVED = 1e-4
+_SOLVED, _SLIGHT = 1e-4, 1e-6
 # "auto" reorthogonalises a small problem while its basis holds at most this many numbers.
 _SMALL_PROBLEM, _CHEAP_BASIS = 2**11, 2**21
 # A large one is watched for an early loss of orthogonality. That marks eigenvalues far from the rest, which
@@ -81,6 +81,7 @@ class Lanczos(Subspace):
         if self._inverse_norm:
             self.accuracy, self.precision = self._inverse_norm.accuracy, self._inverse_norm.precision
         self._recipes: list[tuple[float, float, float]] = []
+        self._twice: set[int] = set()  # the vectors that were reorthogonalised again
         self._newton: _NewtonRecurrence | None = None
         self._scale = 0.0  # a lower bound on ‖T‖
         self._orthogonal_steps = self._usual_orthogonal_steps
@@ -163,15 +164,20 @@ class Lanczos(Subspace):
         """Like `_measure`, after any reorthogonalisation. Both norms are zero where the process ends."""
         if self._usual_orthogonal_steps < j <= self._orthogonal_steps and not self._is_shrinking(j):
             self._orthogonal_steps = j - 1
+        removed = 0.0
         if j <= self._orthogonal_steps:
             if j == self._space.dimension:
                 return 0.0, 0.0
-            self._reorthogonalize(j)
+            removed = self._reorthogonalize(j)
         # After an exact solve the next vector is seldom wanted, and would cost another.
         if j == 1 and self._inverse_norm and (length := self._space.norm(self._dual.vector(j))) < _SOLVED:
             self._unfinished, norm = True, length * float(self._norms[0])
         elif j <= self._orthogonal_steps or self._inverse_norm:
             length, norm = self._measure(j)
+            if removed > norm and length > _BREAKDOWN:  # the error of that pass rivals what it has left
+                self._twice.add(j)
+                self._reorthogonalize(j)
+                length, norm = self._measure(j)
         else:
             length = norm = self._space.three_term_norm()
         return (length, norm) if length > _BREAKDOWN else (0.0, 0.0)
@@ -185,12 +191,14 @@ class Lanczos(Subspace):
     def _watch(self, j: int, entry: float, coupling: float) -> None:
         """Compare q₀ᵀH q_j with T. They part at once for an asymmetric H, and by degrees through rounding."""
         defect = abs(entry - (coupling if j == 1 else 0.0)) / self._scale
-        if defect > ASYMMETRY and self._model.symmetric and coupling > 1e-6 * self._scale:
+        # After a breakdown q_j is rounding error, far from orthogonal. Projecting on such a basis diverges.
+        is_sound = coupling > _SLIGHT * self._scale or defect < _SLIGHT
+        if defect > ASYMMETRY and self._model.symmetric and is_sound:
             culprit = "" if self._inverse_norm is None else f"or the {self._inverse_norm.role} "
             raise Stop(Status.BAD_HESSIAN, f"{culprit}is not symmetric")
         if defect > _LOSS:
             self._watching = False
-            if self._automatic and j < self._capacity:
+            if self._automatic and is_sound and j < self._capacity:
                 self._orthogonal_steps = max(self._orthogonal_steps, min(_RESCUED_STEPS, self._capacity))
 
     def _recur(self, j: int, product: Vector, replay: bool = False) -> None:
@@ -198,11 +206,13 @@ class Lanczos(Subspace):
         following, latest, before = (self._dual.vector(k, replay) for k in (j + 1, j, max(j - 1, 0)))
         self._space.three_term(following, a, product, b, latest, c, before)
 
-    def _reorthogonalize(self, count: int, replay: bool = False) -> None:
+    def _reorthogonalize(self, count: int, replay: bool = False) -> float:
+        """Returns the norm of what it removes."""
         dual = self._dual.vector(count, replay)
         overlaps = self._space.project(self._primal.first(count), dual)
         norms = self._norms[:count]
         self._space.accumulate(dual, overlaps / (-norms * norms), self._dual.first(count))
+        return math.hypot(*(overlaps / norms))
 
     def residual(self, solution: Solution) -> Residual:
         last = abs(solution.coefficients.item(-1))
@@ -229,7 +239,7 @@ class Lanczos(Subspace):
     def _regenerate(self, j: int) -> Vector:
         """Compute vector j again from the two before it."""
         self._recur(j - 1, self._product(self._primal.vector(j - 1, replay=True)), replay=True)
-        if j <= self._orthogonal_steps:
+        for _ in range((j <= self._orthogonal_steps) + (j in self._twice)):
             self._reorthogonalize(j, replay=True)
         primal = self._primal.vector(j, replay=True)
         if self._inverse_norm is not None:

@@ -2,6 +2,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
+import scipy.sparse
 from helpers import laplacian, model_at_start, quadratic, symmetric
 from numpy.testing import assert_allclose
 
@@ -151,3 +152,14 @@ def test_memory_is_the_basis_and_a_few_vectors():
     assert peak < 10 + 40
     assert results[0].nit == expected.nit
     assert_allclose(results[0].x, expected.x, atol=1e-8)
+
+
+@pytest.mark.parametrize("fall", [1, 1e-2, 1e-3])
+@pytest.mark.parametrize("eigenvalues", [[1, 0.3, 0], [1, 1e-3, 0], [1, 1e-3, 1e-6], [1, 0.3, 1e-3, 0]])
+def test_a_large_run_that_goes_on_past_a_breakdown_keeps_to_the_spectrum(eigenvalues, fall):
+    rng = np.random.default_rng(0)
+    kinds = rng.integers(len(eigenvalues), size=3000)
+    hessian = scipy.sparse.diags_array(np.take(eigenvalues, kinds), format="csr")
+    lanczos, _ = start(hessian, rng.normal(size=3000) * fall**kinds, reorthogonalize="auto")
+    grow(lanczos, 25, radius=1.0)
+    assert lanczos.hessian_norm() < 3
