@@ -120,15 +120,17 @@ class WithDenseRows(Preconditioner):
         stiffest = _STIFFEST_IN_SINGLE if single or inner.name == "user" else _STIFFEST
         roots = np.sqrt(1 + np.abs(overlaps.diagonal()))
         scaled = (overlaps + np.eye(len(rows))) / roots / roots[:, np.newaxis]
-        self._inverse = np.linalg.pinv(scaled + np.eye(len(rows)) / stiffest, 0.0, hermitian=True)
-        self._inverse /= roots * roots[:, np.newaxis]
+        # An explicit inverse would square the loss of digits where rows are nearly parallel.
+        values, vectors = np.linalg.eigh(scaled + np.eye(len(rows)) / stiffest)
+        self._values, self._vectors = np.where(values, values, np.inf), vectors / roots[:, np.newaxis]
 
     def apply(self, residual: Vector, out: Vector) -> None:
         if self._made_for is not self._part.x:
             self._update()
         self.inner.apply(residual, out)
         if len(self._rows):
-            self.space.accumulate(out, -self._inverse @ self.space.project([self._rows], out), [self._images])
+            weights = self.space.project([self._rows], out) @ self._vectors / self._values
+            self.space.accumulate(out, -self._vectors @ weights, [self._images])
 
     _apply = apply
 

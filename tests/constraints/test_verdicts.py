@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from constrained import HS71_POINT, assert_kkt, hs71, quadratic, unit_vectors
+import scipy.sparse
+from constrained import HS71_POINT, assert_kkt, hs71, laplacian, quadratic, unit_vectors
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from scipy.sparse.linalg import LinearOperator
@@ -233,3 +234,25 @@ def test_a_wrong_row_that_does_not_pull_leaves_the_answer_right():
     row = NonlinearConstraint(lambda x: x @ x, -np.inf, 100, jac=lambda x: x[::-1])
     result = its.minimize(lambda x: np.sum((x - [1, 2]) ** 2), [0, 0], jac="3-point", constraints=row)
     assert result.success and np.allclose(result.x, [1, 2])
+
+
+@pytest.mark.parametrize("least", [1.05, 1.2, 1.5, 2, 10])
+@pytest.mark.parametrize("side", [24, 30])
+def test_a_part_cannot_outweigh_the_whole(side, least):
+    """At the least violation the two dense rows are parallel, and their curvatures cancel."""
+    size = side**2
+
+    def share(weights, most, lowest=1):
+        return NonlinearConstraint(
+            lambda u: weights @ u**2 / size,
+            lowest,
+            most,
+            jac=lambda u: 2 * weights * u / size,
+            hess=lambda u, v: scipy.sparse.diags_array(2 * v[0] * weights / size),
+        )
+
+    rows = [share(np.ones(size), 1), share(np.arange(size) < size / 2, np.inf, least)]
+    problem = quadratic(laplacian(side), np.zeros(size), rows, x0=np.linspace(0.5, 1.5, size))
+    result = its.solve(problem, preconditioner="jacobi")
+    assert result.status is its.Status.INFEASIBLE
+    assert [rows.tolist() for rows in result.violated] == [[0], [0]]
