@@ -19,7 +19,7 @@ class GradientsOnly(Slow):
 
     def setup(self, name: str, grid: int) -> None:
         self.problem = from_gallery(name, grid)
-        self.solve(maxfev=5)
+        self.solve()
 
     def solve(self, **options: Any) -> Any:
         problem = self.problem
