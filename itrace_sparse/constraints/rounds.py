@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Vector
 from ..state import Saved, Stage, State
 from ..status import SUCCESSES, Status, Stop
-from ..stopping.certificate import CONVERGED
+from ..stopping.certificate import Certified
 from .audit import LOOSE, STRICT, audit
 from .blame import blame
 from .completion import Completion
@@ -96,7 +96,7 @@ class Rounds(Saved):
         may_end = oracle.is_feasible or oracle.is_restoring
         if (is_long and not may_end) if ending is None else ending.status is Status.NO_PROGRESS:
             return audit(oracle, np.ones(oracle.point.values.size, bool), self._slack)
-        if not (may_end and ending is not None and ending.detail == CONVERGED):  # the certificate's
+        if not (may_end and isinstance(ending, Certified)):
             return False
         return bool(self._rows.sum(oracle.pull.active)) and audit(oracle, oracle.pull.active, STRICT)
 

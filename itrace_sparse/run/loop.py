@@ -14,7 +14,7 @@ from ..methods.trials import Stalled
 from ..objectives.noise import measure_noise
 from ..state import State
 from ..status import BUDGETS, SUCCESSES, Status, Stop
-from ..stopping.certificate import CONVERGED, Answer
+from ..stopping.certificate import Answer, Certified
 from ..stopping.directions import Lower
 from ..stopping.horizon import unbounded
 from ..stopping.progress import ALLOWANCE, Occasion
@@ -177,7 +177,7 @@ class Loop:
         return None if self._progress.note_certificate(state, occasion, outlook.step) else self._success()
 
     def _success(self) -> Stop:
-        return Stop(Status.ROUNDING_LIMIT if self._tolerances.given else Status.SUCCESS, CONVERGED)
+        return Certified(Status.ROUNDING_LIMIT if self._tolerances.given else Status.SUCCESS)
 
     def _act(self, state: State, answer: Answer) -> Outcome:
         if not isinstance(answer, Lower):

@@ -18,7 +18,6 @@ from .directions import Directions, Drift, Lower
 from .rays import ignores_length
 from .variables import Variables
 
-CONVERGED = "first-order conditions hold, and no step lowers f by more than is negligible"
 _VALLEY = "x keeps moving along a valley in which f levels off, or its entries are nearly collinear"
 _SATURATED = "the loss counts every residual as an outlier. Raise its scale, or use Loss(..., graduated=True)"
 _FAR = 0.1  # of all the way that x has come, and of x itself
@@ -33,6 +32,15 @@ _SIZELESS = math.sqrt(EPS)  # a move from zero that rounding, or the error of di
 class Accuracy(NamedTuple):
     value: float  # the share of |f| that a success may leave
     stragglers: float = 0.0  # the share of the variables that may still be on the move
+
+
+class Certified(Stop):
+    """A success that the certificate vouches for, unlike one by a tolerance of the user's."""
+
+    def __init__(self, status: Status = Status.SUCCESS) -> None:
+        super().__init__(
+            status, "first-order conditions hold, and no step lowers f by more than is negligible"
+        )
 
 
 # A success, a failure, a better point, or a doubt that only further steps can settle.
@@ -60,7 +68,7 @@ class Certificate:
     ) -> Answer:
         """Where the model offers no more than the bound. Unless `stuck`, noise excuses no variable."""
         if state.value == self._oracle.least_value:
-            return Stop(Status.SUCCESS, CONVERGED)
+            return Certified()
         if self._oracle.is_saturated():
             return Stop(Status.NO_MINIMUM, _SATURATED)
         directions, variables = Directions(self._oracle, state, bound), Variables(self._model, state)
@@ -76,7 +84,7 @@ class Certificate:
         if not sizeless and self._is_beyond_precision(state, variables, drift, outlook.singular):
             return Stop(Status.NO_PROGRESS, "f has fallen little further than rounding explains")
         if self._oracle.is_quadratic:  # which has no tails, plateaus or curved valleys
-            return directions.along_softest(outlook.softest) or Stop(Status.SUCCESS, CONVERGED)
+            return directions.along_softest(outlook.softest) or Certified()
         far = drift is not None and self._is_far(state, drift)
         if drift and (answer := directions.along_drift(drift, far)):
             return answer
@@ -91,7 +99,7 @@ class Certificate:
             # This comes first, or a slope that the gradient lacks would pass for the edge of a plateau.
             or directions.at_random(variables.stiffness())
             or directions.by_factors(unseen, dead, outlook.singular)
-            or Stop(Status.SUCCESS, CONVERGED)
+            or Certified()
         )
 
     def look_ahead(self, state: State, step: Vector, drift: Drift | None, bound: float) -> Answer:
