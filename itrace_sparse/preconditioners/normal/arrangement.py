@@ -43,7 +43,7 @@ class Arrangement:
         count = len(self.columns)
         starts, found = (
             np.empty(count + 1, np.int64),
-            np.empty(min(count * (count + 1) // 2, 8 * count), np.int64),
+            np.empty(min(count * (count + 1) // 2, 8 * count), np.int32),
         )
         for _ in range(2):  # the second time there is room
             needed = kernels.list_couplings(tuple(self.cells), tuple(self.links), starts, found)
@@ -51,7 +51,8 @@ class Arrangement:
                 return None
             if needed <= found.size:
                 break
-            found = np.empty(needed, np.int64)
+            found = np.empty(needed, np.int32)
+        starts = starts.astype(np.int32 if needed < 2**31 else np.int64)  # or scipy widens the columns too
         pattern = scipy.sparse.csr_array((np.ones(needed, bool), found[:needed], starts), (count, count))
         pattern.sort_indices()
         return pattern

@@ -116,6 +116,10 @@ def cheapest(matrix: Any, width: int, team: Team, most_bytes: float, may_iterate
 
 def by_entries(couplings: Any, width: int) -> Any:
     """The CSR matrix, of zeros, that has these blocks."""
+    if width == 1:  # sharing the indices
+        return scipy.sparse.csr_array(
+            (np.zeros(couplings.nnz), couplings.indices, couplings.indptr), couplings.shape
+        )
     counts = np.repeat(np.diff(couplings.indptr), width)
     index = np.int32 if couplings.nnz * width * width < 2**31 else np.int64
     rows = scipy.sparse.csr_array(couplings)[np.repeat(np.arange(couplings.shape[0]), width)]

@@ -32,7 +32,7 @@ class Elimination:
         self.factor_work = self.solve_work = math.inf
         if (couplings := arrangement.couplings(most_bytes / (12 * width * width))) is None:
             return
-        self._couplings = (couplings.indptr.astype(np.int64), couplings.indices.astype(np.int64))
+        self._couplings = (couplings.indptr.astype(np.int64), couplings.indices)
         self._matrix = reduced.by_entries(couplings, width)
         self._solver = reduced.cheapest(self._matrix, width, team, most_bytes, self.eliminates)
         self.factor_work = self._solver.factor_work + arrangement.assembly_work
