@@ -1,5 +1,7 @@
 """The front door for least squares, beside scipy's."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy.io
@@ -15,7 +17,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 import itrace_problems
 import itrace_sparse as its
 
-DENSE = LinearOperator((900, 900), dct, idct, dtype=float)
+DENSE = LinearOperator((900, 900), partial(dct, norm="ortho"), partial(idct, norm="ortho"), dtype=float)
 
 LOSSES = ["linear", "soft_l1", "huber", "cauchy", "arctan"]
 
@@ -100,7 +102,10 @@ def test_budgets_and_counts():
         ({"jac": lambda b: np.ones((3, 40))}, r"\(40, 3\) was expected"),
         ({"jac_sparsity": np.ones((4, 3))}, "jac_sparsity"),
         ({"preconditioner": "ilu"}, "preconditioner"),
-        ({"fun": dct, "x0": np.ones(900), "jac": lambda b: DENSE, "preconditioner": "direct"}, "as a matrix"),
+        (
+            {"fun": DENSE.dot, "x0": np.ones(900), "jac": lambda b: DENSE, "preconditioner": "direct"},
+            "as a matrix",
+        ),
         ({"jac": lambda b: aslinearoperator(decay_jacobian(b)), "method": "trace"}, "itrace"),
         ({"max_nfevs": 3}, "Did you mean 'max_nfev'"),
         ({"fun": lambda b: 1j * b}, "complex"),

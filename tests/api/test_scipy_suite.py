@@ -58,7 +58,7 @@ EXCUSED_WITH_CONSTRAINTS = {
 }  # fmt: skip
 if NumpyVersion(scipy.__version__) < "1.17.0":  # one must fail, and one wants a warning of SLSQP's own fault
     EXCUSED_WITH_CONSTRAINTS |= {"test_gh11649", "test_parameters_stay_within_bounds"}
-_QUICK = "not test_list_of_problems or prob.hess-prob.grad"
+_QUICK = "(not test_list_of_problems or prob.hess-prob.grad) and not constraint_objects"
 
 
 @pytest.mark.parametrize(
@@ -67,7 +67,7 @@ _QUICK = "not test_list_of_problems or prob.hess-prob.grad"
 def test_scipys_tests_of_constraints_pass(chosen, least):
     files = ("test_minimize_constrained.py", "test_constraint_conversion.py", "test_slsqp.py")
     plugins = ["-p", "scipy_redirect_constraints", "-p", "no:cacheprovider"]
-    chosen = f"({chosen}) and not (Cobyla or Nelder{' or constraint_objects' * (least < 100)})"
+    chosen = f"({chosen}) and not (Cobyla or Nelder)"
     run = subprocess.run(
         [sys.executable, "-m", "pytest", "-q", "-rfE", "--tb=no", *plugins, "-k", chosen,
          *(str(SCIPY_TESTS / name) for name in files)],

@@ -81,11 +81,13 @@ def test_an_infeasible_result_has_no_multipliers():
 
 def test_a_far_solution_is_not_unbounded():
     line = LinearConstraint([1, -1], 0, 0)
-    assert_allclose(its.solve(nearest([1e16, 1e16], line)).x, 1e16)
+    near = its.solve(nearest([1e16, 1e16], line))
     fit = its.least_squares(lambda x: x / 1e16 - 1, [1.0, 1], lambda x: np.eye(2) / 1e16, constraints=line)
-    assert_allclose(fit.x, 1e16)
     limit = LinearConstraint([1, 1], -np.inf, 2e16)
-    assert_allclose(its.solve(quadratic(np.zeros((2, 2)), np.ones(2), [line, limit])).x, 1e16)
+    linear = its.solve(quadratic(np.zeros((2, 2)), np.ones(2), [line, limit]))
+    for result in (near, fit, linear):
+        assert result.success, result.message
+        assert_allclose(result.x, 1e16)
 
 
 @np.errstate(over="ignore")
@@ -122,6 +124,7 @@ def test_a_restart_stays_at_the_solution_of_a_chain_of_rows():
     problem = nearest(np.linspace(1, 0, 80), LinearConstraint(steps, 0, np.inf))
     result = its.solve(problem, np.full(80, 0.5))
     assert result.success and result.history["constr_violation"].max() < 1e-9
+    assert_allclose(result.x, 0.5)
 
 
 @pytest.mark.parametrize("own", [[0], np.arange(2), {"type": "clamped"}, lambda: None])

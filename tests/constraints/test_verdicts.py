@@ -119,6 +119,7 @@ def test_a_steep_start():
     rows = LinearConstraint([1, -1], 0, 0)
     result = its.minimize(lambda x: x[0] ** 12 + (x[1] - 1) ** 2, [50.0, 50], jac=gradient, constraints=rows)
     assert result.success and result.nit < 100 and abs(gradient(result.x).sum()) < 1e-6
+    assert np.ptp(result.x) < 1e-8
 
 
 def test_a_row_that_only_lacks_a_factor_is_named():
@@ -164,7 +165,9 @@ def test_a_start_at_the_solution_and_a_tolerance():
 def test_second_order_leaves_a_maximum_on_the_circle():
     circle = NonlinearConstraint(lambda x: x @ x, 1, 1, lambda x: 2 * x)
     problem = quadratic(np.diag([1.0, 2]), np.zeros(2), [circle], x0=np.array([0.0, 1]))
-    assert its.solve(problem, second_order=True).fun == pytest.approx(0.5)
+    result = its.solve(problem, second_order=True)
+    assert result.success and result.fun == pytest.approx(0.5)
+    assert_allclose(np.abs(result.x), [1, 0], atol=1e-6)
 
 
 @pytest.mark.parametrize("budget", [{"maxiter": 2}, {"maxfev": 4}, {"maxhev": 4}, {"max_time": 0}])

@@ -137,7 +137,7 @@ def test_work_does_not_grow_with_the_mesh(name, variant):
 def test_a_large_stiff_metric_gets_our_factor_and_a_small_one_none_of_it(monkeypatch):
     for side, unused in ((145, "factor_symmetric"), (20, "cholesky")):
         matrix = itrace_problems.load("combustion", side).grid.stiffness
-        space = model_at_start(quadratic(matrix, np.ones(side**2))).space
+        space = VectorSpace(side**2, Team(1))
         truth = np.cos(np.arange(side**2))
         with monkeypatch.context() as patch:
             patch.setattr(f"itrace_sparse.linalg.metric.{unused}", None)

@@ -7,6 +7,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import scipy.sparse
+from helpers import laplacian
 from scipy.sparse import csr_array, diags_array
 
 import itrace_problems
@@ -47,7 +48,7 @@ def shuffled(matrix):
 
 
 def grid(side, periodic=False):
-    line = diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side)).tolil()
+    line = laplacian(side).tolil()
     if periodic:
         line[0, -1] = line[-1, 0] = -1.0
     return csr_array(scipy.sparse.kronsum(line, line))
@@ -59,8 +60,8 @@ def mesh(name="poisson", size=50):
     return shuffled(csr_array(problem.hess(problem.x0)))
 
 
-def scattered(height, width, per_row, seed=0):
-    random = np.random.default_rng(seed)
+def scattered(height, width, per_row):
+    random = np.random.default_rng(0)
     places = np.arange(height).repeat(per_row), random.integers(width, size=height * per_row)
     return csr_array((random.normal(size=height * per_row), places), (height, width))
 

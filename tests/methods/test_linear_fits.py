@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.fft import dct
-from scipy.optimize import lsq_linear
+from scipy.optimize import least_squares, lsq_linear
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, lsqr
 
 import itrace_sparse as its
@@ -81,6 +81,12 @@ def test_a_finished_run_resumes_without_another_solve(tmp_path):
     assert_array_equal(second.x, first.x)
 
 
+def scipys_cost(matrix, data, **options):
+    tight = {"ftol": 1e-14, "xtol": 1e-14, "gtol": 1e-14}
+    start = np.zeros(matrix.shape[1])
+    return least_squares(lambda x: matrix @ x - data, start, lambda x: matrix, **tight, **options).cost
+
+
 def test_bounds_and_losses_apply():
     random = np.random.default_rng(1)
     matrix, data = random.normal(size=(60, 20)), random.standard_cauchy(60)
@@ -89,6 +95,7 @@ def test_bounds_and_losses_apply():
     )
     undeclared = its.least_squares(lambda x: matrix @ x - data, np.zeros(20), lambda x: matrix, loss="huber")
     assert fit(matrix, data, loss="huber").cost == pytest.approx(undeclared.cost)
+    assert undeclared.cost == pytest.approx(scipys_cost(matrix, data, loss="huber"))
 
 
 @pytest.mark.parametrize("matrix", [np.eye(3), -np.eye(3), np.diag([0.0, 1, 1]), np.zeros((3, 3))])
@@ -117,9 +124,9 @@ def test_an_operator_may_round_to_single_precision(options):
     operator = LinearOperator(
         matrix.shape, *(lambda v, m=m: (m @ v.astype(np.float32)).astype(float) for m in (matrix, matrix.T))
     )
-    assert fit(operator, data, **options).cost == pytest.approx(
-        fit(matrix.astype(float), data, **options).cost
-    )
+    result = fit(operator, data, **options)
+    assert result.success and result.cost == pytest.approx(fit(matrix.astype(float), data, **options).cost)
+    assert result.cost == pytest.approx(scipys_cost(matrix.astype(float), data, **options))
 
 
 def test_an_operator_that_linearises_itself_is_still_a_function():

@@ -45,7 +45,7 @@ class Inversion:
         return 1 + np.argmax(np.array(self.values) <= value)
 
 
-def lbfgsb(fun, x0, bounds=None, calls=5000):
+def lbfgsb(fun, x0, bounds, calls):
     options = {"ftol": 0, "gtol": 0, "maxfun": calls}
     return scipy.optimize.minimize(fun, x0, jac=True, bounds=bounds, method="L-BFGS-B", options=options)
 
@@ -77,6 +77,7 @@ def test_a_quadratic_takes_as_many_gradients_as_it_has_eigenvalues():
         lambda x: (x @ (0.5 * curvatures * x - 1), curvatures * x - 1), np.zeros(60), jac=True, rtol=1e-9
     )
     assert result.success and result.njev <= 12 + 6 and result.nhev == 0 and result.method == "L-BFGS"
+    assert_allclose(result.x, 1 / curvatures, rtol=1e-7)
 
 
 @pytest.mark.parametrize("bounds", [None, Bounds(-0.7, 0.8)])
@@ -167,7 +168,8 @@ def test_iterations_are_kept_for_newtons_steps():
         )
 
     assert solve("lbfgs").status is its.Status.MAX_ITERATIONS
-    assert solve(None).success
+    result = solve(None)
+    assert result.success and result.fun == pytest.approx(-np.linalg.solve(hessian, np.ones(200)).sum() / 2)
 
 
 @pytest.mark.parametrize("options", [{"method": "arc"}, {"parameters": its.Parameters.paper(2)}])
@@ -272,7 +274,9 @@ def test_wide_bounds_do_not_fling_the_first_step(width):
 
 
 def test_a_checkpoint_leaves_an_ample_limit_its_newton_steps(tmp_path):
-    assert its.minimize(rosen, np.zeros(10), jac=rosen_der, maxiter=50, checkpoint=tmp_path / "run").success
+    result = its.minimize(rosen, np.zeros(10), jac=rosen_der, maxiter=50, checkpoint=tmp_path / "run")
+    assert result.success
+    assert_allclose(result.x, 1, atol=1e-6)
 
 
 def test_noise_is_measured_when_the_iterations_call_for_newtons_steps():

@@ -2,6 +2,7 @@
 
 from types import SimpleNamespace
 
+import helpers
 import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
@@ -45,7 +46,8 @@ def quadratic(hessian, load, constraints, bounds=None, x0=None):
 
 
 def laplacian(side, free=False):
-    line = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side)).tolil()
+    """On a square grid."""
+    line = helpers.laplacian(side).tolil()
     if free:
         line[0, 0] = line[-1, -1] = 1
     return sp.csr_array(sp.kronsum(line, line))

@@ -20,13 +20,13 @@ def solved(jacobian, **entries):
     return OptimizeResult(zeros | exact | {"cost": 0.0, "success": True} | entries)
 
 
-def by_singular_values(jacobian, cut=1e-13):
+def by_singular_values(jacobian):
     """A generalised inverse of JᵀJ, and the unknowns that its null space moves."""
     jacobian = dense(jacobian)
     norms = np.linalg.norm(jacobian, axis=0)
     norms[norms == 0] = 1.0
     _, values, vectors = np.linalg.svd(np.linalg.qr(jacobian / norms, mode="r"))
-    rank = np.count_nonzero(values > cut * values[0])
+    rank = np.count_nonzero(values > 1e-13 * values[0])
     root = vectors[:rank] / values[:rank, np.newaxis] / norms
     return root.T @ root, np.linalg.norm(vectors[rank:], axis=0) > 1e-6
 

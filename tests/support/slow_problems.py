@@ -34,7 +34,8 @@ def entries(nodes, width):
 class Skyrmion:
     """A chiral magnet on a square lattice. Spins are v / |v|, so f is flat along every v."""
 
-    def __init__(self, side, seed=0, spacing=0.25):
+    def __init__(self, side, seed=0):
+        spacing = 0.25
         tails, heads = grid_edges(side, side)
         chiral = np.zeros((len(tails), 3, 3))
         chiral[np.arange(len(tails)), 2, (heads - tails == 1).astype(int)] = 1.1 * spacing
@@ -168,14 +169,14 @@ def quasi_newton_minimum(fun, x, jac, steps):
     return scipy.optimize.minimize(fun, x, jac=jac, method="L-BFGS-B", options=options).fun
 
 
-def polished_huber_cost(fun, jac, x, scale, steps=150):
+def polished_huber_cost(fun, jac, x, scale):
     """The cost that Newton's steps reach from x, damped towards those of plain reweighting."""
 
     def cost(x):
         return scipy.special.huber(scale, fun(x)).sum()
 
     damping = 1.0
-    for _ in range(steps):
+    for _ in range(150):
         residuals, jacobian = fun(x), jac(x)
         weights = np.where(abs(residuals) <= scale, 1, damping * scale / np.maximum(abs(residuals), scale))
         matrix = jacobian.T @ scipy.sparse.diags_array(weights) @ jacobian
