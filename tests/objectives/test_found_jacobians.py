@@ -102,6 +102,7 @@ def test_a_dense_jacobian_costs_a_few_calls_more():
 @pytest.mark.parametrize("form", ["2-point", "operator"])
 def test_resuming_after_every_step(graph, form, tmp_path):
     expected = fit(graph, form, ftol=1e-6)
+    assert expected.success and expected.nit > 1
     for budget in range(expected.nit):
         fit(graph, form, ftol=1e-6, maxiter=budget, checkpoint=tmp_path / "run")
     result = fit(graph, form, ftol=1e-6, checkpoint=tmp_path / "run")

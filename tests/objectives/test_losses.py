@@ -7,10 +7,12 @@ import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.linalg import aslinearoperator, spsolve
 
+import itrace_problems
 import itrace_sparse as its
 from itrace_sparse.objectives.graduation import stand_in
 from itrace_sparse.objectives.losses import KINDS
 from itrace_sparse.objectives.misfit import Cost
+from itrace_sparse.preconditioners.normal import analysis
 
 RHO = {
     "linear": lambda z: z,
@@ -117,8 +119,6 @@ def test_graduation_finds_the_inliers_from_afar(kind, solver):
 
 
 def test_graduation_analyses_the_pattern_once(monkeypatch):
-    from itrace_sparse.preconditioners.normal import analysis
-
     made, layout = [], analysis.Layout
     monkeypatch.setattr(analysis, "Layout", lambda pattern: made.append(1) or layout(pattern))
     result = fit(*network(1, block=2)[:2], loss=its.Loss("truncated", 0.2, block=2, graduated=True))
@@ -173,8 +173,6 @@ def test_several_losses_under_bounds(solver):
 
 
 def test_a_bundle_is_eliminated_under_a_loss_on_each_observation():
-    import itrace_problems
-
     bundle = itrace_problems.load("bundle", 3)
     wrong = np.repeat(np.random.default_rng(0).random(bundle.residuals(bundle.x0).size // 2) < 0.02, 2)
     loss = its.Loss("huber", 2.0, block=2)

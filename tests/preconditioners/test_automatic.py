@@ -132,7 +132,8 @@ def test_a_short_time_step_is_not_factored():
 def test_any_other_asymmetry_gets_no_preconditioner():
     matrix = Grid(50).stiffness.copy()
     matrix[7, 8] *= 1 + 1e-4
-    assert its.solve(quadratic(matrix, np.ones(2500)), rtol=1e-5).preconditioner == "none"
+    result = its.solve(quadratic(matrix, np.ones(2500)), rtol=1e-5)
+    assert (result.success, result.preconditioner) == (True, "none")
 
 
 def test_contact_turns_a_scalar_problem_from_factors_to_multigrid():

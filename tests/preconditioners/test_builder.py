@@ -17,6 +17,7 @@ from scipy.sparse.linalg import spsolve
 
 import itrace_problems
 import itrace_sparse as its
+from itrace_problems.gallery.grid import Grid
 from itrace_sparse.linalg.metric import inner_product
 from itrace_sparse.linalg.threads import Team
 from itrace_sparse.preconditioners.builder import BuiltHierarchy
@@ -27,7 +28,7 @@ both = pytest.mark.parametrize("builder", [CLASSICAL, AGGREGATION])
 
 
 def poisson(side):
-    return sp.csr_array(sp.kronsum(laplacian(side), laplacian(side)))
+    return Grid(side).stiffness
 
 
 def signed_graph(size=200):
@@ -169,7 +170,9 @@ def test_a_resumed_run_has_the_same_bits(bounds, tmp_path):
         return its.solve(assembled("double-well", 24), preconditioner=description, bounds=bounds, **options)
 
     assert not run(checkpoint=tmp_path / "run.npz", maxiter=2).success
-    assert_array_equal(run(checkpoint=tmp_path / "run.npz").x, run().x)
+    resumed = run(checkpoint=tmp_path / "run.npz")
+    assert resumed.success
+    assert_array_equal(resumed.x, run().x)
 
 
 @both

@@ -258,7 +258,7 @@ def test_held_unknowns_start_no_search_for_null_vectors(monkeypatch):
     assert result.success and result.active_mask.any() and not searches
 
 
-def test_a_stiff_inclusion_starts_none_either(monkeypatch):
+def test_a_stiff_inclusion_starts_no_search_for_null_vectors(monkeypatch):
     """Its small pivot is a true one."""
     searches, chain = counting(monkeypatch, factorisation, "null_vectors"), laplacian(400)
     tie = scipy.sparse.csr_array(([1.0, -1.0], [200, 201], [0, 2]), (1, 400))

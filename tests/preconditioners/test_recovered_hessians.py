@@ -9,11 +9,12 @@ from scipy.sparse.linalg import LinearOperator, spsolve
 
 import itrace_problems
 import itrace_sparse as its
+from itrace_problems.gallery.grid import Grid
 
 
-def opaque(case, seed=0, product=lambda matrix, v: matrix @ v):
+def opaque(case, product=lambda matrix, v: matrix @ v):
     """In a random numbering, with a Hessian that shows nothing but its counted products."""
-    order = np.random.default_rng(seed).permutation(case.x0.size)
+    order = np.random.default_rng(0).permutation(case.x0.size)
     back = np.argsort(order)
 
     def hess(x):
@@ -31,8 +32,7 @@ def opaque(case, seed=0, product=lambda matrix, v: matrix @ v):
 
 
 def plate(side=40):
-    stiffness = scipy.sparse.kronsum(laplacian(side), laplacian(side), format="csr")
-    return stiffness, np.random.default_rng(0).uniform(0, 1, side**2) / side**2
+    return Grid(side).stiffness, np.random.default_rng(0).uniform(0, 1, side**2) / side**2
 
 
 @pytest.mark.parametrize(
@@ -92,7 +92,8 @@ def test_small_easy_and_dense_problems_pay_next_to_nothing():
 def test_the_papers_settings_never_probe():
     hidden = opaque(quadratic(*plate()))
     options = {"parameters": its.Parameters.paper(2), "rtol": 1e-6}
-    assert its.solve(hidden, **options).nhev == its.solve(hidden, preconditioner=None, **options).nhev
+    result, plain = its.solve(hidden, **options), its.solve(hidden, preconditioner=None, **options)
+    assert result.success and result.nhev == plain.nhev
 
 
 @pytest.mark.parametrize("flaw", ["single", "noise", "low rank", "hub", "dirichlet rows"])
@@ -154,7 +155,7 @@ def test_a_run_repeats_and_resumes_to_the_bit(name, choice, tmp_path):
     hidden = opaque(assembled(name, 90) if name == "double-well" else itrace_problems.load(name, 40))
     options = {"preconditioner": choice, "rtol": 1e-9}
     expected = its.solve(hidden, **options)
-    assert expected.preconditioner in ("amg", "direct")
+    assert expected.success and expected.preconditioner in ("amg", "direct")
     for budget in range(expected.nit):
         its.solve(hidden, maxiter=budget, checkpoint=tmp_path / "run", **options)
     result = its.solve(hidden, checkpoint=tmp_path / "run", **options)
@@ -166,6 +167,7 @@ def test_a_run_repeats_and_resumes_to_the_bit(name, choice, tmp_path):
 def test_a_budget_that_ends_a_search_leaves_no_trace(choice, tmp_path):
     hidden = opaque(itrace_problems.load("p-laplacian", 40))
     expected = its.solve(hidden, preconditioner=choice)
+    assert expected.success and expected.nhev > 10
     options = {"preconditioner": choice, "checkpoint": tmp_path / "run"}
     for budget in range(10, expected.nhev, 17):
         assert its.solve(hidden, maxhev=budget, **options).status is its.Status.MAX_PRODUCTS

@@ -55,7 +55,7 @@ def test_multigrid_stops_between_its_pieces_and_can_be_used_again(name, ending, 
                 continue
         if result.status != its.Status.MAX_TIME:
             break
-    assert pieces > 6
+    assert result.success and pieces > 6
     assert_array_equal(result.x, expected)
 
 

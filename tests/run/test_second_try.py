@@ -83,6 +83,7 @@ def test_budgets_and_checkpoints_reach_into_it(run, tmp_path):
 def test_a_resumed_run_tries_from_its_first_start(tmp_path):
     paused = crawl(maxfev=30, checkpoint=tmp_path / "run")
     resumed = its.minimize(price, paused.x, jac=True, bounds=[(-50, 50)] * 2, checkpoint=tmp_path / "run")
+    assert resumed.success and not paused.success
     assert_array_equal(resumed.x, crawl().x)
 
 

@@ -7,7 +7,6 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import scipy.optimize
-import scipy.sparse
 from helpers import laplacian, quadratic, rosenbrock
 from numpy.testing import assert_array_equal
 from scipy.optimize import rosen, rosen_der, rosen_hess, rosen_hess_prod

@@ -50,6 +50,8 @@ def test_a_valley_that_ends_at_infinity(jac):
     data = 3 * TIMES + 0.4 * TIMES**2
     result = its.least_squares(lambda p: p[0] * (1 - np.exp(-p[1] * TIMES)) + p[2] - data, [5, 1, 0], jac)
     assert result.status in (its.Status.NO_MINIMUM, its.Status.NO_PROGRESS) or result.cost < 1e-3
+    line = np.polyval(np.polyfit(TIMES, data, 1), TIMES)
+    assert result.cost < 1.01 * np.square(line - data).sum() / 2
 
 
 @pytest.mark.parametrize("jac", ["2-point", "cs"])

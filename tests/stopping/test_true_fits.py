@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
+from disguises import jacobian_of
 from numpy.testing import assert_allclose
 from slow_problems import PoseGraph, Tube, polished_huber_cost
 
@@ -40,13 +41,12 @@ def test_slow_progress_with_large_residuals_is_not_convergence(rings, around, an
     """At the larger angle, Gauss-Newton creeps for hundreds of steps before the tube buckles."""
     tube = Tube(rings, around, angle)
     result = fit(tube, exact, bounds=tube.bounds, maxiter=450)
-    assert result.status not in NO_MINIMISER
-    assert result.success or angle == 2
-    assert not result.success or result.cost <= (1 + 1e-4) * tube.polished_cost(result.x)
+    assert result.success
+    assert result.cost <= (1 + 1e-4) * tube.polished_cost(result.x)
 
 
 def by_complex_steps(fun):
-    return lambda p: np.column_stack([fun(p + 1e-40j * axis).imag * 1e40 for axis in np.eye(p.size)])
+    return lambda p: jacobian_of(fun, p)
 
 
 def polished(fun, x, **options):
@@ -114,7 +114,7 @@ def test_fill_values_do_not_hide_the_other_samples(fill, loss, exact):
 
     fun, options = residuals(fill), {"loss": loss, "f_scale": 0.1}
     result = its.least_squares(fun, [1.0, 1], by_complex_steps(fun) if exact else "2-point", **options)
-    assert result.success or fill != 1e3
+    assert result.success or (fill == -1e15 and not exact)
     if result.success:
         assert_allclose(result.x, polished(residuals(np.sign(fill) * 100), [5, 0.7], **options).x, rtol=5e-3)
 

@@ -60,8 +60,8 @@ HESSIAN_FORMS = {
 def test_a_boundary_penalty_does_not_hide_the_interior(side, form, penalty):
     case, solution = penalised_plate(side, penalty, HESSIAN_FORMS[form])
     result = its.solve(case, maxiter=200)
-    assert result.success or penalty > 1e4
-    assert not result.success or np.abs(result.x - solution).max() < 1e-4
+    assert result.success
+    assert np.abs(result.x - solution).max() < 1e-4
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -195,7 +195,8 @@ def test_a_huge_constant_neither_hides_a_minimiser_nor_moves_it(offset, start):
 
 
 def test_a_gradient_that_wrongly_vanishes_at_the_start_is_no_success():
-    assert not its.minimize(lambda x: np.sum((x - 3) ** 2), [1.0, 1.0], jac=lambda x: 2 * (x - 1)).success
+    result = its.minimize(lambda x: np.sum((x - 3) ** 2), [1.0, 1.0], jac=lambda x: 2 * (x - 1))
+    assert not result.success and "check_derivatives" in result.message
 
 
 @pytest.mark.parametrize("power", [6, 8])

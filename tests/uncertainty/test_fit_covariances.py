@@ -36,7 +36,9 @@ def decay_jacobian(x):
 
 
 def test_certified_deviations(public_data):
-    for path in sorted((public_data / "nist").glob("*.dat")):
+    paths = sorted((public_data / "nist").glob("*.dat"))
+    assert len(paths) == 27
+    for path in paths:
         problem = itrace_problems.read_nist(path)
         result = its.least_squares(problem.residuals, problem.starts[1], problem.jacobian)
         deviations = np.sqrt(its.covariance(result, rescale=True).variances)
@@ -254,10 +256,14 @@ def test_no_dense_square_is_made():
     its.covariance(solved(jacobian[-400:, -400:])).blocks([[0, 9]])  # so that no compilation is measured
     tracemalloc.start()
     covariance = its.covariance(solved(jacobian))
-    covariance.sample(2, 0), covariance.variances
+    samples, variances = covariance.sample(2, 0), covariance.variances
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < size * size / 4
+    assert np.isfinite(samples).all()
+    nodes = np.arange(size)
+    centred_walk = ((size - 1) * (2 * size - 1) / 6 - nodes * nodes[::-1]) / size
+    assert_allclose(variances, centred_walk + 1 / size**2, 1e-6)
 
 
 def test_a_bundle_names_its_gauge_and_keeps_its_lenses():

@@ -39,7 +39,7 @@ def test_marginals_in_a_race(tmp_path):
     jacobian = graph.jacobian(graph.x0).toarray()
     variances = np.diag(np.linalg.inv(jacobian.T @ jacobian)).reshape(-1, 3)[:, :2].sum(axis=1)
     assert outcome["deviation"] == pytest.approx(np.sqrt(variances.mean()))
-    assert json.dumps(outcome)
+    json.dumps(outcome, allow_nan=False)
 
 
 def test_a_race_reports_undetermined_positions(tmp_path, capsys):
