@@ -14,6 +14,7 @@ from .base import Solution
 from .exact import WholeSpace
 
 _MARGIN = 3.0  # in a verdict, over the estimated error, which a gauge freedom's may exceed by chance
+_ROUNDING = 100 * EPS  # of a curvature, relative to what it was computed from
 
 
 class SingularSubspace(WholeSpace):
@@ -48,12 +49,15 @@ class SingularSubspace(WholeSpace):
         squares = np.square(values[kept])
         slopes = values[kept] * (residuals @ left[:, kept]) + right[kept] @ pull
         own = self._model.weights
-        # An outlier's true weight takes its positive one away again, up to rounding.
-        self._cancelled = 0.0 if own is point.weights else squares.max(initial=0.0)
         if squares.size and (
             self._model.curvature is not None or (own and (own.bends or own is not point.weights))
         ):
-            squares, rotation = np.linalg.eigh(np.diag(squares) + self._curvature(right[kept] @ plain.T))
+            bent, rotation = np.linalg.eigh(np.diag(squares) + self._curvature(right[kept] @ plain.T))
+            # An outlier's true weight takes its positive one away again, up to rounding.
+            lost = 0.0 if own is point.weights else _ROUNDING * (squares @ np.square(rotation))
+            # Negative curvature at the rounding of the largest would pass for a null space, and hide a slope.
+            negative = bent < -np.maximum(_ROUNDING * np.abs(bent).max(), lost)
+            squares = np.where(negative, bent, np.maximum(np.abs(bent), lost))
             self._directions, slopes = rotation.T @ self._directions, slopes @ rotation
         # A last coordinate without slope keeps the problem well formed when the rank is zero.
         self.diagonal = np.append(squares, np.abs(squares).max(initial=0.0) or 1.0)
@@ -75,8 +79,8 @@ class SingularSubspace(WholeSpace):
         return term + images @ missing.T
 
     def doubtful_curvature(self, precision: float) -> float:
-        # Directions that are lost in error have been left out.
-        return EPS * (EPS * self.hessian_norm() + 100 * self._cancelled)
+        """None: each direction is judged by its own error, so that no scaling of x can hide one."""
+        return 0.0
 
     def unresolved(self, precision: float) -> Vector | None:
         return self._spread(self._left_out[0]) if len(self._left_out) else None
