@@ -3,7 +3,7 @@
 from ..state import State
 from ..subspaces.base import Solution
 from .base import Method
-from .fds import FindDecreaseStep, Search
+from .fds import MOST_TRIALS, FindDecreaseStep, Search
 from .trials import Judge, Stalled, Trial
 
 _FIRST_RADIUS, _LEAST_FIRST_RADIUS = 3.0, 1e-3  # in Cauchy lengths
@@ -43,9 +43,11 @@ class ITrace(Method):
             return judge.evaluate(solution, self.subspace.lift(solution))
 
         fds = FindDecreaseStep(self.rules, self.scales.sigma_unit, self.scales.cap, evaluate, self.events)
-        # Each pass returns, grows the subspace (which is finite), or counts a failed gradient.
         while self.events["failed gradient"] < _MOST_FAILED_GRADIENTS:
             self.events["search"] += 1
+            # Each pass should grow the subspace, which is finite, but rounding can repeat a rejected step.
+            if self.events["search"] > self.subspace.steps + MOST_TRIALS:
+                raise Stalled("no step lowers f as the gradient predicts")
             start = Search(solution, self.scales.radius, self.scales.sigma)
             found = fds.run(start, lambda solution: not eager or self.is_accurate(solution))
             if found.trial is None:

@@ -176,3 +176,10 @@ def test_iterations_do_not_suffer_from_a_fine_grid():
 def test_parameters_are_validated(changes):
     with pytest.raises(ValueError, match=next(iter(changes))):
         its.Parameters(**changes)
+
+
+def test_a_search_that_keeps_returning_to_its_first_step_ends(monkeypatch):
+    """Rounding does that, where curvatures are 80 orders of magnitude apart."""
+    monkeypatch.setattr(FindDecreaseStep, "run", lambda self, search, is_worth_evaluating: search)
+    result = its.minimize(lambda x: x @ x, [1.0, 2.0], jac=lambda x: 2 * x, hessp=lambda x, p: 2 * p)
+    assert result.status is its.Status.NO_PROGRESS and "no step lowers f" in result.message
