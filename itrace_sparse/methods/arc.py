@@ -7,7 +7,7 @@ from ..state import State
 from ..subspaces.base import Solution
 from .base import Method
 from .fds import MOST_TRIALS
-from .trials import Judge, Stalled, Trial
+from .trials import NO_DECREASE, Judge, Stalled, Trial
 
 
 class CubicRegularization(Method):
@@ -33,7 +33,7 @@ class CubicRegularization(Method):
             self.events["contraction"] += 1
             self.scales.sigma = self.rules.stiffer_weight(solution)
             solution = self.solve()
-        raise Stalled("no step lowers f as the gradient predicts")
+        raise Stalled(NO_DECREASE)
 
     def _update(self, state: State, trial: Trial) -> None:
         self.scales.sigma = self.rules.next_weight(trial, _cubic_ratio(trial))

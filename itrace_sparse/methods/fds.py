@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from ..subspaces.base import Solution
 from .rules import Rules
-from .trials import Stalled, Trial
+from .trials import NO_DECREASE, Stalled, Trial
 
 # S(δ) is solved to rounding, so λ/‖t‖ may exceed by a hair the σ that it equals in theory.
 _SIGMA_SLACK = 1 + 1e-8
@@ -50,7 +50,7 @@ class FindDecreaseStep:
                 search = Search(self.rules.subspace.solve_trust_region(radius), radius, search.sigma)
             if not is_worth_evaluating(search.solution):
                 return search
-        raise Stalled("no step lowers f as the gradient predicts")
+        raise Stalled(NO_DECREASE)
 
     def _decreases_enough(self, trial: Trial) -> bool:
         norm = trial.solution.norm

@@ -4,7 +4,7 @@ from ..state import State
 from ..subspaces.base import Solution
 from .base import Method
 from .fds import MOST_TRIALS, FindDecreaseStep, Search
-from .trials import Judge, Stalled, Trial
+from .trials import NO_DECREASE, Judge, Stalled, Trial
 
 _FIRST_RADIUS, _LEAST_FIRST_RADIUS = 3.0, 1e-3  # in Cauchy lengths
 _MOST_FAILED_GRADIENTS = 200
@@ -47,7 +47,7 @@ class ITrace(Method):
             self.events["search"] += 1
             # Each pass should grow the subspace, which is finite, but rounding can repeat a rejected step.
             if self.events["search"] > self.subspace.steps + MOST_TRIALS:
-                raise Stalled("no step lowers f as the gradient predicts")
+                raise Stalled(NO_DECREASE)
             start = Search(solution, self.scales.radius, self.scales.sigma)
             found = fds.run(start, lambda solution: not eager or self.is_accurate(solution))
             if found.trial is None:

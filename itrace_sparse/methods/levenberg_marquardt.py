@@ -12,7 +12,7 @@ from ..subspaces.base import Solution
 from .base import Method
 from .fds import MOST_TRIALS
 from .rules import Rules
-from .trials import Judge, Stalled, Trial
+from .trials import NO_DECREASE, Judge, Stalled, Trial
 
 _FASTEST_FALL, _FASTEST_RETURN, _REJECTION_GROWTH = 3.0, 100.0, 4.0  # of λ
 _RESIDUAL, _MOST_STEPS = 0.01, 50  # for what the factors leave out
@@ -74,7 +74,7 @@ class LevenbergMarquardt(Method):
             self._damping = max(_REJECTION_GROWTH * solution.multiplier, needed)
             self.start_again(state, self._damping)
             solution = self._damped_step(radius, solution.norm)
-        raise Stalled("no step lowers f as the gradient predicts")
+        raise Stalled(NO_DECREASE)
 
     def _corrected(self, trial: Trial, judge: Judge) -> Trial:
         """Stiff residuals that curve spoil a straight step. The same factors bend it into their valley."""

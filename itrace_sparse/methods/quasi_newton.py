@@ -18,7 +18,7 @@ from .bounded.compact import secant_step
 from .bounded.search import SHORT_OF_BOUND
 from .fds import MOST_TRIALS
 from .strategy import Goal, Outlook, Proposal, Step, Strategy
-from .trials import Judge, Stalled, Trial
+from .trials import NO_DECREASE, Judge, Stalled, Trial
 
 _LEAST_RATIO = 0.1  # Less would accept a step that flies over a steep slope and far onto a plateau.
 _SHORTEST_CUT, _LONGEST_CUT = 0.1, 0.5
@@ -110,7 +110,7 @@ class QuasiNewtonStep(Strategy):
             if self._misses >= _MOST_MISSES:
                 break
             share, rejected = share * min(max(self._best_cut(trial), _SHORTEST_CUT), _LONGEST_CUT), length
-        raise Stalled("no step lowers f as the gradient predicts")
+        raise Stalled(NO_DECREASE)
 
     def _fails_on_a_bound(self, trial: Trial) -> bool:
         """f may be undefined there."""

@@ -20,6 +20,7 @@ _SHORTEST_CUT, _LONGEST_CUT = 0.2, 0.5
 _FORGETTING = 1e3  # times the noise, a decrease that leads far from where that was measured
 _MOST_REFUSALS = 30
 _LANDING_REFUSALS = 10  # an amplitude that rests on zero rightly takes the other variables of its term along
+NO_DECREASE = "no step lowers f as the gradient predicts"
 
 
 class Stalled(Exception):
@@ -149,7 +150,7 @@ class Judge(Saved):
         if (shortened or not solution.damped) and length <= EPS * (size + self._first_length):
             slack = EPS * self._first_length * (1e-4 if size else EPS)
             if self._space.everywhere(bool((np.abs(step) <= 0.5 * EPS * np.abs(x) + slack).all())):
-                raise Stalled("no step lowers f as the gradient predicts")
+                raise Stalled(NO_DECREASE)
 
     def _suspects_noise(self, solution: Solution, predicted: float, length: float, decrease: float) -> bool:
         """Unlike noise, the model's error shrinks with the step, even for a wrong gradient."""

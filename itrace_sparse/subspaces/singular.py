@@ -79,7 +79,7 @@ class SingularSubspace(WholeSpace):
         return term + images @ missing.T
 
     def doubtful_curvature(self, precision: float) -> float:
-        """None: each direction is judged by its own error, so that no scaling of x can hide one."""
+        """Zero: each direction is judged by its own error, so that no scaling of x can hide one."""
         return 0.0
 
     def unresolved(self, precision: float) -> Vector | None:

@@ -59,10 +59,8 @@ def test_a_poor_x_scale_hides_no_direction_from_the_verdict(loss, size):
     """Two tiny, nearly equal columns together fit the data exactly. The start is the best fit with one."""
     times = np.linspace(0, 1, 20)
     data, wave = np.sin(3 * times), np.cos(20 * times)
-    columns, options = (
-        np.column_stack([np.ones(20), wave, wave + 1e-4 * data]),
-        {"loss": loss, "f_scale": 0.3},
-    )
+    columns = np.column_stack([np.ones(20), wave, wave + 1e-4 * data])
+    options = {"loss": loss, "f_scale": 0.3}
     best = its.least_squares(lambda x: columns[:, :2] @ x - data, [0, 0], lambda x: columns[:, :2], **options)
     matrix, start = columns * [1, size, size], np.append(best.x / [1, size], 0)
     result = its.least_squares(
